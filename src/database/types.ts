@@ -1,0 +1,77 @@
+import type { DrizzleConfig } from 'drizzle-orm'
+import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
+import type { Options, PostgresType, Sql } from 'postgres'
+import type { TenantRecord } from '../config/types.js'
+import type { Tenant } from '../tenants/tenant.js'
+
+export type DrizzleSchema = Record<string, unknown>
+
+/** A drizzle context that is bound to one tenant for good. */
+export type TenantDatabase<Schema extends DrizzleSchema = Record<string, never>> = PostgresJsDatabase<Schema>
+
+export type DrizzleOptions = Pick<DrizzleConfig, 'casing' | 'logger'>
+export type DriverOptions = Options<Record<string, PostgresType>>
+export type PostgresOptions = DriverOptions | ((tenant: Tenant) => DriverOptions | undefined)
+
+export interface UnitOfWorkOptions {
+  propagation?: 'join' | 'nested' | 'new'
+  isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable'
+  readOnly?: boolean
+  retries?: number
+  timeoutMs?: number
+}
+
+export interface UnitOfWork {
+  run<T>(fn: () => T | PromiseLike<T>, options?: UnitOfWorkOptions): Promise<T>
+  afterCommit(fn: () => unknown): void
+}
+
+/** One tenant container's handles. Each is made when it is first read, and none connects before its first query. */
+export interface TenantData {
+  readonly db: TenantDatabase<DrizzleSchema>
+  readonly databases: Readonly<Record<string, TenantDatabase<DrizzleSchema>>>
+  readonly unitOfWork: UnitOfWork
+  /** Refuses new work with `SCOPE_CLOSED`, and resolves once the statements and units under way have ended. */
+  close(): Promise<void>
+  /** As `close`, but cancels and rolls back what is under way. */
+  abort(): Promise<void>
+}
+
+export interface ServerStats {
+  /** `host:port`. */
+  server: string
+  open: number
+  idle: number
+  waiting: number
+}
+
+export interface TenantConnectionStats {
+  inUse: number
+  waiting: number
+}
+
+/** A tenancy's way to Postgres: every tenant's connections go through it, and so stay under the cap. */
+export interface Databases {
+  open(record: TenantRecord, tenant: Tenant): TenantData
+  /**
+   * Handles for `verify`, which never connect. A query made before `close` stays pending for good, so that one which a
+   * constructor starts and nobody awaits can't become an unhandled rejection. A query made after it rejects.
+   */
+  openInert(record: TenantRecord, tenant: Tenant): TenantData
+  /**
+   * Lends `fn` a whole connection to `connectionString`, with no isolation applied, for migrations and audits. It
+   * counts against the cap, is never handed to a tenant afterwards, and does not wait out a back-off.
+   */
+  withConnection<T>(record: TenantRecord, connectionString: string, fn: (sql: Sql) => Promise<T>): Promise<T>
+  /** Closes the idle connections to a database, before it is dropped. */
+  disconnect(connectionString: string): Promise<void>
+  /** Forgets the outcome of the isolation checks, after a migration: the next statement checks again. */
+  recheck(): void
+  /** Until `fn` settles, all that any tenant sends goes into transactions that are then rolled back. */
+  withRollback<T>(fn: () => T | PromiseLike<T>): Promise<T>
+  stats(): ServerStats[]
+  /** By tenant id, for the tenants that hold or await a connection. */
+  tenantStats(): Map<string, TenantConnectionStats>
+  /** Cancels what still runs, and closes every connection. */
+  close(): Promise<void>
+}

@@ -1,0 +1,32 @@
+import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
+
+/** An answer that is already known comes with no promise, which keeps the request path synchronous. */
+export type Lookup = TenantRecord | undefined | Promise<TenantRecord | undefined>
+
+/** Keys to change. `null` removes a key, so that its default applies; `settings`, `limits` and `databases` merge. */
+export type TenantChanges = { [Key in Exclude<keyof TenantInput, 'id'>]?: TenantInput[Key] | null }
+
+/** `record` is `undefined` for a tenant that was removed. */
+export type ChangeListener = (id: string, record: TenantRecord | undefined) => void
+
+/**
+ * The checked, current view of a store. A tenant that has not changed keeps its record object, and no lookup answers
+ * with a record older than a change that was already announced.
+ */
+export interface Directory {
+  /** Replaced when a reload changes it. `pool` and `cache` keep the values they had at start. */
+  readonly deployment: Deployment
+  /** Takes a well-formed, lower-case id. Rejects with `TENANT_UNAVAILABLE` when the store can't say. */
+  byId(id: string): Lookup
+  /** Takes a host from `normalizeHost`, and matches tenants' `hosts` alone. */
+  byHost(host: string): Lookup
+  list(): Promise<TenantRecord[]>
+  /** Reads the store again. Rejects, and keeps the last good state, if that fails. */
+  reload(): Promise<void>
+  /** Checks the tenant and claims its id, hosts and data, awaits `provision`, and only then lets the tenant serve. */
+  create(input: TenantInput, provision: (record: TenantRecord) => Promise<void>): Promise<TenantRecord>
+  update(id: string, changes: TenantChanges): Promise<TenantRecord>
+  /** Gives the record that was removed. */
+  remove(id: string): Promise<TenantRecord>
+  close(): Promise<void>
+}
