@@ -1,0 +1,111 @@
+import type { Sql } from 'postgres'
+import { parseConnectionString } from '../config/connection-string.js'
+import type { TenantRecord } from '../config/types.js'
+import type { Databases } from '../database/types.js'
+import { ProvisioningFailed, quote } from '../errors.js'
+import { asOwner, besideDatabase, inTransaction, type Queries } from './connection.js'
+import { isMissingDatabase } from './failures.js'
+import { checkAdminLeadsHome, checkNotShared, clash } from './identity.js'
+import { lock } from './ledger.js'
+import { IS_TENANT_SCHEMA } from './row-security.js'
+import { identifier } from './sql/lexer.js'
+import { ownerUrl, placeOf } from './targets.js'
+import { deleteRowsOf } from './tenant-rows.js'
+
+/** Refuses a drop that would reach beyond the tenant. It changes nothing. */
+export async function checkDrop(
+  databases: Databases,
+  record: TenantRecord,
+  all: readonly TenantRecord[],
+): Promise<void> {
+  const { isolation, schemaName } = record
+  const urlsOf = (other: TenantRecord) => {
+    if (isolation === 'database') return [other.connectionString, ...Object.values(other.databases)]
+    const reads = schemaName !== undefined && other.sharedSchemas.includes(schemaName)
+    return reads || clash(record, other) ? [other.connectionString] : []
+  }
+  await checkAdminLeadsHome(databases, record).catch(async (error: unknown) => {
+    // With no database at the admin's end, the drop is done only if there is none at the tenant's end either.
+    if (!isMissingDatabase(error)) throw error
+    const answers = (url: string) => unlessMissing(databases.withConnection(record, url, (sql) => sql`select 1`))
+    if ((await answers(record.connectionString)) || (await answers(ownerUrl(record)))) throw error
+  })
+  await unlessMissing(
+    asOwner(databases, record, async (sql) => {
+      if (isolation === 'database') await checkDatabaseIsOwn(sql, record)
+      else if (schemaName !== undefined) await checkSchemaIsOwn(sql, schemaName)
+    }).then(() => checkNotShared(databases, record, all, urlsOf)),
+  )
+}
+
+/** Drops the tenant's database, schema or rows. What is gone already is no error, so it can be run again. */
+export async function dropData(databases: Databases, record: TenantRecord): Promise<void> {
+  const { id, isolation, schemaName, connectionString } = record
+  if (isolation === 'row') await unlessMissing(asOwner(databases, record, (sql) => deleteRowsOf(sql, id)))
+  else if (schemaName !== undefined)
+    await unlessMissing(asOwner(databases, record, (sql) => dropSchema(sql, schemaName)))
+  else {
+    await databases.disconnect(connectionString)
+    await databases.disconnect(ownerUrl(record))
+    const name = identifier(parseConnectionString(connectionString).database)
+    // Other processes, and poolers, keep idle connections to it.
+    await besideDatabase(databases, record, (sql) => sql.unsafe(`drop database if exists ${name} with (force)`))
+  }
+}
+
+async function unlessMissing(work: Promise<unknown>): Promise<boolean> {
+  try {
+    await work
+    return true
+  } catch (error) {
+    if (isMissingDatabase(error)) return false
+    throw error
+  }
+}
+
+async function checkDatabaseIsOwn(sql: Sql, record: TenantRecord): Promise<void> {
+  const { database } = parseConnectionString(record.connectionString)
+  const [found] = await sql.unsafe<{ what: string }[]>(
+    `select 'is one of the server''s own' as what where current_database() in ('postgres', 'template0', 'template1')
+    union all select format('is a pooler''s name for %I', current_database()) where current_database() <> $1
+    union all select format('holds the tenant schema %I', n.nspname) from pg_namespace n where ${IS_TENANT_SCHEMA}
+    union all select format('holds the catalog %s', c.oid::regclass)
+      from pg_class c join pg_namespace n on n.oid = c.relnamespace
+      where c.relkind = 'r' and (c.relname ~ '^tenantry_' or n.nspname = 'tenantry')
+    limit 1`,
+    [database],
+  )
+  if (found) {
+    throw new ProvisioningFailed(`The ${placeOf(record)} ${found.what}. Remove the tenant without dropping its data.`)
+  }
+}
+
+function dropSchema(sql: Sql, schema: string): Promise<void> {
+  return inTransaction(sql, async (tx) => {
+    await lock(tx, schema)
+    await checkSchemaIsOwn(tx, schema)
+    await tx.unsafe(`drop schema if exists ${identifier(schema)} cascade`)
+  })
+}
+
+/** CASCADE follows dependents into any schema: a view, a foreign key, a column of one of this schema's types. */
+async function checkSchemaIsOwn(sql: Queries, schema: string): Promise<void> {
+  const outside = await sql<{ what: string }[]>`
+    with recursive own(classid, objid) as (
+      select 'pg_namespace'::regclass::oid, oid from pg_namespace where nspname = ${schema}
+      union
+      select d.classid, d.objid from own join pg_depend d on (d.refclassid, d.refobjid) = (own.classid, own.objid)
+      where d.deptype <> 'n' or d.refclassid = 'pg_namespace'::regclass
+    )
+    select pg_describe_object(d.classid, d.objid, d.objsubid) as what
+    from own join pg_depend d on (d.refclassid, d.refobjid) = (own.classid, own.objid)
+    where (d.classid, d.objid) not in (select * from own)
+    union
+    select pg_describe_object(classid, objid, 0) from own, pg_identify_object(classid, objid, 0) as object
+    where classid = 'pg_extension'::regclass or object.schema not in (quote_ident(${schema}), 'pg_toast')
+    order by 1 limit 5`
+  if (outside.length === 0) return
+  throw new ProvisioningFailed(
+    `Dropping schema ${quote(schema)} would take with it what is not the tenant's: ${outside.map(({ what }) => what).join('; ')}. Part these from the schema first.`,
+  )
+}
