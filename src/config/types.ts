@@ -79,3 +79,12 @@ export interface Deployment {
   /** An absolute path. */
   readonly migrations: string | undefined
 }
+
+/** One of the `problems` of a `CONFIG_INVALID` error. */
+export interface ConfigProblem {
+  /** Such as `tenants[2].hosts[0]`. Empty for a problem of the whole. */
+  readonly path: string
+  /** In the tenants file, counted from 1. */
+  readonly line?: number
+  readonly message: string
+}

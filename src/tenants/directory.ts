@@ -6,6 +6,8 @@ export type Lookup = TenantRecord | undefined | Promise<TenantRecord | undefined
 /** Keys to change. `null` removes a key, so that its default applies; `settings`, `limits` and `databases` merge. */
 export type TenantChanges = { [Key in Exclude<keyof TenantInput, 'id'>]?: TenantInput[Key] | null }
 
+export type UpdateCheck = (next: TenantRecord, current: TenantRecord) => Promise<void>
+
 /** `record` is `undefined` for a tenant that was removed. */
 export type ChangeListener = (id: string, record: TenantRecord | undefined) => void
 
@@ -25,7 +27,8 @@ export interface Directory {
   reload(): Promise<void>
   /** Checks the tenant and claims its id, hosts and data, awaits `provision`, and only then lets the tenant serve. */
   create(input: TenantInput, provision: (record: TenantRecord) => Promise<void>): Promise<TenantRecord>
-  update(id: string, changes: TenantChanges): Promise<TenantRecord>
+  /** `check` is awaited before anything is written, and with nothing locked. If it rejects, nothing changes. */
+  update(id: string, changes: TenantChanges, check?: UpdateCheck): Promise<TenantRecord>
   /** Gives the record that was removed. */
   remove(id: string): Promise<TenantRecord>
   close(): Promise<void>

@@ -3,8 +3,8 @@ import type { TenantInput } from '../config/types.js'
 type Answer<T> = T | PromiseLike<T>
 
 /**
- * Your own source of tenants. Its records get the file's `defaults` and pass the same checks as the file's, but
- * `${VAR}` is not expanded in them. Answers are cached, so a method may be as slow as a query.
+ * Your own source of tenants. Its records get the file's `defaults` and pass the same checks as the file's.
+ * `${VAR}` is expanded in them, except in `id`, `name`, `hosts` and `settings`. Answers are cached.
  *
  * @example
  * const store: TenantStore = {
@@ -18,6 +18,7 @@ export interface TenantStore {
   byId(id: string): Answer<TenantInput | undefined | null>
   /** The tenant that has `host` among its `hosts`. `host` is lower-case ASCII, with no port. */
   byHost(host: string): Answer<TenantInput | undefined | null>
+  /** Every tenant, the oldest first: of two that would share data, the first is served. */
   list(): Answer<readonly TenantInput[]>
   /** For `tenants.create`. Throw if the id is taken: nothing else can settle a race between two processes. */
   create?(tenant: TenantInput): Answer<unknown>
@@ -25,6 +26,9 @@ export interface TenantStore {
   update?(tenant: TenantInput): Answer<unknown>
   /** For `tenants.remove`. */
   remove?(id: string): Answer<unknown>
-  /** Call `changed` with the id of a tenant that was added, changed or removed, or with none if any may have been. */
-  watch?(changed: (id?: string) => void): Answer<(() => unknown) | undefined>
+  /**
+   * Call `changed` with the id of a tenant that was added, changed or removed, or with none if any may have been.
+   * Return a function that stops watching, or a promise of one.
+   */
+  watch?(changed: (id?: string) => void): unknown
 }

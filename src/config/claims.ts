@@ -1,0 +1,85 @@
+import { type ConnectionTarget, parseConnectionString } from './connection-string.js'
+import { labelUnder } from './hosts.js'
+import { type Path, type Problem, show } from './problems.js'
+import type { TenantRecord } from './types.js'
+
+/** Something that a tenant needs: a name, a database or a schema. */
+export interface Claim {
+  readonly key: string
+  /** Tenants may have the same key if they all claim it in the same group. With none, it is the tenant's alone. */
+  readonly group: string | undefined
+  /** The key of the tenant that makes the claim. */
+  readonly path: Path
+  /** The rest of a sentence about that key, given a description of the other party. */
+  explain(rival: string): string
+}
+
+export function clash(group: string | undefined, other: string | undefined): boolean {
+  return group === undefined || group !== other
+}
+
+export function databaseKey({ server, database }: ConnectionTarget): string {
+  return ['database', server, database].join('\0')
+}
+
+export function claimsOf(record: TenantRecord, domains: readonly string[]): Claim[] {
+  const { id, hosts, connectionString, adminConnectionString, databases } = record
+  const claims = [claim(id, undefined, ['id'], (rival) => `is "${id}", whose subdomain is a host of ${rival}.`)]
+  hosts.forEach((host, i) => {
+    const path = ['hosts', i]
+    claims.push(claim(`host\0${host}`, undefined, path, (rival) => `is "${host}", which is also a host of ${rival}.`))
+    const label = labelUnder(host, domains)
+    if (label === undefined || label === id) return
+    claims.push(claim(label, 'hosts', path, (rival) => `is "${host}", which is the subdomain of ${rival}.`))
+  })
+
+  if (connectionString) claimData(record, connectionString, ['connectionString'], claims)
+  // Two poolers with different names can stand in front of one server, which the admin URLs then give away.
+  if (adminConnectionString) claimData(record, adminConnectionString, ['adminConnectionString'], claims)
+  for (const [name, url] of Object.entries(databases)) claimData(record, url, ['databases', name], claims)
+  return claims
+}
+
+/** One problem for each rival in names, and one in data: a shared database would otherwise be told several times. */
+export function conflicts(claims: readonly Claim[], rivalOf: (claim: Claim) => string | undefined): Problem[] {
+  const problems: Problem[] = []
+  let told: Set<string> | undefined
+  for (const claim of claims) {
+    const rival = rivalOf(claim)
+    if (rival === undefined) continue
+    const topic = `${rival}\0${claim.path[0] === 'hosts' || claim.path[0] === 'id' ? claim.path : 'data'}`
+    told ??= new Set()
+    if (!told.has(topic)) problems.push({ path: claim.path, message: claim.explain(rival) })
+    told.add(topic)
+  }
+  return problems
+}
+
+function claim(key: string, group: Claim['group'], path: Path, explain: Claim['explain']): Claim {
+  return { key, group, path, explain }
+}
+
+function claimData({ isolation, schemaName, sharedSchemas }: TenantRecord, url: string, path: Path, claims: Claim[]) {
+  const target = parseConnectionString(url)
+  const key = databaseKey(target)
+  const database = () => `the database ${show(target.database)} on ${target.server}`
+  const explain = (rival: string) =>
+    `leads to ${database()}, and so would share data with ${rival}. Under "database" isolation a tenant needs a ` +
+    'database of its own; to share one, all its tenants need "isolation": "schema" or "row".'
+  claims.push(claim(key, isolation === 'database' ? undefined : 'shared', path, explain))
+
+  const claimSchema = (name: string, group: Claim['group'], at: Path, fix: string) => {
+    const explain = (rival: string) =>
+      `uses the schema ${show(name)} of ${database()}, and so would share data with ${rival}. ${fix}`
+    claims.push(claim([key, name].join('\0'), group, at, explain))
+  }
+  if (isolation === 'row') {
+    claimSchema('public', 'row', path, 'Row tenants live there, so keep it out of schemaName and sharedSchemas.')
+  }
+  if (schemaName === undefined) return
+  claimSchema(schemaName, undefined, ['schemaName'], 'Give each tenant a schema of its own.')
+  sharedSchemas.forEach((name, i) => {
+    if (name === schemaName) return
+    claimSchema(name, 'shared', ['sharedSchemas', i], "A shared schema may hold no tenant's own data.")
+  })
+}

@@ -1,0 +1,74 @@
+import { DEEPEST, TOO_DEEP } from './limits.js'
+import type { Path, Problem } from './problems.js'
+
+export type Data = Record<string, unknown>
+
+export function isData(value: unknown): value is Data {
+  if (typeof value !== 'object' || value === null) return false
+  // Not compared with Object.prototype, which differs between realms, as under some test runners.
+  const prototype = Object.getPrototypeOf(value)
+  return prototype === null || Object.getPrototypeOf(prototype) === null
+}
+
+export function put(data: Data, key: string, value: unknown): void {
+  if (key !== '__proto__') data[key] = value
+  else Object.defineProperty(data, key, { value, enumerable: true, writable: true, configurable: true })
+}
+
+export function without(data: Data, keys: readonly string[]): Data {
+  return Object.fromEntries(Object.entries(data).filter(([key]) => !keys.includes(key)))
+}
+
+export function sameData(a: unknown, b: unknown): boolean {
+  if (a === b) return true
+  if (Array.isArray(a)) return Array.isArray(b) && a.length === b.length && a.every((item, i) => sameData(item, b[i]))
+  if (!isData(a) || !isData(b)) return false
+  const keys = Object.keys(a)
+  return keys.length === Object.keys(b).length && keys.every((key) => Object.hasOwn(b, key) && sameData(a[key], b[key]))
+}
+
+/**
+ * A frozen copy of JSON data, with each string passed through `mapText`. Keys set to `undefined` are left out. What
+ * JSON can't hold is a problem, so that a tenant is the same in every store.
+ */
+export function copyData(
+  root: unknown,
+  at: Path,
+  problems: Problem[],
+  mapText: (text: string, path: Path) => unknown = (text) => text,
+): unknown {
+  const path = [...at]
+  let tooDeep = false
+
+  function child(step: string | number, value: unknown): unknown {
+    path.push(step)
+    const copied = copy(value)
+    path.pop()
+    return copied
+  }
+
+  function copy(value: unknown): unknown {
+    if (typeof value === 'string') return mapText(value, path)
+    if (value === null || typeof value === 'boolean' || Number.isFinite(value)) return value
+    if (!Array.isArray(value) && !isData(value)) {
+      problems.push({
+        path: [...path],
+        message: 'is not JSON data. Use a string, number, boolean, list or plain object.',
+      })
+      return null
+    }
+    // Once is enough: an object that holds itself twice would otherwise be walked 2³² times.
+    if (tooDeep) return null
+    if (path.length >= DEEPEST) {
+      tooDeep = true
+      problems.push({ path: path.slice(0, at.length + 2), message: TOO_DEEP })
+      return null
+    }
+    if (Array.isArray(value)) return Object.freeze(Array.from(value, (item, i) => child(i, item)))
+    const copied: Data = {}
+    for (const key of Object.keys(value)) if (value[key] !== undefined) put(copied, key, child(key, value[key]))
+    return Object.freeze(copied)
+  }
+
+  return copy(root)
+}

@@ -1,0 +1,108 @@
+import type { Sql, TransactionSql } from 'postgres'
+import { ConfigInvalid } from '../../errors.js'
+
+export type Queryable = Sql | TransactionSql
+
+export const FORMAT = 1
+export const CHANNEL = 'tenantry_catalog'
+/** The first key of the catalog's advisory locks: "tnry" in ASCII. The second is 0 while the tables are made. */
+export const LOCK_CLASS = 0x746e7279
+
+/**
+ * The triggers number every change, also one made by hand. Each writer first updates the one row of `catalog`, so
+ * revisions become visible in their order, and a reader that has seen one has seen all before it.
+ */
+const TABLES = `
+create table tenantry.catalog (
+  only_row boolean primary key default true check (only_row),
+  format integer not null,
+  revision bigint not null default 0,
+  last_removal bigint not null default 0
+);
+insert into tenantry.catalog (format) values (${FORMAT});
+
+create table tenantry.tenants (
+  id text primary key check (id ~ '^[a-z0-9_-]{1,63}$'),
+  tenant json not null,
+  revision bigint not null,
+  rank bigint not null
+);
+create index on tenantry.tenants (revision);
+
+create table tenantry.reservations (
+  id text primary key,
+  holder integer not null,
+  claims json not null
+);
+
+create function tenantry.next_revision() returns trigger language plpgsql as $$
+begin
+  update tenantry.catalog set
+    revision = revision + 1,
+    last_removal = case when tg_op in ('DELETE', 'TRUNCATE') then revision + 1 else last_removal end
+  where only_row;
+  perform pg_notify('${CHANNEL}', '');
+  return null;
+end $$;
+
+create function tenantry.stamp_tenant() returns trigger language plpgsql as $$
+declare
+  harmless constant text[] := array['name', 'settings', 'status', 'limits'];
+begin
+  new.revision := (select revision from tenantry.catalog);
+  new.rank := new.revision;
+  if tg_op = 'INSERT' then
+    return new;
+  elsif new.id <> old.id then
+    update tenantry.catalog set last_removal = revision where only_row;
+  elsif current_setting('tenantry.checked', true) = 'on' then
+    new.rank := old.rank;
+  else
+    -- Of two rows that would share data, the one that was last moved by hand is the one refused.
+    begin
+      if new.tenant::jsonb - harmless = old.tenant::jsonb - harmless then
+        new.rank := old.rank;
+      end if;
+    exception when data_exception then null;
+    end;
+  end if;
+  return new;
+end $$;
+
+create trigger next_revision before insert or update or delete or truncate on tenantry.tenants
+  for each statement execute function tenantry.next_revision();
+create trigger stamp_tenant before insert or update on tenantry.tenants
+  for each row execute function tenantry.stamp_tenant();
+`
+
+/** Makes the tables unless they exist, so that a role which may only read them can start too. */
+export async function ensureTables(sql: Sql): Promise<void> {
+  if (!(await existing(sql)).tables) {
+    await sql.begin('isolation level read committed', async (tx) => {
+      await tx`select pg_advisory_xact_lock(${LOCK_CLASS}::int, 0)`
+      const { schema, tables } = await existing(tx)
+      if (!schema) await tx`create schema tenantry`
+      if (!tables) await tx.unsafe(TABLES).simple()
+    })
+  }
+  const [row] = await sql<{ format: number }[]>`select format from tenantry.catalog`
+  checkFormat(row?.format)
+}
+
+export function checkFormat(format: number | undefined): void {
+  if (format === FORMAT) return
+  throw new ConfigInvalid(
+    format === undefined
+      ? 'The table tenantry.catalog has lost its row. Restore the catalog from a backup.'
+      : `The catalog has format version ${format}, and this release of fastify-tenantry knows version ${FORMAT}. ` +
+          'Upgrade the package.',
+  )
+}
+
+async function existing(sql: Queryable): Promise<{ schema: boolean; tables: boolean }> {
+  // Not to_regclass, whose cache may not know yet of what another process made while this one waited for the lock.
+  const rows = await sql<{ tables: boolean }[]>`
+    select exists (select from pg_class where relnamespace = n.oid and relname = 'catalog') as tables
+    from pg_namespace n where nspname = 'tenantry'`
+  return { schema: rows.length > 0, tables: rows[0]?.tables === true }
+}

@@ -1,0 +1,131 @@
+import { LRUCache } from 'lru-cache'
+import { labelUnder } from '../../config/hosts.js'
+import type { Logger } from '../../log.js'
+import type { Lookup } from '../directory.js'
+import type { Mirror } from '../mirror.js'
+import { loggable, storeUnavailable } from '../outage.js'
+import type { StoreReader } from './store-reader.js'
+
+/** A record is served as it is, then served while the store is asked again, and then only after it was asked. */
+const FRESH_MS = 5000
+const STALE_MS = 30_000
+const RETRY_MS = 1000
+const MISS_MS = 2000
+const MOST_MISSES = 10_000
+/** For ids and hosts that belong to no known tenant. */
+const LOOKUPS_PER_SECOND = 100
+const BURST = 200
+
+interface Miss {
+  at: number
+  /** Whether the store has failed since, so that a request should not wait for it. */
+  isUnconfirmed: boolean
+}
+
+/** Decides when the mirror may answer, and when the store has to. */
+export class StoreLookups {
+  readonly #reader: StoreReader
+  readonly #mirror: Mirror
+  readonly #log: Logger
+  readonly #flooded: () => void
+  readonly #misses = new LRUCache<string, Miss>({ max: MOST_MISSES })
+  #missesValidFrom = Number.NEGATIVE_INFINITY
+  #budget = BURST
+  #budgetAt = performance.now()
+  #loggedAt = Number.NEGATIVE_INFINITY
+
+  constructor(reader: StoreReader, mirror: Mirror, log: Logger, flooded: () => void) {
+    this.#reader = reader
+    this.#mirror = mirror
+    this.#log = log
+    this.#flooded = flooded
+  }
+
+  byId(id: string): Lookup {
+    const answer = () => this.#mirror.byId(id)
+    if (!this.#mirror.rows.has(id)) return this.#unknown(`id ${id}`, () => this.#reader.byId(id), answer)
+    return this.#confirm(id)?.then(answer) ?? answer()
+  }
+
+  byHost(host: string): Lookup {
+    const id = this.#mirror.idOf(host)
+    const confirming = id === undefined ? undefined : this.#confirm(id)
+    return confirming?.then(() => this.#confirmedHost(host)) ?? this.#confirmedHost(host)
+  }
+
+  /** After a change, any id or host may have a tenant. */
+  expireMisses(): void {
+    this.#missesValidFrom = performance.now()
+  }
+
+  noteOutage(error: unknown): void {
+    if (performance.now() - this.#loggedAt < FRESH_MS) return
+    this.#loggedAt = performance.now()
+    this.#log.error({ err: loggable(error) }, "The store can't be read, and the last good state stays in use")
+  }
+
+  #confirmedHost(host: string): Lookup {
+    const answer = () => this.#mirror.byHost(host)
+    if (this.#mirror.idOf(host) !== undefined) return answer()
+    const { domains, reserved } = this.#mirror.index.rules.identify
+    const label = labelUnder(host, domains) ?? ''
+    // No other tenant may have a known tenant's subdomain, so its requests depend on no lookup that could be refused.
+    if (this.#mirror.rows.has(label)) return undefined
+    const isOurs = domains.includes(host) || reserved.includes(label)
+    return this.#unknown(`host ${host}`, () => this.#reader.byHost(host), answer, isOurs)
+  }
+
+  /** Gives a promise if the record is too old to serve before the store was asked. It never rejects. */
+  #confirm(id: string): Promise<void> | undefined {
+    const { checkedAt } = this.#reader
+    const age = performance.now() - (checkedAt.get(id) ?? Number.NEGATIVE_INFINITY)
+    if (age < FRESH_MS || (age < STALE_MS && this.#reader.isAsking(`id ${id}`))) return undefined
+    const asking = this.#reader.byId(id).catch((error) => {
+      this.noteOutage(error)
+      const last = checkedAt.get(id)
+      if (last !== undefined) checkedAt.set(id, Math.max(last, performance.now() - FRESH_MS + RETRY_MS))
+    })
+    return age < STALE_MS ? undefined : asking
+  }
+
+  #unknown(key: string, ask: () => Promise<void>, answer: () => Lookup, isFree = false): Lookup {
+    const at = performance.now()
+    const miss = this.#misses.get(key)
+    if (miss && at - miss.at < MISS_MS && miss.at > this.#missesValidFrom) return undefined
+    const isAsking = this.#reader.isAsking(key)
+    if (miss?.isUnconfirmed && isAsking) return undefined
+    if (!isAsking && !isFree && !this.#spend(at)) {
+      this.#flooded()
+      return miss
+        ? undefined
+        : Promise.reject(storeUnavailable(new Error('Too many unknown tenants are being asked for.')))
+    }
+
+    const asking = ask().then(
+      () => {
+        const found = answer()
+        if (found === undefined) this.#misses.set(key, { at, isUnconfirmed: false })
+        else this.#misses.delete(key)
+        return found
+      },
+      (error) => {
+        // Tenants that are named by a header all come through a host that is nobody's, and must outlast an outage.
+        if (miss === undefined || !key.startsWith('host ')) return answer() ?? Promise.reject(storeUnavailable(error))
+        this.noteOutage(error)
+        this.#misses.set(key, { at: performance.now() - MISS_MS + RETRY_MS, isUnconfirmed: true })
+        return answer()
+      },
+    )
+    if (!miss?.isUnconfirmed) return asking
+    asking.catch(() => {})
+    return undefined
+  }
+
+  #spend(now: number): boolean {
+    this.#budget = Math.min(BURST, this.#budget + ((now - this.#budgetAt) * LOOKUPS_PER_SECOND) / 1000)
+    this.#budgetAt = now
+    if (this.#budget < 1) return false
+    this.#budget--
+    return true
+  }
+}

@@ -1,0 +1,211 @@
+import { copyData } from '../../config/data.js'
+import { normalizeHost } from '../../config/hosts.js'
+import { normalizeId } from '../../config/ids.js'
+import { MOST_TENANTS, TOO_MANY_TENANTS } from '../../config/limits.js'
+import type { Problem } from '../../config/problems.js'
+import type { Logger } from '../../log.js'
+import type { Mirror, Row } from '../mirror.js'
+import type { TenantStore } from '../store.js'
+
+const LOOKUP_TIMEOUT_MS = 5000
+const LIST_TIMEOUT_MS = 30_000
+const MOST_ATTEMPTS = 3
+
+/** Asks the user's store and puts the answers into the mirror, unless something newer was heard in the meantime. */
+export class StoreReader {
+  /** When the store last vouched for each tenant in the mirror, the longest ago first. */
+  readonly checkedAt = new Map<string, number>()
+  readonly #store: TenantStore
+  readonly #mirror: Mirror
+  readonly #log: Logger
+  readonly #flights = new Map<string, Promise<unknown>>()
+  /** Counts questions and notices, and so orders them. */
+  #clock = 0
+  readonly #asking = new Set<number>()
+  /** The newest word of each tenant, kept while an older question is open. */
+  readonly #heard = new Map<string, number>()
+  #heardOfAll = 0
+  #lastNotice = 0
+  #ranks = 0
+
+  constructor(store: TenantStore, mirror: Mirror, log: Logger) {
+    this.#store = store
+    this.#mirror = mirror
+    this.#log = log
+  }
+
+  isAsking(key: string): boolean {
+    return this.#flights.has(key)
+  }
+
+  async byId(id: string): Promise<void> {
+    await this.#once(`id ${id}`, () => this.#askById(id).then(() => this.#askRivals(id)))
+  }
+
+  async byHost(host: string): Promise<void> {
+    await this.#once(`host ${host}`, async () => {
+      let found: string | undefined
+      await this.#ask(
+        () => this.#store.byHost(host),
+        LOOKUP_TIMEOUT_MS,
+        (answer, tick, isLast) => {
+          if (answer === undefined || answer === null) return isLast || this.#lastNotice < tick
+          found = idOf(answer)
+          const hosts =
+            typeof answer === 'object' && 'hosts' in answer && Array.isArray(answer.hosts) ? answer.hosts : []
+          if (found === undefined || !hosts.some((own) => normalizeHost(own) === host)) {
+            throw new Error(
+              `The store's byHost answered with ${describe(answer)}, which does not have "${host}" in its hosts.`,
+            )
+          }
+          return this.#accept([[found, answer]], tick)
+        },
+      )
+      if (found !== undefined) await this.#askRivals(found)
+    })
+  }
+
+  /** Gives the ids that the store lists. */
+  async list(): Promise<string[]> {
+    const listed = new Map<string, unknown>()
+    await this.#ask(
+      () => this.#store.list(),
+      LIST_TIMEOUT_MS,
+      (answers, tick) => {
+        if (!Array.isArray(answers)) throw new Error("The store's list did not answer with an array.")
+        if (answers.length > MOST_TENANTS) throw new Error(`The store ${TOO_MANY_TENANTS}`)
+        if (this.#heardOfAll > tick) return false
+        for (const answer of answers) {
+          const id = idOf(answer)
+          if (id !== undefined && !listed.has(id)) listed.set(id, answer)
+          else this.#log.error(`The store lists ${describe(answer)}${id ? ' twice' : ''}, which is passed over`)
+        }
+        this.#accept(listed, tick)
+        return true
+      },
+    )
+    // Only byId removes a tenant, so that a list which leaves some out can't end their requests.
+    const unlisted = [...this.#mirror.rows.keys()].filter((id) => !listed.has(id))
+    while (unlisted.length > 0) await Promise.all(unlisted.splice(-10).map((id) => this.#askById(id)))
+    return [...listed.keys()]
+  }
+
+  /** Says that a tenant, or with no id any, has changed: answers to the questions that are open no longer count. */
+  notice(id: string | undefined): void {
+    this.#lastNotice = ++this.#clock
+    if (id === undefined) this.#heardOfAll = this.#clock
+    else if (this.#asking.size > 0) this.#heard.set(id, this.#clock)
+    if (id === undefined) this.#flights.clear()
+    else this.#flights.delete(`id ${id}`)
+    for (const stale of id === undefined ? this.checkedAt.keys() : [id]) {
+      if (this.checkedAt.has(stale)) this.checkedAt.set(stale, Number.NEGATIVE_INFINITY)
+    }
+  }
+
+  /** Takes what this process has just written. */
+  wrote(id: string, input: unknown): void {
+    this.notice(id)
+    this.#accept([[id, input]], this.#clock)
+  }
+
+  #askById(id: string): Promise<void> {
+    return this.#ask(
+      () => this.#store.byId(id),
+      LOOKUP_TIMEOUT_MS,
+      (answer, tick) => {
+        if (answer !== undefined && answer !== null && idOf(answer) !== id) {
+          throw new Error(`The store's byId answered with ${describe(answer)} when it was asked for "${id}".`)
+        }
+        return this.#accept([[id, answer ?? undefined]], tick)
+      },
+    )
+  }
+
+  /** A conflict may be with a record that the store has changed since. */
+  async #askRivals(id: string): Promise<void> {
+    await Promise.all(this.#mirror.rivalsOf(id).map((rival) => this.#askById(rival)))
+  }
+
+  #once(key: string, start: () => Promise<unknown>): Promise<unknown> {
+    const open = this.#flights.get(key)
+    if (open) return open
+    const flight = start().finally(() => this.#flights.get(key) === flight && this.#flights.delete(key))
+    this.#flights.set(key, flight)
+    return flight
+  }
+
+  /** Asks until `take` accepts an answer. */
+  async #ask(
+    question: () => unknown,
+    timeoutMs: number,
+    take: (answer: unknown, tick: number, isLast: boolean) => boolean,
+  ) {
+    for (let attempt = 1; attempt <= MOST_ATTEMPTS; attempt++) {
+      const tick = ++this.#clock
+      this.#asking.add(tick)
+      try {
+        if (take(await within(timeoutMs, question), tick, attempt === MOST_ATTEMPTS)) return
+      } finally {
+        this.#asking.delete(tick)
+        const [oldest = Number.POSITIVE_INFINITY] = this.#asking
+        if (oldest > tick) for (const [id, heard] of this.#heard) if (heard < oldest) this.#heard.delete(id)
+      }
+    }
+    throw new Error('The store changed faster than it answered.')
+  }
+
+  /** Whether none of the answers was out of date. */
+  #accept(answers: Iterable<readonly [string, unknown]>, tick: number): boolean {
+    const rows = new Map<string, Row | undefined>()
+    const now = performance.now()
+    let isCurrent = true
+    for (const [id, answer] of answers) {
+      if (Math.max(this.#heardOfAll, this.#heard.get(id) ?? 0) > tick) {
+        isCurrent = false
+        continue
+      }
+      if (!this.checkedAt.delete(id) && answer === undefined) continue
+      if (this.#asking.size > 1) this.#heard.set(id, tick)
+      if (answer !== undefined) this.checkedAt.set(id, now)
+      const rank = this.#mirror.rows.get(id)?.rank ?? ++this.#ranks
+      rows.set(id, answer === undefined ? undefined : { input: snapshot(answer), rank })
+    }
+    for (const id of this.checkedAt.keys()) {
+      if (this.checkedAt.size <= MOST_TENANTS) break
+      this.checkedAt.delete(id)
+      rows.set(id, undefined)
+    }
+    this.#mirror.apply(rows)
+    return isCurrent
+  }
+}
+
+function idOf(answer: unknown): string | undefined {
+  const isRecord = typeof answer === 'object' && answer !== null && 'id' in answer
+  return isRecord && typeof answer.id === 'string' ? normalizeId(answer.id) : undefined
+}
+
+function describe(answer: unknown): string {
+  const id = idOf(answer)
+  return id === undefined ? 'a record with no valid id' : `tenant "${id}"`
+}
+
+/** A copy that the store can't change, with the null of an empty column left out. The checks tell of what isn't JSON. */
+function snapshot(answer: unknown): unknown {
+  const present = Object.fromEntries(Object.entries(answer ?? {}).filter(([, value]) => value !== null))
+  const problems: Problem[] = []
+  const copy = copyData(present, [], problems)
+  return problems.length === 0 ? copy : present
+}
+
+async function within(timeoutMs: number, question: () => unknown): Promise<unknown> {
+  let timer: NodeJS.Timeout | undefined
+  const timeout = new Promise((_, reject) => {
+    timer = setTimeout(() => reject(new Error(`The store gave no answer within ${timeoutMs} ms.`)), timeoutMs)
+  })
+  try {
+    return await Promise.race([question(), timeout])
+  } finally {
+    clearTimeout(timer)
+  }
+}

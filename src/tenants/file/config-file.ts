@@ -1,0 +1,129 @@
+import { createHash } from 'node:crypto'
+import { realpath } from 'node:fs/promises'
+import { dirname } from 'node:path'
+import { type CheckedConfig, checkConfigText } from '../../config/check-config.js'
+import { decode, encode } from '../../config/encoding.js'
+import { isOwnError } from '../../errors.js'
+import { Queue } from '../queue.js'
+import { codeOf, fileProblem, readBytes, replaceIfUnchanged } from './disk.js'
+import { watchFile } from './watch.js'
+
+type Apply = (config: CheckedConfig) => void
+
+export interface OpenFile {
+  /** With symlinks followed, so that every process locks and reserves in one place. */
+  readonly realPath: string
+  readonly text: string
+  save(text: string): Promise<void>
+}
+
+const MOST_ATTEMPTS = 5
+const LOCK = {
+  realpath: false,
+  stale: 10_000,
+  retries: { retries: 400, factor: 1.3, minTimeout: 5, maxTimeout: 80, randomize: true },
+}
+
+class EditedMeanwhile extends Error {}
+
+/** The tenants file on disk. Readings and writes take turns, so the last to be applied is the newest. */
+export class ConfigFile {
+  readonly path: string
+  readonly #hasStore: boolean
+  readonly #queue = new Queue()
+  /** Of the bytes in force. */
+  #applied: string | undefined
+  /** Of what was read last, good or not, so that a broken edit is told once. */
+  #seen: string | undefined
+  #stopWatching: (() => void) | undefined
+
+  constructor(path: string, hasStore: boolean) {
+    this.path = path
+    this.#hasStore = hasStore
+  }
+
+  load(apply: Apply): Promise<void> {
+    return this.#queue.run(async () => this.#adopt(await readBytes(this.path), apply))
+  }
+
+  watch(apply: Apply, failed: (error: unknown) => void): void {
+    const check = async () => {
+      const bytes = await readBytes(this.path).catch((error: Error) => error)
+      const seen = bytes instanceof Error ? bytes.message : digestOf(bytes)
+      if (seen === this.#seen) return
+      this.#seen = seen
+      if (bytes instanceof Error) throw bytes
+      this.#adopt(bytes, apply)
+    }
+    this.#stopWatching = watchFile(this.path, () => this.#queue.run(check).catch(failed))
+  }
+
+  /** Calls `fn` with the file locked and in force, and again if it was edited by hand before `fn` saved it. */
+  edit<T>(apply: Apply, fn: (file: OpenFile) => Promise<T>): Promise<T> {
+    return this.#queue.run(async () => {
+      for (let attempt = 1; attempt <= MOST_ATTEMPTS; attempt++) {
+        try {
+          return await this.#editOnce(apply, fn)
+        } catch (error) {
+          if (!(error instanceof EditedMeanwhile)) throw this.#explain(error)
+        }
+      }
+      throw fileProblem(this.path, 'keeps being changed by something else, and was left as it is. Try again.')
+    })
+  }
+
+  close(): Promise<void> {
+    this.#stopWatching?.()
+    return this.#queue.idle()
+  }
+
+  async #editOnce<T>(apply: Apply, fn: (file: OpenFile) => Promise<T>): Promise<T> {
+    const realPath = await realpath(this.path)
+    // Loaded late, because it hooks the process's signals when it is imported.
+    const { default: lockfile } = await import('proper-lockfile')
+    // A lock that was lost is no danger: the file is compared before it is replaced.
+    const unlock = await lockfile.lock(realPath, { ...LOCK, onCompromised() {} })
+    try {
+      const bytes = await readBytes(realPath)
+      if (digestOf(bytes) !== this.#applied) this.#adopt(bytes, apply)
+      const { text, encoding } = this.#decode(bytes)
+      const save = async (edited: string) => {
+        const config = this.#check(edited)
+        const editedBytes = encode(edited, encoding)
+        if (!(await replaceIfUnchanged(realPath, bytes, editedBytes))) throw new EditedMeanwhile()
+        this.#adopt(editedBytes, apply, config)
+      }
+      return await fn({ realPath, text, save })
+    } finally {
+      await unlock().catch(() => {})
+    }
+  }
+
+  #adopt(bytes: Buffer, apply: Apply, config?: CheckedConfig): void {
+    this.#seen = digestOf(bytes)
+    apply(config ?? this.#check(this.#decode(bytes).text))
+    this.#applied = this.#seen
+  }
+
+  #decode(bytes: Buffer) {
+    const decoded = decode(bytes)
+    if ('message' in decoded) throw fileProblem(this.path, decoded.message, decoded.line)
+    return decoded
+  }
+
+  #check(text: string): CheckedConfig {
+    return checkConfigText(text, this.path, { folder: dirname(this.path), hasStore: this.#hasStore })
+  }
+
+  #explain(error: unknown): unknown {
+    const code = codeOf(error)
+    if (isOwnError(error) || !/^E[A-Z]+$/.test(code)) return error
+    if (code === 'ELOCKED') return fileProblem(this.path, 'is locked by another process that is writing it. Try again.')
+    const fix = 'It and its folder must exist and be writable. Where they are read-only, use a catalog.'
+    return fileProblem(this.path, `can't be written (${code}). ${fix}`)
+  }
+}
+
+function digestOf(bytes: Buffer): string {
+  return createHash('sha256').update(bytes).digest('base64')
+}

@@ -1,0 +1,42 @@
+import type { CheckedConfig } from '../config/check-config.js'
+import { TenantIndex } from '../config/tenant-index.js'
+import type { ChangeListener } from './directory.js'
+import type { Draft, Source } from './source.js'
+
+/** Tenants that are listed in the config itself, and so are replaced with it. */
+export abstract class ListedSource implements Source {
+  index: TenantIndex
+  readonly expandsAll = true
+  protected readonly announce: ChangeListener
+
+  constructor(config: CheckedConfig, announce: ChangeListener) {
+    this.index = config.tenants ?? new TenantIndex(config.rules)
+    this.announce = announce
+  }
+
+  byId(id: string) {
+    return this.index.records.get(id)
+  }
+
+  byHost(host: string) {
+    return this.index.hosts.get(host)
+  }
+
+  async list() {
+    return [...this.index.records.values()]
+  }
+
+  prepare({ tenants = this.index }: CheckedConfig) {
+    return () => {
+      const changed = tenants.inherit(this.index)
+      this.index = tenants
+      for (const id of changed) this.announce(id, tenants.records.get(id))
+    }
+  }
+
+  async refresh() {}
+
+  async close() {}
+
+  abstract write<T>(id: string, fn: (draft: Draft) => Promise<T>): Promise<T>
+}

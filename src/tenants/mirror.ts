@@ -1,0 +1,159 @@
+import { sameData } from '../config/data.js'
+import { countOf, invalid, type Problem } from '../config/problems.js'
+import { TenantIndex } from '../config/tenant-index.js'
+import { checkTenant, type Rules } from '../config/tenant-record.js'
+import type { TenantRecord } from '../config/types.js'
+import { LITERAL_KEYS } from '../config/variables.js'
+import { TenantUnavailable, withCause } from '../errors.js'
+import type { Logger } from '../log.js'
+import type { ChangeListener, Lookup } from './directory.js'
+
+/** A tenant as a store holds it. Of two new rows that conflict, the one with the lower rank is served. */
+export interface Row {
+  readonly input: unknown
+  readonly rank: number
+}
+
+interface Refusal {
+  readonly problems: readonly Problem[]
+  /** As far as it could be read. */
+  readonly record: TenantRecord | undefined
+}
+
+/**
+ * The checked copy of a store whose rows change one by one. A row that is refused takes no other down: its tenant
+ * keeps its last good record, or with none is unavailable.
+ */
+export class Mirror {
+  index: TenantIndex
+  readonly rows = new Map<string, Row>()
+  #refused = new Map<string, Refusal>()
+  /** Left unknown, these hosts would fall to another source or to the default tenant. */
+  #refusedHosts = new Map<string, string>()
+  readonly #announce: ChangeListener
+  readonly #log: Logger
+
+  constructor(rules: Rules, announce: ChangeListener, log: Logger) {
+    this.index = new TenantIndex(rules)
+    this.#announce = announce
+    this.#log = log
+  }
+
+  byId(id: string): Lookup {
+    return this.index.records.get(id) ?? this.#unavailable(id)
+  }
+
+  idOf(host: string): string | undefined {
+    return this.index.hosts.get(host)?.id ?? this.#refusedHosts.get(host)
+  }
+
+  byHost(host: string): Lookup {
+    return this.index.hosts.get(host) ?? this.#unavailable(this.#refusedHosts.get(host))
+  }
+
+  /** The tenants whose records keep that of `id` out. */
+  rivalsOf(id: string): string[] {
+    const record = this.#refused.get(id)?.record
+    return record
+      ? [...new Set(this.index.claimsOf(record).flatMap((claim) => this.index.rivalOf(id, claim) ?? []))]
+      : []
+  }
+
+  /** Takes rows that may have changed, and `undefined` for each that is gone. */
+  apply(changes: Iterable<readonly [string, Row | undefined]>): void {
+    const before = new Map<string, TenantRecord | undefined>()
+    for (const [id, row] of changes) {
+      const isSame = sameData(row?.input, this.rows.get(id)?.input)
+      if (row) this.rows.set(id, row)
+      else this.rows.delete(id)
+      if (isSame) continue
+      before.set(id, this.index.records.get(id))
+      if (!row) this.index.delete(id)
+    }
+    if (before.size === 0) return
+    // What stood in the way of a refused row may be gone now.
+    for (const id of this.#refused.keys()) if (!before.has(id)) before.set(id, this.index.records.get(id))
+
+    this.#setRefused(this.#admit(this.index, before.keys()))
+    for (const [id, record] of before) {
+      if (record && record !== this.index.records.get(id)) this.#announce(id, this.index.records.get(id))
+    }
+  }
+
+  /** Throws if `rules` would refuse a row that is sound now. Otherwise gives the function that swaps them in. */
+  prepare(rules: Rules): () => void {
+    const index = new TenantIndex(rules)
+    for (const id of this.#refused.keys()) {
+      const lastGood = this.index.records.get(id)
+      if (lastGood && index.conflicts(lastGood).length === 0) index.set(lastGood)
+    }
+    const sound = [...this.rows.keys()].filter((id) => !this.#refused.has(id))
+    const problems = [...this.#admit(index, sound)].flatMap(([id, { problems }]) =>
+      problems.map(({ path, message }) => ({ path: ['tenants', id, ...path], message })),
+    )
+    if (problems.length > 0) throw invalid(`Under this config, the stored tenants have ${countOf(problems)}`, problems)
+
+    return () => {
+      this.#setRefused(this.#admit(index, this.#refused.keys()))
+      const changed = index.inherit(this.index)
+      this.index = index
+      for (const id of changed) this.#announce(id, index.records.get(id))
+    }
+  }
+
+  /** Puts the rows into `index` together, so that two tenants can trade a host, and gives those that it refused. */
+  #admit(index: TenantIndex, ids: Iterable<string>): Map<string, Refusal> {
+    const refused = new Map<string, Refusal>()
+    let candidates: { record: TenantRecord; current: TenantRecord | undefined; rank: number }[] = []
+    for (const id of ids) {
+      const row = this.rows.get(id)
+      if (row === undefined) continue
+      const { record, problems } = checkTenant(row.input, index.rules, LITERAL_KEYS)
+      if (record && record.id !== id) problems.push({ path: ['id'], message: `is "${record.id}", not "${id}".` })
+      const current = index.records.get(id)
+      if (record === undefined || problems.length > 0) refused.set(id, { problems, record })
+      else if (!sameData(record, current)) candidates.push({ record, current, rank: row.rank })
+    }
+    candidates.sort((a, b) => a.rank - b.rank)
+
+    for (;;) {
+      for (const { record } of candidates) index.delete(record.id)
+      const admitted = candidates.filter(({ record }) => {
+        const claims = index.claimsOf(record)
+        const problems = index.conflicts(record, claims)
+        if (problems.length === 0) index.set(record, claims)
+        else refused.set(record.id, { problems, record })
+        return problems.length === 0
+      })
+      if (!candidates.some(({ record, current }) => current && refused.has(record.id))) return refused
+      // A refused tenant keeps its last good record, and with it claims that the others were not checked against.
+      for (const { record } of admitted) index.delete(record.id)
+      for (const { current } of candidates) if (current) index.set(current)
+      candidates = admitted
+    }
+  }
+
+  #setRefused(refused: Map<string, Refusal>): void {
+    for (const [id, { problems }] of refused) {
+      if (sameData(problems, this.#refused.get(id)?.problems)) continue
+      const outcome = this.index.records.has(id) ? 'its last good record stays in use' : 'it is not served'
+      this.#log.error({ tenantId: id, err: errorOf(id, problems) }, `A stored tenant is not valid, and ${outcome}`)
+    }
+    this.#refused = refused
+    this.#refusedHosts = new Map(
+      [...refused].flatMap(([id, { record }]) => record?.hosts.map((host) => [host, id] as const) ?? []),
+    )
+  }
+
+  #unavailable(id: string | undefined): Promise<never> | undefined {
+    const refusal = id === undefined ? undefined : this.#refused.get(id)
+    if (id === undefined || refusal === undefined) return undefined
+    return Promise.reject(
+      withCause(new TenantUnavailable(`Tenant "${id}" is unavailable.`), errorOf(id, refusal.problems)),
+    )
+  }
+}
+
+function errorOf(id: string, problems: readonly Problem[]): Error {
+  return invalid(`Tenant "${id}" in the store has ${countOf(problems)}`, problems, 'The record')
+}

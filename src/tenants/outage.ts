@@ -1,0 +1,14 @@
+import { redact } from '../config/redact.js'
+import { TenantUnavailable, withCause } from '../errors.js'
+
+/** A stand-in for a foreign error, fit for the log: its message and its other properties may hold a URL. */
+export function loggable(error: unknown): Error {
+  if (!(error instanceof Error)) return new Error(redact(String(error)))
+  const code = 'code' in error ? error.code : undefined
+  const copy = new Error(redact(error.message || String(code)))
+  return Object.assign(copy, { stack: redact(error.stack ?? ''), ...(code !== undefined && { code }) })
+}
+
+export function storeUnavailable(cause: unknown): Error {
+  return withCause(new TenantUnavailable('The store of tenants is unavailable. Try again.'), loggable(cause))
+}

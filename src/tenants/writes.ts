@@ -1,0 +1,168 @@
+import type { Claim } from '../config/claims.js'
+import { copyData, type Data, isData, sameData } from '../config/data.js'
+import { labelUnder } from '../config/hosts.js'
+import { normalizeId } from '../config/ids.js'
+import { MOST_TENANTS } from '../config/limits.js'
+import { invalid, type Path, type Problem, show } from '../config/problems.js'
+import { checkTenant } from '../config/tenant-record.js'
+import type { TenantInput, TenantRecord } from '../config/types.js'
+import { escapeVariables, LITERAL_KEYS } from '../config/variables.js'
+import { TenantNotFound } from '../errors.js'
+import { applyEdits, editsOf } from './changes.js'
+import type { TenantChanges, UpdateCheck } from './directory.js'
+import { conflictsWith, reservationOf } from './reservations.js'
+import type { Draft, Source } from './source.js'
+
+type Refuse = (problems: readonly Problem[]) => Error
+
+export async function createTenant(
+  source: Source,
+  given: TenantInput,
+  provision: (record: TenantRecord) => Promise<void>,
+): Promise<TenantRecord> {
+  const refuse = refusal(given?.id, 'created')
+  const written = asWritten(source, given, refuse)
+  const id = normalizeId(given.id)
+  if (id === undefined) throw refuse(checkTenant(written, source.index.rules, LITERAL_KEYS).problems)
+  const input = { ...written, id }
+
+  const admitNew = (draft: Draft) => {
+    if (draft.stored() !== undefined)
+      throw refuse([{ path: ['id'], message: `is taken: tenant "${id}" already exists.` }])
+    if (source.index.records.size < MOST_TENANTS) return admit(source, draft, input, refuse)
+    throw refuse([{ path: [], message: 'would be one too many: 100,000 tenants is the limit.' }])
+  }
+
+  let release: (() => Promise<void>) | undefined
+  try {
+    const reserved = await source.write(id, async (draft) => {
+      const { record, claims, isReserved } = await admitNew(draft)
+      if (isReserved) throw refuse([{ path: ['id'], message: `is taken: tenant "${id}" is already being created.` }])
+      release = await draft.reserve(reservationOf(id, claims))
+      return record
+    })
+    await provision(reserved)
+    // Checked again, since a reservation does not hold back an edit by hand.
+    const record = await source.write(id, async (draft) => {
+      const { record } = await admitNew(draft)
+      if (!samePlace(record, reserved)) {
+        throw refuse([{ path: [], message: 'got other defaults while it was provisioned. Create it again.' }])
+      }
+      await draft.create(input)
+      return record
+    })
+    return served(source, record)
+  } finally {
+    await release?.()
+  }
+}
+
+export async function updateTenant(source: Source, rawId: string, changes: TenantChanges, check?: UpdateCheck) {
+  const id = requireId(rawId)
+  const refuse = refusal(id, 'updated')
+  const { id: newId, ...written } = asWritten(source, changes, refuse)
+  if (newId !== undefined && normalizeId(String(newId)) !== id) {
+    throw refuse([{ path: ['id'], message: "can't be changed. Create a tenant with the new id." }])
+  }
+  const edits = editsOf(written)
+
+  const admitEdited = async (draft: Draft) => {
+    const stored = draft.stored()
+    if (stored === undefined) throw new TenantNotFound(show(id))
+    const input = applyEdits(isData(stored) ? stored : { id }, edits)
+    const { record } = await admit(source, draft, input, refuse)
+    return { input, record, isChange: !sameData(input, stored), current: source.index.records.get(id) }
+  }
+
+  const checked = check && (await source.write(id, admitEdited))
+  if (checked?.current) await check?.(checked.record, checked.current)
+  const record = await source.write(id, async (draft) => {
+    const { input, record, isChange, current } = await admitEdited(draft)
+    if (checked && current && !samePlace(record, checked.record) && !samePlace(record, current)) {
+      throw refuse([{ path: [], message: 'was moved by another change meanwhile. Try again.' }])
+    }
+    if (isChange) await draft.update(input, edits)
+    return record
+  })
+  return served(source, record)
+}
+
+export async function removeTenant(source: Source, rawId: string): Promise<TenantRecord> {
+  const id = requireId(rawId)
+  const refuse = refusal(id, 'removed')
+  return source.write(id, async (draft) => {
+    if (draft.stored() === undefined) throw new TenantNotFound(show(id))
+    const record = source.index.records.get(id)
+    if (record === undefined) {
+      throw refuse([
+        { path: [], message: 'has a record that is not valid. Mend it, or delete it in the store itself.' },
+      ])
+    }
+    if (source.index.rules.identify.default === id) {
+      throw refuse([{ path: ['identify', 'default'], message: 'names it. Change that first.' }])
+    }
+    await draft.remove()
+    return record
+  })
+}
+
+async function admit(source: Source, draft: Draft, input: Data, refuse: Refuse) {
+  const reservations = await draft.reservations()
+  const { index } = source
+  const { record, problems } = checkTenant(input, index.rules, source.expandsAll ? [] : LITERAL_KEYS)
+  if (record === undefined) throw refuse(problems)
+
+  const claims: Claim[] = index.claimsOf(record)
+  const others = reservations.filter(({ id }) => id !== record.id)
+  const all = [
+    ...problems,
+    ...ownHosts(source, record),
+    ...index.conflicts(record, claims),
+    ...conflictsWith(others, claims),
+  ]
+  if (all.length > 0) throw refuse(all)
+  return { record, claims, isReserved: others.length < reservations.length }
+}
+
+/** Hosts may be typed by a customer, who must not get the requests that are meant for the deployment itself. */
+function ownHosts({ index }: Source, { id, hosts }: TenantRecord): Problem[] {
+  const { domains, reserved } = index.rules.identify
+  return hosts.flatMap((host, i) => {
+    const isOurs = domains.includes(host) || reserved.includes(labelUnder(host, domains) ?? '')
+    if (!isOurs || index.hosts.get(host)?.id === id) return []
+    return {
+      path: ['hosts', i],
+      message: `is "${host}", which identify.domains or identify.reserved keeps from tenants.`,
+    }
+  })
+}
+
+/** A copy, since the caller may change its object while this waits, and in the form that the store takes. */
+function asWritten(source: Source, given: unknown, refuse: Refuse): Data {
+  const problems: Problem[] = []
+  const isTyped = (path: Path) => source.expandsAll && LITERAL_KEYS.includes(String(path[0]))
+  const copy = copyData(given, [], problems, (text, path) => (isTyped(path) ? escapeVariables(text) : text))
+  if (isData(copy) && problems.length === 0) return copy
+  throw refuse(isData(given) ? problems : [{ path: [], message: 'must be given as an object.' }])
+}
+
+function samePlace(a: TenantRecord, b: TenantRecord): boolean {
+  return a.connectionString === b.connectionString && a.isolation === b.isolation && a.schemaName === b.schemaName
+}
+
+/** The very object that lookups give, unless the tenant has changed again. */
+function served(source: Source, record: TenantRecord): TenantRecord {
+  const current = source.index.records.get(record.id)
+  return current && sameData(current, record) ? current : record
+}
+
+function requireId(raw: string): string {
+  const id = normalizeId(raw)
+  if (id === undefined) throw new TenantNotFound(show(String(raw)))
+  return id
+}
+
+function refusal(id: unknown, verb: string): Refuse {
+  const name = typeof id === 'string' ? `Tenant ${show(id)}` : 'The tenant'
+  return (problems) => invalid(`${name} can't be ${verb}`, problems)
+}
