@@ -1,0 +1,108 @@
+import type { TenantRecord } from '../config/types.js'
+import { isOwnError } from '../errors.js'
+import type { Logger } from '../log.js'
+import type { Tenant } from '../tenants/tenant.js'
+import { Binding, resultOf } from './binding.js'
+import type { Destinations } from './destinations.js'
+import { mayBeStale, unavailable, WaitTimeout } from './failures.js'
+import type { IsolationVerdicts } from './isolation-verdicts.js'
+import type { Connection } from './pool/connection.js'
+import type { Lane } from './pool/lane.js'
+import type { Pools } from './pool/pools.js'
+import type { Statement } from './statement.js'
+
+export interface LinkContext {
+  readonly pools: Pools
+  readonly destinations: Destinations
+  readonly verdicts: IsolationVerdicts
+  readonly log: Logger
+  readonly prepare: boolean
+  readonly hasTenantColumn: boolean
+}
+
+/** A tenant's way to one database. It lends a connection only once the tenant's isolation has been checked. */
+export class Link {
+  readonly binding: Binding
+  #lane: Lane | undefined
+  /** The edition of the verdicts under which the isolation passed. */
+  #checked = -1
+  #interruption: Error | undefined
+
+  constructor(
+    readonly record: TenantRecord,
+    readonly tenant: Tenant,
+    readonly url: string,
+    private readonly context: LinkContext,
+  ) {
+    this.binding = new Binding(record, context.hasTenantColumn, context.prepare)
+  }
+
+  /** Runs a statement on its own. */
+  send(statement: Statement): Promise<unknown> {
+    const prepared = this.binding.prepares(statement)
+    const idle = this.#checked === this.context.verdicts.edition ? this.#lane?.take() : undefined
+    if (idle) return this.#sendOn(idle, statement, prepared)
+    return this.acquire().then((connection) => this.#sendOn(connection, statement, prepared))
+  }
+
+  async acquire(): Promise<Connection> {
+    const { pools, destinations, verdicts } = this.context
+    const { id, limits } = this.record
+    if (this.#interruption) throw this.#interruption
+    this.#lane ??= pools.openLane(id, limits.connections, destinations.forTenant(this.tenant, this.url))
+    let connection: Connection | undefined
+    try {
+      connection = await this.#lane.acquire()
+      const { edition } = verdicts
+      if (this.#checked !== edition) await verdicts.require(connection, this.record, this.#lane.target.destination)
+      this.#checked = edition
+      if (this.#interruption) throw this.#interruption
+      return connection
+    } catch (cause) {
+      if (connection) this.release(connection)
+      if (isOwnError(cause)) throw cause
+      if (cause instanceof WaitTimeout) this.context.log.warn({ tenantId: id }, cause.message)
+      throw unavailable(id, cause)
+    }
+  }
+
+  release(connection: Connection): void {
+    this.#lane?.release(connection)
+  }
+
+  /** The error to give the caller for one that came from the driver. */
+  explain(connection: Connection, error: unknown): unknown {
+    if (!connection.lost) return error
+    this.context.log.error({ err: error, tenantId: this.record.id }, 'Lost the connection to the database')
+    return unavailable(this.record.id, error)
+  }
+
+  /** Fails what waits for a connection, now and later, and cancels what runs. */
+  interrupt(error: Error): void {
+    this.#interruption = error
+    this.#checked = -1
+    this.#lane?.interrupt(error)
+  }
+
+  /** Call when nothing is under way. */
+  async close(): Promise<void> {
+    if (this.#lane) await this.context.pools.closeLane(this.#lane)
+  }
+
+  #sendOn(connection: Connection, statement: Statement, prepared: boolean): Promise<unknown> {
+    const batched = this.binding.batches(statement)
+    return this.binding.sendAlone(connection, statement, prepared).then(
+      (result) => {
+        this.release(connection)
+        return batched ? resultOf(result, statement) : result
+      },
+      (error: unknown) => {
+        // The driver parses a stale statement again by itself, but not in a batch. A failed batch has changed nothing.
+        const isRetried = prepared && batched && mayBeStale(error) && !connection.lost && !this.#interruption
+        if (isRetried) return this.#sendOn(connection, statement, false)
+        this.release(connection)
+        throw this.#interruption ?? this.explain(connection, error)
+      },
+    )
+  }
+}

@@ -1,0 +1,102 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import postgres, { type Sql } from 'postgres'
+import type { DriverOptions } from '../types.js'
+
+const CLOSE_TIMEOUT_SECONDS = 2
+const CANCEL_AGAIN_MS = 250
+
+const ignore = () => {}
+
+export function refuseToConnect(): never {
+  throw new Error('The connection has closed.')
+}
+
+/** One backend, for good: an instance of the driver that holds one connection and never opens another. */
+export class Connection {
+  readonly sql: Sql
+  /** The backend is gone. */
+  lost = false
+  /** It is closed when it comes back, rather than lent again. */
+  retired = false
+  /** What its borrower sent last, so that it can be cancelled. */
+  running: Promise<unknown> | undefined
+  borrower: object | undefined
+  openedAt = 0
+  idleSince = 0
+  readonly expiresAt: number
+  #closing: Promise<void> | undefined
+
+  constructor(options: DriverOptions, onLost: (connection: Connection) => void) {
+    const lifetime = typeof options.max_lifetime === 'function' ? options.max_lifetime() : options.max_lifetime
+    this.expiresAt = lifetime ? performance.now() + lifetime * 1000 : Number.POSITIVE_INFINITY
+    this.sql = postgres({
+      ...options,
+      max: 1,
+      // The driver doesn't know of our transactions, and would close a connection between two statements of one.
+      max_lifetime: null,
+      idle_timeout: null,
+      // Otherwise it opens a second connection to look up the first enum that it meets.
+      eager_types: true,
+      backoff: () => {
+        // Called after a failed attempt. With its time used up, the driver reports the failure rather than try again.
+        this.sql.options.connect_timeout = Number.MIN_VALUE
+        this.#forbidReconnecting()
+        return 0
+      },
+      onclose: (id, error) => {
+        this.lost = true
+        this.#forbidReconnecting()
+        onLost(this)
+        options.onclose?.(id, error)
+      },
+    })
+  }
+
+  async open(timeoutMs: number): Promise<void> {
+    const reserving = this.sql.reserve()
+    let timer: NodeJS.Timeout | undefined
+    // The driver's own timeout ends with the login, which a pooler accepts even when the server behind it hangs.
+    const deadline = new Promise<never>((_, reject) => {
+      const error = () => new Error(`The server did not answer within ${timeoutMs} ms.`)
+      timer = setTimeout(() => reject(Object.assign(error(), { code: 'CONNECT_TIMEOUT' })), timeoutMs)
+    })
+    try {
+      // A reservation waits for the types. A query sent while they load can hang.
+      const reserved = await Promise.race([reserving, deadline])
+      reserved.release()
+      this.openedAt = performance.now()
+    } finally {
+      clearTimeout(timer)
+    }
+  }
+
+  /** Stops the running statement on the server, which closing the socket would not do. */
+  async cancel(): Promise<void> {
+    const query = this.running
+    if (!isCancellable(query)) return
+    // A request that arrives late would hit the next borrower's statement.
+    this.retired = true
+    const settled = query.then(
+      () => true,
+      () => true,
+    )
+    // The server ignores a request that arrives before the statement has started.
+    do query.cancel().catch(ignore)
+    while (!(await Promise.race([settled, sleep(CANCEL_AGAIN_MS, false, { ref: false })])))
+  }
+
+  /** Resolves once the server has let go of the backend. Closing rolls back an open transaction. */
+  close(): Promise<void> {
+    this.#closing ??= this.cancel().then(() => this.sql.end({ timeout: this.openedAt ? CLOSE_TIMEOUT_SECONDS : 0 }))
+    return this.#closing
+  }
+
+  #forbidReconnecting(): void {
+    Object.assign(this.sql.options, { socket: refuseToConnect })
+  }
+}
+
+/** The driver's types leave `cancel` out of a batch, which has it. */
+function isCancellable(query: Promise<unknown> | undefined): query is Promise<unknown> & { cancel(): Promise<void> } {
+  return query !== undefined && 'cancel' in query
+}

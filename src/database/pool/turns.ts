@@ -1,0 +1,26 @@
+import type { PoolConfig } from '../../config/types.js'
+import type { Connection } from './connection.js'
+import type { Target } from './target.js'
+
+const LONGEST_TURN_MS = 50
+/** No target is passed over, and no new connection is kept from it, for more turns than this. */
+const MOST_TURNS = 10
+
+/**
+ * Whether a connection that has come back is closed to make room for `next`, the first target that waits for a place.
+ * Connecting costs far more than a query, so reuse is preferred, but only for a bounded time.
+ */
+export function mustGiveWay(own: Target, connection: Connection, next: Target, now: number, pool: PoolConfig): boolean {
+  const turn = Math.min(LONGEST_TURN_MS, pool.acquireTimeoutMs / (2 * MOST_TURNS))
+  if (now - connection.openedAt < turn * Math.min(tenantsOf(own), MOST_TURNS)) return false
+
+  const waited = now - next.wantingSince
+  const held = next.connections.size + next.opening
+  if (held === 0) return waited >= turn
+  const evensOut = (held + 1) / tenantsOf(next) <= (own.connections.size - 1) / tenantsOf(own)
+  return evensOut || waited >= turn * MOST_TURNS
+}
+
+function tenantsOf(target: Target): number {
+  return Math.max(1, target.claimants.size)
+}

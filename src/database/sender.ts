@@ -1,0 +1,16 @@
+import type { UnitOfWorkOptions } from './types.js'
+import type { Level } from './unit.js'
+
+export interface TransactionOptions extends UnitOfWorkOptions {
+  deferrable?: boolean
+}
+
+/** Where a drizzle context sends its work. `bound` is the level of a `tx`; without it, async context decides. */
+export interface Sender {
+  /** Never throws: it rejects. */
+  send(text: string, params: unknown[], arrays: boolean, bound?: Level): Promise<unknown>
+  run<T>(fn: (level: Level) => T | PromiseLike<T>, options: TransactionOptions, bound?: Level): Promise<T>
+  afterCommit(fn: () => unknown): void
+  close(): Promise<void>
+  abort(): Promise<void>
+}
