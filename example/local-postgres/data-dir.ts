@@ -19,8 +19,7 @@ export const clusterName = (dataDir: string) =>
 export async function lock(dataDir: string): Promise<() => void> {
   const name = clusterName(dataDir)
   const file = join(tmpdir(), `${name}.sock`)
-  const address =
-    process.platform === 'linux' ? `\0${name}` : process.platform === 'win32' ? `\\\\.\\pipe\\${name}` : file
+  const address = process.platform === 'linux' ? `\0${name}` : file
   if (address === file && !(await answers(file))) rmSync(file, { force: true })
   const server = createServer((socket) => socket.destroy()).unref()
   await once(server.listen(address), 'listening').catch((error) => {
@@ -86,7 +85,7 @@ export function readPidFile(dataDir: string): { pid: number; ready: boolean } | 
 /** Ends the server that a killed run left behind. Only for the holder of the lock. */
 export async function takeOver(dataDir: string): Promise<void> {
   const pid = readPidFile(dataDir)?.pid
-  if (pid === undefined || process.platform === 'win32') return
+  if (pid === undefined) return
   // The id may have passed to another program since, which must be left alone.
   const isOurServer = () => pid > 0 && commandLine(pid).includes(clusterName(dataDir))
   for (let waited = 0; isOurServer(); waited += 50) {

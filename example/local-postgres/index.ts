@@ -62,7 +62,6 @@ export async function startLocalPostgres({
     // Detached, so that Ctrl-C reaches the application alone and its last requests still have a database.
     keeper = spawn(process.execPath, [fileURLToPath(new URL('keeper.js', import.meta.url)), JSON.stringify(order)], {
       detached: true,
-      windowsHide: true,
       stdio: ['pipe', log, log],
       env: serverEnvironment(),
     })
