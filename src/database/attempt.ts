@@ -34,6 +34,7 @@ export class Attempt {
 
   async run<T>(fn: () => Promise<T>): Promise<T> {
     const { level } = this
+    level.parent?.inner.start()
     try {
       return await new Promise<T>((resolve, reject) => {
         this.#onInterrupt = reject
@@ -46,6 +47,7 @@ export class Attempt {
     } finally {
       this.#onInterrupt = undefined
       clearTimeout(this.#timer)
+      level.parent?.inner.end()
     }
   }
 
@@ -57,7 +59,7 @@ export class Attempt {
     level.doom(error)
     if (level.hasTransaction) level.transaction.cancel()
     // Only the server can say what became of a commit that is on its way.
-    if (!level.transaction.isCommitting) this.#onInterrupt(error)
+    if (!level.isCommitting) this.#onInterrupt(error)
     if (level.parent) return
     clearTimeout(this.#timer)
     this.#timer = this.detached(() => setTimeout(() => level.transaction.sever(), ROLLBACK_GRACE_MS))

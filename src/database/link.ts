@@ -2,6 +2,7 @@ import type { TenantRecord } from '../config/types.js'
 import { isOwnError } from '../errors.js'
 import type { Logger } from '../log.js'
 import type { Tenant } from '../tenants/tenant.js'
+import { Activity } from './activity.js'
 import { Binding, resultOf } from './binding.js'
 import type { Destinations } from './destinations.js'
 import { mayBeStale, unavailable, WaitTimeout } from './failures.js'
@@ -23,6 +24,8 @@ export interface LinkContext {
 /** A tenant's way to one database. It lends a connection only once the tenant's isolation has been checked. */
 export class Link {
   readonly binding: Binding
+  /** The statements and units that `close` waits for. */
+  readonly activity = new Activity()
   #lane: Lane | undefined
   /** The edition of the verdicts under which the isolation passed. */
   #checked = -1
@@ -41,8 +44,15 @@ export class Link {
   send(statement: Statement): Promise<unknown> {
     const prepared = this.binding.prepares(statement)
     const idle = this.#checked === this.context.verdicts.edition ? this.#lane?.take() : undefined
+    this.activity.start()
     if (idle) return this.#sendOn(idle, statement, prepared)
-    return this.acquire().then((connection) => this.#sendOn(connection, statement, prepared))
+    return this.acquire().then(
+      (connection) => this.#sendOn(connection, statement, prepared),
+      (error: unknown) => {
+        this.activity.end()
+        throw error
+      },
+    )
   }
 
   async acquire(): Promise<Connection> {
@@ -84,8 +94,8 @@ export class Link {
     this.#lane?.interrupt(error)
   }
 
-  /** Call when nothing is under way. */
   async close(): Promise<void> {
+    await this.activity.idle()
     if (this.#lane) await this.context.pools.closeLane(this.#lane)
   }
 
@@ -94,6 +104,7 @@ export class Link {
     return this.binding.sendAlone(connection, statement, prepared).then(
       (result) => {
         this.release(connection)
+        this.activity.end()
         return batched ? resultOf(result, statement) : result
       },
       (error: unknown) => {
@@ -101,6 +112,7 @@ export class Link {
         const isRetried = prepared && batched && mayBeStale(error) && !connection.lost && !this.#interruption
         if (isRetried) return this.#sendOn(connection, statement, false)
         this.release(connection)
+        this.activity.end()
         throw this.#interruption ?? this.explain(connection, error)
       },
     )

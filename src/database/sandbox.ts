@@ -1,11 +1,16 @@
 import { ConfigInvalid } from '../errors.js'
 import { Link, type LinkContext } from './link.js'
 import { Transaction } from './transaction.js'
-import { Level } from './unit.js'
+import { Level, type Unit } from './unit.js'
+
+interface Pin {
+  link: Link
+  root: Level
+}
 
 /** `withRollback`: while it is open, each tenant's work on a database goes into one transaction that never commits. */
 export class Sandbox {
-  #pinned: Map<string, { link: Link; root: Level }> | undefined
+  #pinned: Map<string, Pin> | undefined
   #isRunning = false
 
   constructor(private readonly context: LinkContext) {}
@@ -20,7 +25,7 @@ export class Sandbox {
         'withRollback covers the whole tenancy, and is already running. Run these tests one at a time, or give each its own tenancy.',
       )
     }
-    const pinned = new Map<string, { link: Link; root: Level }>()
+    const pinned = new Map<string, Pin>()
     this.#pinned = pinned
     this.#isRunning = true
     try {
@@ -38,29 +43,36 @@ export class Sandbox {
     }
   }
 
-  /** The level in which an outermost unit becomes a savepoint, if any. `caller` is the level of its async context. */
-  hostFor({ record, tenant, url }: Link, caller: Level | undefined): Level | undefined {
-    const root = caller && rootOf(caller)
-    if (caller && root && !root.options.isOutermost) {
-      // Left over from a sandbox that has ended, it must not run for real.
-      root.assertSound()
-      // A unit that is still open has the turn, and may be waiting for this one.
-      for (let level: Level | undefined = caller; level; level = level.parent) if (level.state === 'open') return level
-    }
+  /** The level in which an outermost unit becomes a savepoint, if any. `caller` is what its async context carries. */
+  hostFor(link: Link, caller: Unit | undefined): Level | undefined {
+    const ancestries = Array.from(caller?.levels.values() ?? [], ancestryOf)
+    // Work left over from a sandbox that has ended must not run for real.
+    for (const [root] of ancestries) if (root && !root.options.isOutermost) root.assertSound()
     if (!this.#pinned) return undefined
 
+    const root = this.#pin(this.#pinned, link)
+    // A unit that is still open has the turn, and may be waiting for this one.
+    const open = ancestries.filter(([first]) => first === root).map((levels) => levels.filter(isOpen))
+    return open.sort((a, b) => b.length - a.length)[0]?.at(-1) ?? root
+  }
+
+  #pin(pinned: Map<string, Pin>, { record, tenant, url }: Link): Level {
     const key = JSON.stringify([record.id, url, record.isolation, record.schemaName])
-    let pin = this.#pinned.get(key)
-    if (!pin) {
-      // A link of its own, because the tenant's container may be evicted before the sandbox ends.
-      const link = new Link(record, tenant, url, this.context)
-      pin = { link, root: new Level(new Transaction(link, 'begin', false), undefined, { isOutermost: false }) }
-      this.#pinned.set(key, pin)
-    }
-    return pin.root
+    const known = pinned.get(key)
+    if (known) return known.root
+    // A link of its own, because the tenant's container may be evicted before the sandbox ends.
+    const link = new Link(record, tenant, url, this.context)
+    const root = new Level(new Transaction(link, 'begin', false), undefined, { isOutermost: false })
+    pinned.set(key, { link, root })
+    return root
   }
 }
 
-function rootOf(level: Level): Level {
-  return level.parent ? rootOf(level.parent) : level
+/** From the transaction down to `level`. */
+function ancestryOf(level: Level): Level[] {
+  return level.parent ? [...ancestryOf(level.parent), level] : [level]
+}
+
+function isOpen(level: Level): boolean {
+  return level.state === 'open'
 }

@@ -8,7 +8,6 @@ import type { Statement } from './statement.js'
 
 /** A transaction on the server. It takes its connection, and begins, with the first thing that is sent. */
 export class Transaction {
-  isCommitting = false
   readonly #serial = new Serial()
   #connection: Connection | undefined
   #begun = false
@@ -70,7 +69,6 @@ export class Transaction {
       if (!connection || !this.#begun) return this.#end()
       if (connection.lost) throw this.link.explain(connection, new Error('The connection closed before the commit.'))
       try {
-        this.isCommitting = true
         const commit = connection.sql.unsafe('commit')
         connection.running = commit
         // The server answers the commit of an aborted transaction with a rollback, and no error.

@@ -5,8 +5,13 @@ import type { Statement } from './statement.js'
 import type { Transaction } from './transaction.js'
 import type { UnitOfWorkOptions } from './types.js'
 
-/** What async context carries for a tenant: the innermost unit of work of each of its drizzle contexts. */
-export type Unit = ReadonlyMap<object, Level>
+/** What async context carries for a tenant. */
+export interface Unit {
+  /** The innermost level of each of its drizzle contexts. */
+  readonly levels: ReadonlyMap<object, Level>
+  /** The same for all that runs under one attempt of the first unit in this context, however deep. */
+  readonly origin: object
+}
 
 export interface LevelOptions extends Pick<UnitOfWorkOptions, 'isolationLevel' | 'readOnly'> {
   /** The application takes its end for a commit, even if it is a savepoint, as it is under `withRollback`. */
@@ -15,8 +20,12 @@ export interface LevelOptions extends Pick<UnitOfWorkOptions, 'isolationLevel' |
   readonly onBusy?: () => void
 }
 
-/** Runs the checks that wait for a commit, and leaves them deferred. */
-const CHECK_CONSTRAINTS = 'set constraints all immediate'
+const CHECK_CONSTRAINTS: Statement = {
+  texts: ['set constraints all immediate'],
+  params: [],
+  arrays: false,
+  kind: 'utility',
+}
 
 /**
  * One level of a unit of work: a transaction, or a savepoint in one. Savepoints form a stack, so from its first
@@ -24,6 +33,8 @@ const CHECK_CONSTRAINTS = 'set constraints all immediate'
  */
 export class Level {
   state: 'open' | 'ending' | 'committed' | 'rolled back' = 'open'
+  /** Its commit is on its way to the server. */
+  isCommitting = false
   readonly afterCommit: (() => unknown)[] = []
   /** Joined units and savepoints that are still running. */
   readonly inner = new Activity()
@@ -63,6 +74,19 @@ export class Level {
     })
   }
 
+  /** Runs a unit that is part of this one. */
+  async join<T>(fn: (level: Level) => Promise<T>): Promise<T> {
+    this.inner.start()
+    try {
+      return await fn(this)
+    } catch (error) {
+      this.doom(error)
+      throw error
+    } finally {
+      this.inner.end()
+    }
+  }
+
   doom(cause: unknown): void {
     this.#doom ??= { cause }
   }
@@ -80,10 +104,12 @@ export class Level {
     if (this.state === 'open') this.state = 'ending'
     await this.#turns.run(async () => {
       this.assertSound()
+      const name = this.#savepoint
+      if (name && this.options.isOutermost) await this.#checkConstraints(name)
+      this.isCommitting = true
       if (!this.parent) await this.transaction.commit()
-      else if (this.#savepoint) await this.#release(this.#savepoint)
+      else if (name) await this.transaction.control([`release savepoint ${name}`])
     })
-    if (this.state !== 'ending') return
     this.state = 'committed'
     if (!this.options.isOutermost) this.parent?.afterCommit.push(...this.afterCommit.splice(0))
     this.#markEnded()
@@ -138,16 +164,12 @@ export class Level {
     return this.#opening
   }
 
-  async #release(name: string): Promise<void> {
-    if (this.options.isOutermost) {
-      await this.transaction.control([`savepoint ${name}_check`])
-      const check: Statement = { texts: [CHECK_CONSTRAINTS], params: [], arrays: false, kind: 'utility' }
-      await this.transaction.send(check, this.#onConnected)
-      this.assertSound()
-      await this.transaction.control([`rollback to savepoint ${name}_check`])
-      this.assertSound()
-    }
-    this.#savepoint = undefined
-    await this.transaction.control([`release savepoint ${name}`])
+  /** Runs the checks that a real commit would, and leaves the constraints deferred. */
+  async #checkConstraints(name: string): Promise<void> {
+    await this.transaction.control([`savepoint ${name}_check`])
+    await this.transaction.send(CHECK_CONSTRAINTS, this.#onConnected)
+    this.assertSound()
+    await this.transaction.control([`rollback to savepoint ${name}_check`])
+    this.assertSound()
   }
 }

@@ -4,7 +4,6 @@ import type { AsyncContext } from '../context.js'
 import { channels } from '../diagnostics.js'
 import { ConfigInvalid, ScopeClosed } from '../errors.js'
 import type { Tenant } from '../tenants/tenant.js'
-import { Activity } from './activity.js'
 import { Attempt } from './attempt.js'
 import { isConflict, rolledBack } from './failures.js'
 import { Link, type LinkContext } from './link.js'
@@ -28,7 +27,6 @@ export interface UnitsContext extends LinkContext {
 
 /** Decides, for one drizzle context, which transaction each statement belongs to. */
 export class Units implements Sender {
-  readonly #activity = new Activity()
   #link: Link | undefined
   #attempts: Set<Attempt> | undefined
   #closed = false
@@ -59,18 +57,9 @@ export class Units implements Sender {
 
     level.assertSound()
     requireIsolation(level, options)
-    const outer = level
-    outer.inner.start()
-    try {
-      if (options.propagation !== 'nested') return await this.#enter(outer, fn)
-      const attempt = new Attempt(outer.transaction, outer, false, options, this.shared.detached)
-      return await attempt.run(() => this.#enter(attempt.level, fn))
-    } catch (error) {
-      if (options.propagation !== 'nested') outer.doom(error)
-      throw error
-    } finally {
-      outer.inner.end()
-    }
+    if (options.propagation !== 'nested') return level.join((joined) => this.#enter(joined, fn))
+    const attempt = new Attempt(level.transaction, level, false, options, this.shared.detached)
+    return attempt.run(() => this.#enter(attempt.level, fn))
   }
 
   afterCommit(fn: () => unknown): void {
@@ -81,7 +70,6 @@ export class Units implements Sender {
 
   async close(): Promise<void> {
     this.#closed = true
-    await this.#activity.idle()
     await this.#link?.close()
     this.shared.live.delete(this)
   }
@@ -99,16 +87,11 @@ export class Units implements Sender {
     if (statement.kind === 'script' || this.shared.sandbox.isOpen || this.#innermost()?.parent) {
       return this.#runOutermost((own) => own.send(statement), {})
     }
-    const sent = this.#open().send(statement)
-    this.#activity.start()
-    sent.then(this.#onSettled, this.#onSettled)
-    return sent
+    return this.#open().send(statement)
   }
 
-  readonly #onSettled = () => this.#activity.end()
-
   #innermost(): Level | undefined {
-    return this.shared.context.unit(this.record.id)?.get(this)
+    return this.shared.context.unit(this.record.id)?.levels.get(this)
   }
 
   /** Work left over from a savepoint that was released belongs to the level around it, and after a commit, to none. */
@@ -131,7 +114,8 @@ export class Units implements Sender {
   /** Awaits inside the context, because drizzle sends a query only when it is awaited, and `fn` may return one. */
   #enter<T>(level: Level, fn: (level: Level) => T | PromiseLike<T>): Promise<T> {
     const { context } = this.shared
-    const unit = new Map(context.unit(this.record.id)).set(this, level)
+    const outer = context.unit(this.record.id)
+    const unit = { levels: new Map(outer?.levels).set(this, level), origin: outer?.origin ?? {} }
     return context.withUnit(this.record.id, unit, async () => await fn(level))
   }
 
@@ -158,7 +142,7 @@ export class Units implements Sender {
 
   #newAttempt(options: TransactionOptions): Attempt {
     const link = this.#open()
-    const host = this.shared.sandbox.hostFor(link, this.#innermost())
+    const host = this.shared.sandbox.hostFor(link, this.shared.context.unit(this.record.id))
     const transaction = host?.transaction ?? new Transaction(link, beginWith(options), this.#joinable() !== undefined)
     return new Attempt(transaction, host, true, options, this.shared.detached)
   }
@@ -166,12 +150,12 @@ export class Units implements Sender {
   async #track<T>(attempt: Attempt, fn: () => Promise<T>): Promise<T> {
     this.#attempts ??= new Set()
     this.#attempts.add(attempt)
-    this.#activity.start()
+    this.#link?.activity.start()
     try {
       return await attempt.run(fn)
     } finally {
       this.#attempts.delete(attempt)
-      this.#activity.end()
+      this.#link?.activity.end()
     }
   }
 

@@ -87,6 +87,7 @@ export class Connection {
 
   /** Resolves once the server has let go of the backend. Closing rolls back an open transaction. */
   close(): Promise<void> {
+    this.retired = true
     this.#closing ??= this.cancel().then(() => this.sql.end({ timeout: this.openedAt ? CLOSE_TIMEOUT_SECONDS : 0 }))
     return this.#closing
   }

@@ -14,11 +14,10 @@ interface Waiter {
 
 /** One tenant's use of one server, across all its containers and databases. */
 export class Share {
-  /** Connections that it holds, and its waiters that targets know of. Never raised above `limit`. */
+  /** Connections that it holds, and its waiters that targets know of. Never raised above the limit. */
   admitted = 0
   inUse = 0
   lanes = 0
-  limit = 1
   /** Waiters beyond the limit. */
   readonly queue = new Queue<Waiter>()
 
@@ -35,6 +34,8 @@ export class Lane implements Claimant {
 
   constructor(
     readonly share: Share,
+    /** The tenant's `limits.connections`, which a reload can change while its old container still works. */
+    private readonly limit: number,
     readonly target: Target,
     private readonly server: Server,
     private readonly context: PoolContext,
@@ -42,7 +43,7 @@ export class Lane implements Claimant {
 
   /** An idle connection, if one can be had without waiting. */
   take(): Connection | undefined {
-    if (this.share.admitted >= this.share.limit) return undefined
+    if (this.share.admitted >= this.limit) return undefined
     const connection = this.server.idle.take(this.target)
     if (!connection) return undefined
     this.share.admitted++
@@ -96,7 +97,7 @@ export class Lane implements Claimant {
       const expire = () => this.#fail(waiter, this.#timeoutOf(waiter))
       const timer = this.context.detached(() => setTimeout(expire, this.context.pool.acquireTimeoutMs))
       const waiter: Waiter = { lane: this, timer, resolve, reject }
-      if (this.share.admitted >= this.share.limit) return this.share.queue.add(waiter)
+      if (this.share.admitted >= this.limit) return this.share.queue.add(waiter)
       this.#admit(waiter)
       this.server.consider(this.target)
     })
@@ -115,8 +116,8 @@ export class Lane implements Claimant {
   #admitNext(): Target | undefined {
     const { share } = this
     share.admitted--
-    const next = share.admitted < share.limit ? share.queue.first : undefined
-    if (!next) return undefined
+    const next = share.queue.first
+    if (!next || share.admitted >= next.lane.limit) return undefined
     share.queue.delete(next)
     next.lane.#admit(next)
     return next.lane.target
@@ -149,7 +150,7 @@ export class Lane implements Claimant {
     const { target, share } = this
     const waitsForShare = share.queue.has(waiter) && share.inUse > 0
     const reason = waitsForShare
-      ? `the tenant is using all of its ${share.limit} (limits.connections)`
+      ? `the tenant is using all of its ${this.limit} (limits.connections)`
       : target.opening > 0 || target.failure
         ? 'the server has not accepted a new one'
         : `all ${maxConnections} to the server are in use (pool.maxConnections)`

@@ -30,9 +30,8 @@ export class Pools {
     const share = (isApart ? undefined : shares.get(tenantId)) ?? new Share(tenantId)
     if (!isApart) shares.set(tenantId, share)
     share.lanes++
-    share.limit = limit
 
-    const lane = new Lane(share, target, server, this.context)
+    const lane = new Lane(share, limit, target, server, this.context)
     lanes.add(lane)
     return lane
   }
