@@ -1,0 +1,134 @@
+import { type AwilixContainer, AwilixRegistrationError, createContainer } from 'awilix'
+import { ConfigInvalid } from '../errors.js'
+import { forwardingLogger, type Logger } from '../log.js'
+import type { Tenant } from '../tenants/tenant.js'
+import { builtIns, refuseBuiltInNames } from './built-ins.js'
+import { disposeContainer } from './dispose.js'
+import { HOME, Home, type TenantHome } from './home.js'
+import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './registration.js'
+import { Resolution } from './resolution.js'
+
+/** The async context, as far as containers need it. */
+export interface Context {
+  work(): { readonly tenant: Tenant | null; readonly log: Logger } | undefined
+  detached<T>(fn: () => T): T
+}
+
+export interface RootOptions {
+  container: AwilixContainer | undefined
+  services: object | undefined
+  configureTenant: ((tenant: Tenant) => unknown) | undefined
+  tenancy: () => unknown
+  context: Context
+  log: Logger
+}
+
+/** The root container and what is registered in it. */
+export class Root {
+  readonly container: AwilixContainer
+  readonly context: Context
+  readonly registrations: Registrations = new Map()
+  readonly tenantOnlyNames = new Set<Name>()
+  /** What a test has put in place, which wins over `configureTenant`. */
+  pinned: ReadonlyMap<Name, unknown> = new Map()
+  state: TenantHome['state'] = 'open'
+  log: Logger
+  readonly configureTenant: RootOptions['configureTenant']
+  readonly #resolution = new Resolution(this)
+  readonly #register: AwilixContainer['register']
+
+  constructor({ container, services, configureTenant, tenancy, context, log }: RootOptions) {
+    this.container = container ?? createContainer({ strict: true })
+    this.context = context
+    this.log = log
+    this.configureTenant = configureTenant
+    this.#register = this.container.register
+
+    const adopted = entriesOf(this.container.registrations)
+    const given = entriesOf(services ?? {})
+    refuseUnfit(this.container)
+    refuseBuiltInNames(adopted, 'The container')
+    refuseBuiltInNames(given, 'services')
+    this.#installBuiltIns(tenancy)
+    this.register(adopted)
+    this.register(given)
+
+    // What the application registers later, by hand or through loadModules, comes under the same checks.
+    const register = (name: Name | object, resolver?: unknown) => {
+      const entries = entriesOf(typeof name === 'object' ? name : { [name]: resolver })
+      refuseBuiltInNames(entries, 'container.register()')
+      this.register(entries)
+      return this.container
+    }
+    Object.assign(this.container, { register })
+  }
+
+  detached<T>(fn: () => T): T {
+    return this.context.detached(fn)
+  }
+
+  register(entries: [Name, unknown][]): void {
+    this.install(toRegistrations(entries, { forTenant: false, existing: (name) => this.registrations.get(name) }))
+  }
+
+  install(registrations: Registrations): void {
+    for (const [name, registration] of registrations) {
+      this.#register(name, this.#resolution.resolverFor(registration))
+      this.registrations.set(name, registration)
+    }
+  }
+
+  /** What `configureTenant` overrides or adds for this tenant. */
+  async overridesFor(tenant: Tenant): Promise<Registrations> {
+    const overrides = (await this.configureTenant?.(tenant)) ?? {}
+    if (typeof overrides !== 'object' || Array.isArray(overrides) || isResolver(overrides)) {
+      throw new ConfigInvalid('configureTenant must return resolvers by name, such as { mailer: asClass(Mailer) }.')
+    }
+    const given = entriesOf(overrides)
+    refuseBuiltInNames(given, 'configureTenant')
+    const entries = [
+      ...given.filter(([name]) => !this.pinned.has(name)),
+      ...[...this.pinned].filter(([name]) => !this.registrations.has(name)),
+    ]
+    for (const [name] of entries) {
+      if (typeof name === 'string' && this.tenantOnlyNames.size < MOST_TENANT_NAMES) this.tenantOnlyNames.add(name)
+    }
+    return toRegistrations(entries, { forTenant: true, existing: (name) => this.registrations.get(name) })
+  }
+
+  override(container: AwilixContainer, overrides: Registrations): void {
+    for (const [name, registration] of overrides) container.register(name, this.#resolution.resolverFor(registration))
+  }
+
+  async dispose(): Promise<void> {
+    this.state = 'disposing'
+    await this.detached(() => disposeContainer(this.container, this))
+    this.state = 'disposed'
+  }
+
+  #installBuiltIns(tenancy: () => unknown): void {
+    try {
+      this.install(new Map(builtIns(tenancy).map((registration) => [registration.name, registration])))
+    } catch (error) {
+      // awilix has no other way to tell a scope from a root: a strict scope refuses a singleton.
+      if (!(error instanceof AwilixRegistrationError)) throw error
+      throw new ConfigInvalid('The container is a scope. Pass the root that createContainer() returned.')
+    }
+    const log = forwardingLogger(() => this.context.work()?.log ?? this.log)
+    this.#register(HOME, new Home(undefined, { log }))
+  }
+}
+
+/** The names only sharpen an error message, so an application that makes them up per tenant must not fill the heap. */
+const MOST_TENANT_NAMES = 1000
+
+function refuseUnfit(container: AwilixContainer): void {
+  if (container.hasRegistration(HOME)) {
+    throw new ConfigInvalid('The container is already the root of a tenancy. Pass that tenancy, or a new container.')
+  }
+  if (!container.options.strict) {
+    throw new ConfigInvalid(
+      'The container must be strict, or a singleton would be built from the first tenant that asks for it. Make it with createContainer({ strict: true }).',
+    )
+  }
+}

@@ -1,0 +1,149 @@
+import type { AwilixContainer } from 'awilix'
+import type { TenantRecord } from '../config/types.js'
+import { channels } from '../diagnostics.js'
+import { TenantUnavailable, withCause } from '../errors.js'
+import { forwardingLogger, type Logger } from '../log.js'
+import { type Tenant, toTenant } from '../tenants/tenant.js'
+import { settlesWithin } from './deadline.js'
+import { disposeContainer } from './dispose.js'
+import { HOME, Home, type TenantHome } from './home.js'
+import type { Registration } from './registration.js'
+import type { Root } from './root.js'
+
+/** What a tenant container holds beside services, and closes after them. */
+export interface TenantResources {
+  readonly db: unknown
+  readonly databases: unknown
+  readonly unitOfWork: unknown
+  close(): Promise<void>
+  abort(): Promise<void>
+}
+
+export type OpenResources<Resources = TenantResources> = (record: TenantRecord, tenant: Tenant) => Resources
+
+export interface BuildFailure {
+  readonly cause: unknown
+  readonly attempts: number
+  readonly retryAt: number
+}
+
+const BUILD_TIMEOUT_MS = 10_000
+const FIRST_BACK_OFF_MS = 250
+const LONGEST_BACK_OFF_MS = 10_000
+
+/** One tenant's awilix child container. It is disposed once it is retired and its last lease has ended. */
+export class TenantContainer implements TenantHome {
+  readonly id: string
+  readonly tenant: Tenant
+  readonly container: AwilixContainer
+  record: TenantRecord
+  state: TenantHome['state'] = 'open'
+  /** Set until `configureTenant` has answered. It rejects with `TENANT_UNAVAILABLE`. */
+  building: Promise<void> | undefined
+  failure: BuildFailure | undefined
+  leases = 0
+  /** Idle sweeps since the last lease ended, which spares each request a look at the clock. */
+  idleSweeps = 0
+  readonly #root: Root
+  readonly #open: OpenResources
+  #resources: TenantResources | undefined
+  #log: Logger | undefined
+  #hurried = false
+  #retired: (() => void) | undefined
+
+  constructor(root: Root, open: OpenResources, record: TenantRecord, failedAttempts: number) {
+    this.#root = root
+    this.#open = open
+    this.id = record.id
+    this.record = record
+    this.tenant = toTenant(record)
+    this.container = root.container.createScope()
+    this.container.register(HOME, new Home(this, this))
+    this.building = root.detached(() => this.#build(failedAttempts))
+  }
+
+  /** The tenant's logger. While a request or job of this tenant runs, it writes through that one's logger. */
+  get log(): Logger {
+    this.#log ??= forwardingLogger(() => {
+      const work = this.#root.context.work()
+      return work?.tenant?.id === this.id ? work.log : this.#root.log.child({ tenantId: this.id })
+    })
+    return this.#log
+  }
+
+  get resources(): TenantResources {
+    this.#resources ??= this.#root.detached(() => this.#open(this.record, this.tenant))
+    return this.#resources
+  }
+
+  builtIn(registration: Registration): unknown {
+    return builtInOf(registration, this)
+  }
+
+  release(): void {
+    this.leases--
+    this.idleSweeps = 0
+    if (this.leases === 0 && this.#retired) void this.#dispose(this.#retired)
+  }
+
+  /** Call it once, after the container has left the cache. Resolves when it is disposed. */
+  retire(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#retired = resolve
+      if (this.leases === 0) void this.#dispose(resolve)
+    })
+  }
+
+  /** For a drain that has run out of time: once the disposers have run, statements are cancelled and not waited for. */
+  hurry(): void {
+    this.#hurried = true
+    if (this.state === 'disposed') void this.#closeResources()
+  }
+
+  async #build(failedAttempts: number): Promise<void> {
+    const started = performance.now()
+    try {
+      const overrides = this.#root.overridesFor(this.tenant)
+      if (this.#root.configureTenant && !(await settlesWithin(overrides, BUILD_TIMEOUT_MS))) {
+        throw new Error(`configureTenant did not answer within ${BUILD_TIMEOUT_MS} ms.`)
+      }
+      this.#root.override(this.container, await overrides)
+    } catch (cause) {
+      const backOff = Math.min(FIRST_BACK_OFF_MS * 2 ** failedAttempts, LONGEST_BACK_OFF_MS)
+      this.failure = { cause, attempts: failedAttempts + 1, retryAt: performance.now() + backOff }
+      this.log.error({ err: cause }, `Could not build the tenant's container; trying again in ${backOff} ms`)
+      throw unavailable(this.id, this.failure)
+    } finally {
+      this.building = undefined
+      if (channels.tenantBuild.hasSubscribers) {
+        const durationMs = performance.now() - started
+        channels.tenantBuild.publish({ tenantId: this.id, durationMs, error: this.failure?.cause })
+      }
+    }
+  }
+
+  async #dispose(disposed: () => void): Promise<void> {
+    this.state = 'disposing'
+    await this.#root.detached(() => disposeContainer(this.container, this))
+    this.state = 'disposed'
+    await this.#closeResources()
+    disposed()
+  }
+
+  async #closeResources(): Promise<void> {
+    try {
+      await (this.#hurried ? this.#resources?.abort() : this.#resources?.close())
+    } catch (err) {
+      this.log.error({ err }, "Could not close the tenant's database")
+    }
+  }
+}
+
+export function builtInOf({ name }: Registration, of: Pick<TenantContainer, 'tenant' | 'record' | 'resources'>) {
+  if (name === 'db' || name === 'databases' || name === 'unitOfWork') return of.resources[name]
+  return name === 'tenant' ? of.tenant : of.record.connectionString
+}
+
+export function unavailable(id: string, { cause }: BuildFailure): Error {
+  return withCause(new TenantUnavailable(`Tenant "${id}" is unavailable. Try again later.`), cause)
+}

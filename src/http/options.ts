@@ -1,0 +1,73 @@
+import type { FastifyRequest } from 'fastify'
+import type { Cradle, Overrides, Services } from '../cradle.js'
+import type { DrizzleSchema } from '../database/types.js'
+import { ConfigInvalid, quote } from '../errors.js'
+import {
+  type Awaitable,
+  checkOptions,
+  isFunction,
+  isObject,
+  type OptionRules,
+  oneOf,
+  TENANCY_RULES,
+  type TenancyOptions,
+} from '../options.js'
+import type { AnyTenancyOptions } from '../runtime.js'
+import type { Tenancy } from '../tenancy.js'
+import type { Tenant } from '../tenants/tenant.js'
+
+export type IdentifyFunction = (request: FastifyRequest) => Awaitable<string | null | undefined>
+
+export interface HttpOptions {
+  /** Further sources of the tenant's id, asked beside the host and the header. */
+  identifyBy?: readonly IdentifyFunction[]
+  /** When the tenant is identified. Default `'onRequest'`. */
+  identifyHook?: 'onRequest' | 'preParsing' | 'preValidation' | 'preHandler'
+  /** Ties the caller to the tenant. It runs last before the handler, and anything but `true` refuses. */
+  authorize?: (request: FastifyRequest, tenant: Tenant) => Awaitable<boolean>
+  /** Route prefixes that have no tenant, for other plugins' routes. */
+  exclude?: readonly string[]
+  /** `'writes'` runs the handler of each POST, PUT, PATCH and DELETE in a unit of work. */
+  unitOfWork?: 'writes' | false
+}
+
+interface OwnTenancy extends Omit<TenancyOptions<Services, DrizzleSchema>, 'configureTenant'> {
+  tenancy?: undefined
+  configureTenant?: (tenant: Tenant) => Awaitable<Overrides<Cradle> | undefined>
+}
+
+interface ReadyTenancy {
+  tenancy: Pick<Tenancy, 'start' | 'close'>
+}
+
+/** The options of `createTenancy`, or a ready `tenancy`, with the plugin's own. */
+export type TenantryOptions = HttpOptions & (OwnTenancy | ReadyTenancy)
+
+const listOf = (accepts: (item: unknown) => boolean) => (value: unknown) => Array.isArray(value) && value.every(accepts)
+const HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler']
+/** Fastify hands a plugin the options that are meant for `register` too. */
+const FASTIFY_OWN = ['read by Fastify', () => true] as const
+
+const RULES: OptionRules = {
+  ...TENANCY_RULES,
+  tenancy: ['what createTenancy() returned', isObject],
+  identifyBy: ['an array of functions', listOf(isFunction)],
+  identifyHook: [`one of ${HOOKS.join(', ')}`, oneOf(...HOOKS)],
+  authorize: ['a function', isFunction],
+  exclude: ['an array of paths that start with "/"', listOf((item) => typeof item === 'string' && item[0] === '/')],
+  unitOfWork: ["'writes' or false", oneOf('writes', false)],
+  prefix: FASTIFY_OWN,
+  logLevel: FASTIFY_OWN,
+  logSerializers: FASTIFY_OWN,
+}
+
+/** Checks the plugin's options, and picks out those that are for `createTenancy`. */
+export function tenancyOptionsOf(options: TenantryOptions): AnyTenancyOptions {
+  checkOptions(options, RULES, 'fastify-tenantry')
+  const own = Object.entries(options).filter(([key, value]) => key in TENANCY_RULES && value !== undefined)
+  if (options.tenancy && own.length > 0) {
+    const names = own.map(([key]) => quote(key)).join(', ')
+    throw new ConfigInvalid(`${names} would be ignored beside a ready "tenancy". Give them to createTenancy().`)
+  }
+  return Object.fromEntries(own)
+}

@@ -1,0 +1,143 @@
+import type { AwilixContainer } from 'awilix'
+import type { FastifyInstance, FastifyPluginAsync, FastifyRequest } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
+import type { AppCradle } from '../cradle.js'
+import type { UnitOfWorkOptions } from '../database/types.js'
+import { ConfigInvalid } from '../errors.js'
+import type { Runtime } from '../runtime.js'
+import { createTenancy, runtimeOf, type Tenancy } from '../tenancy.js'
+import type { Directory } from '../tenants/directory.js'
+import type { Tenant } from '../tenants/tenant.js'
+import { setRetryAfter, varyBy } from './headers.js'
+import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './options.js'
+import { Pipeline } from './pipeline.js'
+import { type TrackedRequest, WORK } from './request-work.js'
+import { routeOf } from './route.js'
+
+declare module 'fastify' {
+  interface FastifyInstance {
+    tenancy: Tenancy
+    /** The root container. */
+    diContainer: AwilixContainer<AppCradle>
+  }
+  interface FastifyRequest {
+    /** `null` on a route with no tenant, and until the tenant is identified. */
+    readonly tenant: Tenant | null
+    /** A scope of the tenant's container, or of the root where there is no tenant. Made on first use. */
+    readonly diScope: AwilixContainer<AppCradle>
+  }
+  interface FastifyContextConfig {
+    /** `false`: the route has no tenant. `'optional'`: it has one if the request names one. Default: it needs one. */
+    tenant?: boolean | 'optional'
+    /** Runs the handler in a unit of work. */
+    unitOfWork?: boolean | UnitOfWorkOptions
+  }
+}
+
+async function mount(app: FastifyInstance, options: TenantryOptions): Promise<void> {
+  const tenancyOptions = tenancyOptionsOf(options)
+  if (app.hasDecorator('tenancy') || app.hasDecorator('diContainer')) {
+    throw new ConfigInvalid(
+      'The app already has fastify-tenantry or @fastify/awilix. Register fastify-tenantry alone, once.',
+    )
+  }
+  const tenancy = options.tenancy ?? createTenancy(tenancyOptions)
+  const runtime = runtimeOf(tenancy)
+  if (!runtime.options.logger) runtime.root.log = app.log
+
+  const shutdown = closeWithApp(app, runtime)
+  const { directory } = await runtime.open()
+  const pipeline = new Pipeline(runtime, directory, options)
+
+  app.decorate('tenancy', tenancy as Tenancy)
+  app.decorate('diContainer', runtime.root.container as AwilixContainer<AppCradle>)
+  app.decorateRequest(WORK, null)
+  app.decorateRequest('tenant', {
+    getter(this: TrackedRequest) {
+      return this[WORK]?.tenant ?? null
+    },
+  })
+  app.decorateRequest('diScope', {
+    getter(this: FastifyRequest) {
+      return pipeline.open(this, undefined).scope as AwilixContainer<AppCradle>
+    },
+  })
+  addRequestHooks(app, pipeline, directory, options, shutdown)
+
+  // A mistake in a route's config is refused at start where this hook sees it, and else on the route's first request.
+  app.addHook('onRoute', (route) => void routeOf({ ...route.config, url: route.url }, options))
+  // The wiring is checked only now, so that it includes what other plugins registered in the meantime.
+  app.addHook('onReady', async () => void (await runtime.start()))
+}
+
+function addRequestHooks(
+  app: FastifyInstance,
+  pipeline: Pipeline,
+  directory: Directory,
+  { identifyHook = 'onRequest' }: HttpOptions,
+  shutdown: { begun: boolean },
+): void {
+  if (identifyHook !== 'onRequest') {
+    app.addHook('onRequest', function tenantryOpen(request, reply, done) {
+      pipeline.enter(pipeline.open(request, reply), done)
+    })
+  }
+  if (identifyHook === 'preParsing') {
+    app.addHook('preParsing', function tenantryIdentify(request, reply, _payload, done) {
+      pipeline.identify(request, reply, (error) => done(error ?? null))
+    })
+  } else {
+    // The other three have the same signature.
+    app.addHook(identifyHook as 'onRequest', function tenantryIdentify(request, reply, done) {
+      pipeline.identify(request, reply, done)
+    })
+  }
+
+  // These two open the request as well: a hook ahead of the plugin's may have replied or thrown.
+  app.addHook('onError', function tenantryOnError(request, reply, error, done) {
+    setRetryAfter(reply, error)
+    pipeline.open(request, reply)
+    done()
+  })
+  app.addHook('onSend', function tenantryOnSend(request, reply, _payload, done) {
+    pipeline.open(request, reply).answered()
+    const { header } = directory.deployment.identify
+    if (header !== undefined) varyBy(reply, header)
+    // The server closed its idle connections when the shutdown began, and would wait for this one to time out.
+    if (shutdown.begun && request.raw.httpVersionMajor === 1) reply.header('connection', 'close')
+    done()
+  })
+}
+
+/** Fastify runs `onClose` only when every connection has ended, so the deadline has to start before that. */
+function closeWithApp(app: FastifyInstance, runtime: Runtime): { begun: boolean } {
+  const shutdown = { begun: false }
+  let deadline: number | undefined
+  let timer: NodeJS.Timeout | undefined
+  const force = () => {
+    runtime.admission.force((work) => work.kind === 'request')
+    app.server.closeAllConnections?.()
+  }
+  app.addHook('preClose', async () => {
+    shutdown.begun = true
+    deadline = performance.now() + runtime.drainTimeoutMs
+    timer = setTimeout(force, runtime.drainTimeoutMs)
+  })
+  app.addHook('onClose', async () => {
+    clearTimeout(timer)
+    await runtime.close(deadline === undefined ? undefined : deadline - performance.now())
+  })
+  return shutdown
+}
+
+/**
+ * The Fastify plugin. It starts and closes the tenancy with the app.
+ *
+ * @example
+ * await app.register(tenantry, { config: 'tenants.json', schema, services })
+ * app.get('/notes', (request) => request.diScope.cradle.notes.list())
+ */
+export const tenantry: FastifyPluginAsync<TenantryOptions> = fastifyPlugin(mount, {
+  name: 'fastify-tenantry',
+  fastify: '5.x',
+})

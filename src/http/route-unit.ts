@@ -1,0 +1,82 @@
+import type { FastifyReply } from 'fastify'
+import type { UnitOfWork, UnitOfWorkOptions } from '../database/types.js'
+import { HeldReply } from './held-reply.js'
+import { type RequestWork, untilSent } from './request-work.js'
+import { type Handler, isThenable, trackResult } from './tracking.js'
+
+export interface RouteUnit {
+  work: RequestWork
+  reply: FastifyReply
+  handler: Handler
+  unitOfWork: UnitOfWork
+  options: UnitOfWorkOptions
+  /** The unit that the caller is running in, if any. */
+  currentUnit(): unknown
+}
+
+/** Thrown inside the unit to roll it back, when the handler has a response that must still go out. */
+class Refusal {
+  constructor(readonly payload: unknown) {}
+}
+
+/**
+ * Runs a handler in a unit of work, which ends when the handler replies or settles. Nothing reaches the client before
+ * the commit, and the reply, the error handler and later hooks all run outside the unit.
+ */
+export async function runInUnit({ work, reply, handler, unitOfWork, options, currentUnit }: RouteUnit) {
+  const held = new HeldReply(reply, currentUnit)
+  let ending = false
+  const endingIs = (now: boolean) => {
+    if (now !== ending) now ? work.hold() : work.release()
+    ending = now
+  }
+
+  const attempt = () =>
+    new Promise<unknown>((commit, rollBack) => {
+      let over = false
+      const end = (finish: (outcome: unknown) => void, outcome: unknown) => {
+        if (over) return
+        over = true
+        endingIs(true)
+        finish(outcome)
+      }
+      const answer = (payload: unknown, status = reply.statusCode) =>
+        isFailure(payload, status) ? end(rollBack, new Refusal(payload)) : end(commit, payload)
+      const fail = (error: unknown) =>
+        over ? work.log.error({ err: error }, 'The handler failed after it had replied') : end(rollBack, error)
+
+      endingIs(false)
+      held.begin(answer)
+      work.onClose = () => end(rollBack, new Refusal(undefined))
+      try {
+        const result = trackResult(work, handler(work.request, reply))
+        if (isThenable(result)) result.then(answer, fail)
+        else if (result !== undefined) answer(result)
+      } catch (error) {
+        fail(error)
+      }
+    })
+
+  let payload: unknown
+  try {
+    payload = await unitOfWork.run(attempt, options)
+  } catch (error) {
+    if (!(error instanceof Refusal)) {
+      held.discard()
+      // An error handler that sets no status must not answer with the handler's 201.
+      if (reply.statusCode < 400) reply.code(500)
+      throw error
+    }
+    payload = error.payload
+  } finally {
+    work.onClose = undefined
+    endingIs(false)
+  }
+  if (!held.flush()) return payload
+  work.awaitingReply++
+  return untilSent(reply)
+}
+
+function isFailure(payload: unknown, status: number): boolean {
+  return payload instanceof Error || (payload instanceof Response ? payload.status : status) >= 400
+}

@@ -1,0 +1,86 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { Frame } from '../context.js'
+import type { RequestWork } from './request-work.js'
+
+export type Hook = (request: FastifyRequest, ...rest: unknown[]) => unknown
+export type Handler = (request: FastifyRequest, reply: FastifyReply) => unknown
+export type ErrorHandler = (error: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
+
+export interface Tracker {
+  open(request: FastifyRequest, reply: FastifyReply | undefined): RequestWork
+  enter<Args extends unknown[], T>(
+    frame: RequestWork & Frame<unknown, never>,
+    fn: (...args: Args) => T,
+    ...args: Args
+  ): T
+}
+
+/** Each of Fastify's request hooks: where it takes `done`, and whether it runs before the reply. */
+export const HOOKS = {
+  onRequest: { doneAt: 2, early: true },
+  preParsing: { doneAt: 3, early: true },
+  preValidation: { doneAt: 2, early: true },
+  preHandler: { doneAt: 2, early: true },
+  preSerialization: { doneAt: 3, early: false },
+  onError: { doneAt: 3, early: false },
+  onSend: { doneAt: 3, early: false },
+  onResponse: { doneAt: 2, early: false },
+  onTimeout: { doneAt: 2, early: false },
+  onRequestAbort: { doneAt: 1, early: false },
+} as const
+
+export type HookName = keyof typeof HOOKS
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === 'object' && value !== null && 'then' in value && typeof value.then === 'function'
+}
+
+/**
+ * Makes a hook keep the request's scope open while it runs, and run in the request's own async context. The context
+ * that Fastify calls it in may be lost, or another tenant's: a shared client calls `done` from wherever it likes.
+ */
+export function trackHook(tracker: Tracker, name: HookName, hook: Hook): Hook {
+  const { doneAt, early } = HOOKS[name]
+  const counter = early ? 'awaitingReply' : 'awaitingDone'
+  const takesDone = hook.length > doneAt || early
+
+  return (request, ...rest) => {
+    const work = tracker.open(request, doneAt > 1 ? (rest[0] as FastifyReply) : undefined)
+    // The client has gone and the scope is disposed, so the request stops here.
+    if (early && work.closed) return undefined
+
+    const done = rest[doneAt - 1] as (...args: unknown[]) => void
+    let waiting = false
+    let called = false
+    rest[doneAt - 1] = (...args: unknown[]) => {
+      called = true
+      if (waiting) {
+        waiting = false
+        work[counter]--
+        work.review()
+      }
+      tracker.enter(work, done, ...args)
+    }
+    const result = tracker.enter(work, hook, request, ...rest)
+    if (isThenable(result)) return work.track(result)
+    if (!called && takesDone) {
+      waiting = true
+      work[counter]++
+    }
+    return result
+  }
+}
+
+export function trackErrorHandler(tracker: Tracker, handler: ErrorHandler): ErrorHandler {
+  return (error, request, reply) => {
+    const work = tracker.open(request, reply)
+    return tracker.enter(work, () => trackResult(work, handler(error, request, reply)))
+  }
+}
+
+/** What a handler returned: a promise is waited for, and nothing at all means that it will call `reply.send`. */
+export function trackResult(work: RequestWork, result: unknown): unknown {
+  if (result === undefined) work.awaitingReply++
+  else if (isThenable(result)) return work.track(result)
+  return result
+}

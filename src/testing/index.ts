@@ -1,0 +1,4 @@
+export { injectAs } from './inject.js'
+export { withOverrides } from './overrides.js'
+export { withRollback } from './rollback.js'
+export { createTestTenancy } from './tenancy.js'
