@@ -1,0 +1,117 @@
+import { Readable } from 'node:stream'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { asFunction } from 'awilix'
+import { desc, sql } from 'drizzle-orm'
+import { integer, pgTable, text } from 'drizzle-orm/pg-core'
+import Fastify from 'fastify'
+
+/** `product` is the package, or a broken copy. `alive` counts services, and `report` takes what must never happen. */
+export async function buildApplication({ product, config, alive, report }) {
+  const entries = pgTable('entries', { tenantId: product.tenantId(), op: integer(), part: integer(), owner: text() })
+
+  function counted(kind, build) {
+    const resolver = asFunction((cradle) => {
+      const service = { ...build(cradle), disposed: false }
+      alive[kind]++
+      return service
+    })
+    return resolver.disposer((service) => {
+      if (service.disposed) report('lifetime', `a ${kind} service was disposed twice`)
+      service.disposed = true
+      alive[kind]--
+    })
+  }
+
+  // It keeps `db` for as long as its tenant's container lives, and must still join each request's own unit.
+  const journal = counted('tenant', ({ db, tenant }) => ({
+    owner: tenant.id,
+    add: (op, ...parts) => db.insert(entries).values(parts.map((part) => ({ op, part, owner: tenant.id }))),
+  }))
+  const desk = counted('request', ({ db, tenant, journal }) => ({
+    owner: tenant.id,
+    journal,
+    add: (op, part) => db.insert(entries).values({ op, part, owner: tenant.id }),
+    async owners() {
+      const rows = await db.select().from(entries).orderBy(desc(entries.op)).limit(4)
+      return rows.length === 0 ? ['nobody'] : rows.flatMap((row) => [row.owner, row.tenantId])
+    },
+  }))
+
+  const app = Fastify()
+  await app.register(product.default, {
+    config,
+    schema: { entries },
+    services: { journal: product.perTenant(journal), desk: desk.scoped() },
+  })
+
+  app.setErrorHandler((error, _request, reply) => {
+    const cause = error.query && error.cause ? error.cause : error
+    const code = cause.code ?? cause.name
+    const isBug = /^(SCOPE_CLOSED|NO_CURRENT_TENANT|LIFETIME_VIOLATION|(Awilix\w*|Type|Range|Reference)Error)$/.test(
+      code,
+    )
+    if (isBug) report('lifetime', `a handler met ${cause.stack}`)
+    reply.code(error.statusCode ?? 500).send({ code })
+  })
+
+  /** Everyone whom the request's services think they serve, after other requests have had time to interfere. */
+  async function owners(request, { desk } = request.diScope.cradle) {
+    const { pause } = request.query
+    if (pause > 0) await sleep(Number(pause))
+    if (desk.disposed || desk.journal.disposed) report('lifetime', 'a service was disposed under a running handler')
+    return [request.tenant.id, desk.owner, desk.journal.owner, app.tenancy.resolve('desk').owner]
+  }
+
+  app.get('/services', async (request) => ({ owners: await owners(request) }))
+
+  app.get('/read', async (request) => ({
+    owners: [...(await owners(request)), ...(await request.diScope.cradle.desk.owners())],
+  }))
+
+  app.get('/stream', async (request) => {
+    const { desk } = request.diScope.cradle
+    async function* body() {
+      yield `{"owners":["${desk.owner}"`
+      for (let chunk = 0; chunk < 2; chunk++) yield `,${JSON.stringify(await desk.owners()).slice(1, -1)}`
+      yield ']}'
+    }
+    return Readable.from(body())
+  })
+
+  app.post('/statement', async (request) => {
+    await request.diScope.cradle.journal.add(request.body.op, 1, 2)
+    return { owners: await owners(request) }
+  })
+
+  app.post('/unit', { config: { unitOfWork: true } }, async (request, reply) => {
+    const { op, failure } = request.body
+    const { desk, journal, db } = request.diScope.cradle
+    await desk.add(op, 1)
+    const seen = await owners(request)
+    if (failure === 'throw') throw Object.assign(new Error('planned'), { code: 'PLANNED' })
+    if (failure === 'status') return reply.code(422).send({ code: 'PLANNED' })
+    await journal.add(op, 2)
+    if (failure === 'commit') await journal.add(op, 2)
+    if (failure === 'swallowed') await db.execute(sql`select 1 / 0`).catch(() => {})
+    return { owners: seen }
+  })
+
+  app.post('/job', (request) =>
+    app.tenancy.run(request.tenant.id, ({ cradle }) =>
+      cradle.unitOfWork.run(async () => {
+        const { op } = request.body
+        const undone = new Error('undone')
+        await cradle.desk.add(op, 1)
+        const savepoint = cradle.db.transaction(async () => {
+          await cradle.desk.add(op, 3)
+          throw undone
+        })
+        await savepoint.catch((error) => error === undone || Promise.reject(error))
+        await cradle.journal.add(op, 2)
+        return { owners: await owners(request, cradle) }
+      }),
+    ),
+  )
+
+  return app
+}

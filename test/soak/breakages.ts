@@ -1,0 +1,61 @@
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { fileURLToPath, pathToFileURL } from 'node:url'
+
+/** Mistakes that a change could plausibly make. Each edit replaces every occurrence of some text in `file`. */
+export const breakages = {
+  setting: {
+    description: "makes the tenant's settings once for each connection, not for each statement",
+    caughtBy: 'crossing',
+    file: 'database/binding.ts',
+    edits: [
+      [', true)', ', false)'],
+      [
+        'this.batches(statement) ? sql.batch(',
+        'this.batches(statement) && (sql.isBound ? false : (sql.isBound = true)) ? sql.batch(',
+      ],
+      ['return texts.length === 1 ?', "return 'command' in results ? results : texts.length === 1 ?"],
+    ],
+  },
+  commit: {
+    description: 'takes a commit that failed for one that succeeded',
+    caughtBy: 'acknowledged',
+    file: 'database/transaction.ts',
+    edits: [['(await commit).command', "(await commit.catch(() => ({ command: 'COMMIT' }))).command"]],
+  },
+  rollback: {
+    description: 'commits where it should roll back',
+    caughtBy: 'atomicity',
+    file: 'database/transaction.ts',
+    edits: [["unsafe('rollback')", "unsafe('commit')"]],
+  },
+  cap: {
+    description: 'opens one connection more than the cap',
+    caughtBy: 'cap',
+    file: 'database/pool/server.ts',
+    edits: [['this.context.pool.maxConnections', '(this.context.pool.maxConnections + 1)']],
+  },
+  abort: {
+    description: 'does not notice a client that leaves',
+    caughtBy: 'leftovers',
+    file: 'http/request-work.ts',
+    edits: [["response.on('close',", "response.on('finish',"]],
+  },
+}
+
+/** Copies the source into `folder`, breaks the copy, and gives the URL of its entry. */
+export function brokenCopy(folder, name) {
+  const { file, edits } = breakages[name]
+  const root = fileURLToPath(new URL('../..', import.meta.url))
+  for (const path of ['src', 'package.json']) cpSync(join(root, path), join(folder, path), { recursive: true })
+  symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'))
+
+  let text = readFileSync(join(folder, 'src', file), 'utf8')
+  for (const [from, to] of edits) {
+    if (!text.includes(from))
+      throw new Error(`src/${file} no longer has ${from}. Update "${name}" in test/soak/breakages.ts.`)
+    text = text.replaceAll(from, to)
+  }
+  writeFileSync(join(folder, 'src', file), text)
+  return pathToFileURL(join(folder, 'src', 'index.ts')).href
+}

@@ -1,0 +1,92 @@
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { startChild } from '../support/child.js'
+import { startServer } from '../support/server.js'
+import { auditRows, backends, remaining, tenantsNotServed, watchCap } from './audit.js'
+import { brokenCopy } from './breakages.js'
+import { provision, tenantsFile } from './deployment.js'
+import { runFaults } from './faults.js'
+import { runTraffic } from './traffic.js'
+
+const EXAMPLES_PER_CHECK = 5
+
+/**
+ * Sends at least `requests`, and goes on until every kind of fault has happened. The seed fixes the requests and the
+ * order of the faults, but not how they interleave. Gives what happened, and `findings` by the check that made them.
+ */
+export async function soak({ requests, seed, minutes, breakage, onProgress }) {
+  const findings = {}
+  function report(check, detail) {
+    findings[check] ??= { count: 0, examples: [] }
+    if (findings[check].count++ < EXAMPLES_PER_CHECK) findings[check].examples.push(detail)
+  }
+  const progress = { sent: 0, succeeded: 0, outcomes: {}, faults: {}, acknowledged: new Set(), mostConnections: 0 }
+
+  const server = await startServer({ flags: ['-c', 'scram_iterations=1', '-c', 'log_min_messages=fatal'] })
+  const folder = mkdtempSync(join(tmpdir(), 'tenantry-soak-'))
+  const application = startChild(new URL('server.ts', import.meta.url), {
+    execArgv: ['--import', 'tsx', '--expose-gc'],
+  })
+  const deadline = Date.now() + minutes * 60_000
+  // Whatever hangs, the run ends: every order to a stopped application rejects.
+  const backstop = setTimeout(application.stop, minutes * 60_000 + 120_000)
+  let ticker
+  let hasFailed = false
+  application.exited.then(() => {
+    hasFailed = true
+  })
+
+  try {
+    await provision(server)
+    const file = tenantsFile(folder, server.port)
+    const entry = breakage ? brokenCopy(folder, breakage) : new URL('../../src/index.ts', import.meta.url).href
+    const port = await application.ask('serve', { entry, config: file.path })
+    if (onProgress)
+      ticker = setInterval(
+        () =>
+          application.ask('heap').then(
+            (heap) => onProgress(progress, heap, findings),
+            () => {},
+          ),
+        15_000,
+      )
+
+    const isComplete = () => progress.sent >= requests && progress.metEveryFault
+    const isDone = () => hasFailed || isComplete() || Date.now() > deadline
+    const gap = Math.min(1000, Math.max(40, requests / 40))
+    const shared = { server, application, file, port, seed, gap, progress, isDone, report }
+    const jobs = [runTraffic, runFaults, watchCap].map((job) =>
+      job(shared).catch((error) => {
+        hasFailed = true
+        report('crash', error.stack)
+      }),
+    )
+    await Promise.all(jobs)
+    if (!isComplete() && !hasFailed)
+      report('recovery', `only ${progress.sent} requests were sent in ${minutes} minutes`)
+
+    file.save()
+    await application.ask('reload')
+    const expectNone = async (check, look, patienceMs = 5000) => {
+      for (const detail of await remaining(look, patienceMs)) report(check, detail)
+    }
+    await expectNone('recovery', () => tenantsNotServed(port), 30_000)
+    await expectNone('leftovers', () => application.ask('leftWhenIdle'))
+    await expectNone('leftovers', () => backends(server, { unlessIdle: true }))
+    await application.ask('close')
+    await expectNone('leftovers', () => application.ask('leftWhenClosed'), 2000)
+    await expectNone('leftovers', () => backends(server, { unlessIdle: false }))
+    for (const { check, detail } of await application.ask('findings')) report(check, detail)
+    await auditRows(shared)
+  } catch (error) {
+    report('crash', error.stack)
+  } finally {
+    clearInterval(ticker)
+    clearTimeout(backstop)
+    await application.stop()
+    await server.destroy()
+    rmSync(folder, { recursive: true })
+  }
+  return { ...progress, acknowledged: progress.acknowledged.size, findings }
+}

@@ -1,0 +1,24 @@
+import { type ForkOptions, fork } from 'node:child_process'
+import { fileURLToPath } from 'node:url'
+
+/** A process that answers each `{ order, details }` with one `{ answer }`, and ends when its parent does. */
+export function startChild(script: URL, options: ForkOptions = {}) {
+  const child = fork(fileURLToPath(script), { execArgv: [], ...options })
+  const waiting: ((answer: unknown) => void)[] = []
+  const exited = new Promise((resolve) => child.once('exit', (code, signal) => resolve(signal ?? code)))
+  child.on('message', ({ answer }: { answer: unknown }) => waiting.shift()?.(answer))
+  return {
+    exited,
+    /** Answers are matched to orders by their sequence. */
+    ask: (order: string, details?: unknown) =>
+      new Promise((resolve, reject) => {
+        waiting.push(resolve)
+        exited.then((how) => reject(new Error(`The process ended (${how}) before it answered "${order}".`)))
+        child.send({ order, details }, () => {})
+      }),
+    async stop() {
+      child.kill('SIGKILL')
+      await exited
+    },
+  }
+}
