@@ -1,0 +1,1 @@
+export default ({ greeting, tenant }) => `${greeting.text}, ${tenant.id}`
