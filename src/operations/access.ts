@@ -31,11 +31,11 @@ const AREAS = `area as materialized (
   join pg_namespace n on n.nspname = coalesce(a.schema::name, current_schema())
   where n.nspname <> '${DRIZZLE_SCHEMA}'
 ), relation as materialized (
-  select a.target, a.roles, a.forces, a.nspname, c.oid, c.relname, c.relkind, c.relacl,
+  select a.target, a.roles, a.forces, a.nspname, c.oid, c.relname, c.relkind, c.relacl, c.relowner,
     c.relrowsecurity and not c.relforcerowsecurity as unforced
   from area a join pg_class c on c.relnamespace = a.oid
   where c.relkind in ('r', 'p', 'v', 'm', 'f', 'S') and pg_has_role(c.relowner, 'usage')
-    and c.relname not in ('${LEDGER}', '${LEDGER}_id_seq') and c.relname !~ '^tenantry_'
+    and c.relname not in ('${LEDGER}', '${LEDGER}_id_seq')
     and not exists (select from pg_depend d where d.classid = 'pg_class'::regclass and d.objid = c.oid and d.deptype = 'e')
 )`
 
@@ -49,8 +49,9 @@ export async function relationsOf(tx: Queries, target: Target, otherSchemas: rea
 
 /**
  * For each target, the statements that force its row security and let its roles use its relations, in one query.
- * A relation is granted if it is not among `before`, or if nobody ever granted or revoked anything on it: so a later
- * REVOKE stands. TRUNCATE is never granted, as it ignores row security.
+ * So that a later REVOKE stands, a relation is granted only if it is not among `before`, if nobody ever granted or
+ * revoked anything on it, or if the role is new to the schema and another has the relation. TRUNCATE is never granted,
+ * as it ignores row security.
  */
 export async function missingAccess(
   sql: Queries,
@@ -62,7 +63,14 @@ export async function missingAccess(
   const areas = areasOf(targets, otherSchemas)
   if (areas === '[]') return statements
   const rows = await sql.unsafe<{ target: number; statement: string }[]>(
-    `with ${AREAS}
+    `with ${AREAS}, access as (
+      select *, not bool_or(usable) over (partition by target, nspname, rolname) as newcomer
+      from (
+        select c.*, r.rolname, case relkind when 'S' then has_sequence_privilege(r.oid, c.oid, 'usage')
+          else has_table_privilege(r.oid, c.oid, 'select') end as usable
+        from relation c join pg_roles r on r.rolname = any(c.roles)
+      ) as each
+    )
     select target, format('alter table %I.%I force row level security', nspname, relname) as statement
     from relation c where case when forces and unforced then ${IS_BOUND} end
     union
@@ -72,11 +80,10 @@ export async function missingAccess(
     union
     select target, format('grant %s %I.%I to %I',
       case relkind when 'S' then 'usage, select on sequence' when 'm' then 'select on'
-        else 'select, insert, update, delete on' end, nspname, relname, r.rolname)
-    from relation c join pg_roles r on r.rolname = any(c.roles)
-    where (relacl is null or c.oid <> all($2::text::oid[]) and $3::text = 'true')
-      and not case relkind when 'S' then has_sequence_privilege(r.oid, c.oid, 'usage')
-        else has_table_privilege(r.oid, c.oid, 'select') end
+        else 'select, insert, update, delete on' end, nspname, relname, rolname)
+    from access c
+    where not usable and (relacl is null or ($3::text = 'true' and c.oid <> all($2::text::oid[]))
+      or (newcomer and exists (select from aclexplode(relacl) where grantee <> relowner)))
     order by 2`,
     [areas, `{${before?.join() ?? ''}}`, String(before !== undefined)],
   )

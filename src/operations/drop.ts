@@ -1,5 +1,6 @@
 import type { Sql } from 'postgres'
 import { parseConnectionString } from '../config/connection-string.js'
+import { CATALOG_SCHEMA } from '../config/names.js'
 import type { TenantRecord } from '../config/types.js'
 import type { Databases } from '../database/types.js'
 import { ProvisioningFailed, quote } from '../errors.js'
@@ -69,9 +70,7 @@ async function checkDatabaseIsOwn(sql: Sql, record: TenantRecord): Promise<void>
     `select 'is one of the server''s own' as what where current_database() in ('postgres', 'template0', 'template1')
     union all select format('is a pooler''s name for %I', current_database()) where current_database() <> $1
     union all select format('holds the tenant schema %I', n.nspname) from pg_namespace n where ${IS_TENANT_SCHEMA}
-    union all select format('holds the catalog %s', c.oid::regclass)
-      from pg_class c join pg_namespace n on n.oid = c.relnamespace
-      where c.relkind = 'r' and (c.relname ~ '^tenantry_' or n.nspname = 'tenantry')
+    union all select 'holds the catalog' from pg_namespace where nspname = '${CATALOG_SCHEMA}'
     limit 1`,
     [database],
   )

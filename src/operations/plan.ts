@@ -9,7 +9,7 @@ export function refusalOf(record: TenantRecord, pending: readonly MigrationFile[
   const lines = pending.flatMap((file) =>
     file.statements.flatMap((statement) => {
       const refusal = statement.refusals.find(({ under }) => under.includes(record.isolation))
-      const reason = refusal?.reason ?? (record.isolation === 'schema' ? unshared(record, statement) : undefined)
+      const reason = refusal?.reason ?? (record.isolation === 'schema' ? unfit(record, statement) : undefined)
       return reason === undefined ? [] : `${positionOf(file, statement)}: ${reason}`
     }),
   )
@@ -18,7 +18,11 @@ export function refusalOf(record: TenantRecord, pending: readonly MigrationFile[
   return [`Refused under "${record.isolation}" isolation, before any change:`, ...lines.slice(0, 5), ...more].join('\n')
 }
 
-function unshared({ sharedSchemas }: TenantRecord, { kind, names, subjects }: Statement): string | undefined {
+function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Statement): string | undefined {
+  const { kind, names, subjects, redirects, text } = statement
+  if (/\$.*\$/.test(schemaName) && redirects.length > 0 && text.includes('$')) {
+    return `The schema's name could end a dollar-quoted body here. Choose a "schemaName" with no "$".`
+  }
   if (kind === 'extension' && sharedSchemas.length === 0 && !names.has('schema')) {
     return `An extension is installed once in a database, so it can't lie in a tenant's schema. Add "public" to "sharedSchemas".`
   }

@@ -7,10 +7,9 @@ import { applyFile, settle } from './apply.js'
 import { asOwner, createDatabase } from './connection.js'
 import { isMissingDatabase } from './failures.js'
 import { checkAdminLeadsHome, checkNotShared } from './identity.js'
-import { DATABASE_LEDGER, exists, isMarked, setMark } from './ledger.js'
+import { DATABASE_LEDGER, exists, isMarked, LEDGER, setMark } from './ledger.js'
 import { type MigrationFile, readMigrationFiles } from './migration-files.js'
 import { refusalOf } from './plan.js'
-import { IS_TENANT_SCHEMA } from './row-security.js'
 import { type Survey, survey } from './survey.js'
 import { databaseOf, placeOf, targetsOf } from './targets.js'
 import { tableWithRowsOf } from './tenant-rows.js'
@@ -123,8 +122,7 @@ async function dataHeld(sql: Sql, record: TenantRecord, files: readonly Migratio
     `select format('%I.%I', n.nspname, c.relname) as name
     from pg_class c join pg_namespace n on n.oid = c.relnamespace
     where c.relkind in ('r', 'p', 'm', 'f') and n.nspname !~ '^(pg_|information_schema$)'
-      and c.relname <> '__drizzle_migrations' and $1::text in ('', n.nspname)
-      ${isRow ? `and not ${IS_TENANT_SCHEMA} and c.relname !~ '^tenantry_'` : ''}
+      and c.relname <> '${LEDGER}' and $1::text in ('', n.nspname)
       and not exists (select from pg_depend d where d.classid = 'pg_class'::regclass and d.objid = c.oid and d.deptype = 'e')
     order by 1 limit 1`,
     [isRow ? 'public' : (record.schemaName ?? '')],

@@ -1,7 +1,6 @@
+import { TENANT_SETTING } from '../database/row-columns.js'
 import type { Queries } from './connection.js'
 import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
-
-export const TENANT_SETTING = 'tenantry.tenant_id'
 
 /** A condition on pg_class `c`: a policy binds its rows to the tenant. */
 export const IS_BOUND = `exists (

@@ -42,14 +42,10 @@ export function placeOf(record: TenantRecord): string {
   return record.schemaName === undefined ? database : `schema ${quote(record.schemaName)} in ${database}`
 }
 
-/** The URL for DDL. One admin URL may serve many tenants, so the database is always the tenant's. */
-export function ownerUrl({ connectionString, adminConnectionString }: TenantRecord): string {
-  if (adminConnectionString === undefined) return connectionString
-  return withDatabase(adminConnectionString, parseConnectionString(connectionString).database)
-}
+/** The URL for DDL. */
+export const ownerUrl = (record: TenantRecord) => record.adminConnectionString ?? record.connectionString
 
 export function withDatabase(url: string, database: string): string {
-  if (parseConnectionString(url).database === database) return url
   return url.replace(/^([^/]*\/\/[^/]*\/)[^?]*/, (_, server: string) => server + encodeURIComponent(database))
 }
 

@@ -1,0 +1,24 @@
+import { InvalidArgumentError } from 'commander'
+import type { Wiring } from '../operations/types.js'
+
+/** What a command came to, for a script and for a person. */
+export interface Result {
+  document: { ok: boolean } & Record<string, unknown>
+  lines: string[]
+}
+
+/** What the program gives each command. */
+export interface Invocation {
+  open<T>(fn: (wiring: Wiring) => Promise<T>): Promise<T>
+  report(result: Result): void
+  wantsJson(): boolean
+}
+
+export const repeated = (value: string, earlier: string[] = []) => [...earlier, value]
+
+export function positiveInteger(value: string): number {
+  if (!/^[1-9]\d{0,5}$/.test(value)) throw new InvalidArgumentError('Give a whole number, 1 or more.')
+  return Number(value)
+}
+
+export const examples = (...lines: string[]) => `\nExamples:\n${lines.map((line) => `  tenantry ${line}`).join('\n')}`

@@ -1,0 +1,37 @@
+import { AsyncContext } from '../context.js'
+import { createDatabases } from '../database/databases.js'
+import type { Unit } from '../database/unit.js'
+import type { Logger } from '../log.js'
+import type { Wiring } from '../operations/types.js'
+import { openDirectory } from '../tenants/open-directory.js'
+import { paint, plain } from './terminal.js'
+
+/** Opens the tenants file's store and databases for as long as `fn` runs. */
+export async function withDeployment<T>(config: string, fn: (wiring: Wiring) => Promise<T>): Promise<T> {
+  const log = logger(warn)
+  const directory = await openDirectory({ config, log, onChange: ignore, watch: false })
+  try {
+    const context = new AsyncContext<unknown, Unit>()
+    // Every failure to connect comes back as an error too, so the pool's log would only say it twice.
+    const databases = createDatabases({ pool: directory.deployment.pool, log: logger(ignore), context })
+    try {
+      return await fn({ directory, databases, log, drained: async () => {} })
+    } finally {
+      await databases.close()
+    }
+  } finally {
+    await directory.close()
+  }
+}
+
+function ignore(): void {}
+
+function warn(first: string | object, message?: unknown): void {
+  const text = typeof first === 'string' ? first : String(message ?? '')
+  process.stderr.write(`${paint('yellow', 'warning', process.stderr)} ${plain(text)}\n`)
+}
+
+function logger(write: typeof warn): Logger {
+  const log = { trace: ignore, debug: ignore, info: ignore, warn: write, error: write, fatal: write, child: () => log }
+  return log
+}

@@ -1,0 +1,49 @@
+import type { Command } from 'commander'
+import { ConfigInvalid, TenantUnavailable } from '../errors.js'
+import { type Diagnosis, diagnose } from '../operations/doctor/doctor.js'
+import type { Finding } from '../operations/doctor/finding.js'
+import { explain } from '../operations/failures.js'
+import { examples, type Invocation, positiveInteger } from './command.js'
+import { count, paint, paragraph, someOf } from './terminal.js'
+
+export function addDoctor(program: Command, { open, report }: Invocation): void {
+  program
+    .command('doctor')
+    .description('check the file, the connections, the migrations and the isolation')
+    .option('--processes <n>', 'how many processes serve at once, for the check of the cap', positiveInteger, 1)
+    .option('--strict', 'exit with 1 for a warning too')
+    .addHelpText('after', examples('doctor', 'doctor --processes 4 --strict'))
+    .action(async ({ processes, strict }: { processes: number; strict?: boolean }) => {
+      const { tenants, findings } = await open((wiring) => diagnose(wiring, processes)).catch(unopened)
+      const errors = findings.filter(({ severity }) => severity === 'error').length
+      const found = `${count(errors, 'error')}, ${count(findings.length - errors, 'warning')}`
+      report({
+        document: { ok: strict ? findings.length === 0 : errors === 0, tenants, findings },
+        lines: [
+          ...findings.map(show),
+          `Checked ${count(tenants, 'tenant')}: ${findings.length > 0 ? found : 'all is well'}.`,
+        ],
+      })
+    })
+}
+
+/** To this command, tenants that can't be read are a finding like any other. */
+function unopened(error: unknown): Diagnosis {
+  const only = (check: Finding['check'], problem: string, fix: string): Diagnosis => ({
+    tenants: 0,
+    findings: [{ severity: 'error', check, tenants: [], problem, fix }],
+  })
+  if (error instanceof ConfigInvalid) return only('config', explain(error), 'Correct that, and run doctor again.')
+  if (!(error instanceof TenantUnavailable)) throw error
+  return only(
+    'connection',
+    `Can't read the catalog: ${explain(error)}`,
+    'Check catalog.connectionString, and its server.',
+  )
+}
+
+function show({ severity, check, tenants, problem, fix }: Finding): string {
+  const label = paint(severity === 'error' ? 'red' : 'yellow', severity)
+  const whose = tenants.length > 0 ? `: ${someOf(tenants)}` : ''
+  return `${label} ${check}${whose}\n  ${paragraph(problem)}\n  ${paint('dim', 'Fix:')} ${paragraph(fix, ' '.repeat(7))}\n`
+}

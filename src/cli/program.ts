@@ -1,0 +1,88 @@
+import { createRequire } from 'node:module'
+import { Command, CommanderError } from 'commander'
+import { isOwnError } from '../errors.js'
+import { explain } from '../operations/failures.js'
+import { examples, type Invocation, type Result, repeated } from './command.js'
+import { addCreate } from './create.js'
+import { withDeployment } from './deployment.js'
+import { addDoctor } from './doctor.js'
+import { loadEnvFiles } from './env-file.js'
+import { EXIT, UsageError } from './exit-codes.js'
+import { addList } from './list.js'
+import { addMigrate } from './migrate.js'
+import { addRemove } from './remove.js'
+import { addResume } from './resume.js'
+import { addSuspend } from './suspend.js'
+import { json, paint, paragraph } from './terminal.js'
+
+const AFTER_HELP = `${examples(
+  'create acme --name "Acme Ltd" --host portal.acme.test',
+  'migrate --dry-run',
+  'doctor --config deploy/tenants.json --env-file .env',
+)}
+
+Exit codes:
+  0  done
+  1  a migration, a check or the command failed
+  2  wrong arguments
+  3  the configuration or the change is not valid
+  4  no such tenant`
+
+/** Runs the command that `args` name, and gives the exit code. */
+export async function run(args: readonly string[]): Promise<number> {
+  const { version } = createRequire(import.meta.url)('../../package.json')
+  const program = new Command('tenantry')
+    .description('Lists, creates, migrates and checks the tenants of a fastify-tenantry deployment.')
+    .version(version)
+    .option('-c, --config <path>', 'the tenants file', 'tenants.json')
+    .option('--env-file <path>', 'read variables from a file; may be repeated', repeated)
+    .option('--json', 'print one JSON document, for errors too')
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({ outputError: () => {} })
+    .addHelpText('after', AFTER_HELP)
+    .exitOverride()
+
+  let code: number = EXIT.ok
+  // Arguments that can't be parsed still get their error in the form that was asked for.
+  const wantsJson = () => program.opts().json === true || args.includes('--json')
+  const invocation: Invocation = {
+    wantsJson,
+    open(fn) {
+      const { config, envFile = [] } = program.opts<{ config: string; envFile?: string[] }>()
+      loadEnvFiles(envFile)
+      return withDeployment(config, fn)
+    },
+    report({ document, lines }: Result) {
+      process.stdout.write(`${wantsJson() ? json(document) : lines.join('\n')}\n`)
+      code = document.ok ? EXIT.ok : EXIT.failed
+    },
+  }
+  for (const add of [addList, addCreate, addSuspend, addResume, addRemove, addMigrate, addDoctor]) {
+    add(program, invocation)
+  }
+
+  try {
+    await program.parseAsync(args, { from: 'user' })
+    return code
+  } catch (thrown) {
+    if (thrown instanceof CommanderError && thrown.exitCode === 0) return EXIT.ok
+    const error = describe(thrown)
+    if (wantsJson()) process.stdout.write(`${json({ ok: false, error })}\n`)
+    else process.stderr.write(`${paint('red', 'error', process.stderr)} ${paragraph(error.message)}\n`)
+    return EXIT_BY_CODE[error.code] ?? EXIT.failed
+  }
+}
+
+const EXIT_BY_CODE: Record<string, number> = {
+  USAGE: EXIT.usage,
+  CONFIG_INVALID: EXIT.config,
+  TENANT_NOT_FOUND: EXIT.notFound,
+}
+
+function describe(error: unknown): { code: string; message: string } {
+  if (error instanceof CommanderError) {
+    const message = error.code === 'commander.help' ? 'Name a command.' : error.message.replace(/^error: /, '')
+    return { code: 'USAGE', message }
+  }
+  return { code: error instanceof UsageError || isOwnError(error) ? error.code : 'FAILED', message: explain(error) }
+}

@@ -1,0 +1,52 @@
+import { explain } from '../failures.js'
+import { readMigrationFiles } from '../migration-files.js'
+import { concurrencyWithin, inParallel } from '../parallel.js'
+import { survey } from '../survey.js'
+import { groupBy, targetsOf } from '../targets.js'
+import type { Wiring } from '../types.js'
+import type { Finding } from './finding.js'
+import { checkMigrations } from './migrations.js'
+import { type Probe, probe, usesOf } from './probe.js'
+import { checkCapacity, checkSharing } from './servers.js'
+
+export interface Diagnosis {
+  tenants: number
+  /** Errors first. Tenants with the same problem share one. */
+  findings: Finding[]
+}
+
+/** Looks at every tenant's databases, and changes nothing. `processes` is how many serve at once. */
+export async function diagnose({ directory, databases }: Wiring, processes: number): Promise<Diagnosis> {
+  const { migrations, pool } = directory.deployment
+  const concurrency = concurrencyWithin(pool)
+  const records = await directory.list()
+
+  const probes: Probe[] = []
+  const byUrl = [...groupBy(records.flatMap(usesOf), ({ url }) => url).values()]
+  await inParallel(byUrl.entries(), concurrency, async ([index, uses]) => {
+    probes[index] = await probe(databases, uses)
+  })
+  const findings = [
+    ...probes.flatMap((each) => each.findings),
+    ...checkSharing(probes),
+    ...checkCapacity(probes, pool.maxConnections, processes),
+  ]
+
+  const failedUses = probes.flatMap(({ uses, reached }) => (reached ? [] : uses))
+  const unreached = new Set(failedUses.filter(({ key }) => !key.startsWith('databases.')).map(({ record }) => record))
+  const reached = records.filter((record) => !unreached.has(record))
+  try {
+    const files = await readMigrationFiles(migrations)
+    const targets = migrations === undefined ? [] : targetsOf(reached, reached)
+    for (const found of await survey(databases, targets, files, concurrency)) findings.push(...checkMigrations(found))
+  } catch (error) {
+    const fix = 'Correct "migrations" in the tenants file, or the folder that it names.'
+    findings.push({ severity: 'error', check: 'migrations', tenants: [], problem: explain(error), fix })
+  }
+
+  const merged = [...groupBy(findings, ({ problem, fix }) => problem + fix).values()].map((alike) => ({
+    ...alike[0],
+    tenants: [...new Set(alike.flatMap(({ tenants }) => tenants))],
+  }))
+  return { tenants: records.length, findings: merged.sort((a, b) => a.severity.localeCompare(b.severity)) }
+}
