@@ -1,5 +1,6 @@
 import { isIPv6 } from 'node:net'
 import { domainToASCII } from 'node:url'
+import type { IdentifyConfig } from './types.js'
 
 const PLAIN = /^[a-z0-9_-]{1,63}(?:\.[a-z0-9_-]{1,63})*$/
 const NAME_AND_PORT = /^(\[[0-9a-fA-F:.]+\]|[\w.\-\u0080-\uffff]+)(?::(\d{0,5}))?$/
@@ -25,4 +26,9 @@ export function normalizeHost(raw: string): string | undefined {
 export function labelUnder(host: string, domains: readonly string[]): string | undefined {
   const dot = host.indexOf('.')
   return dot > 0 && !domains.includes(host) && domains.includes(host.slice(dot + 1)) ? host.slice(0, dot) : undefined
+}
+
+/** Whether `host` is one of the domains, or a reserved label under one. */
+export function isDeploymentHost(host: string, { domains, reserved }: IdentifyConfig): boolean {
+  return domains.includes(host) || reserved.includes(labelUnder(host, domains) ?? '')
 }

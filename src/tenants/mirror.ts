@@ -1,4 +1,5 @@
 import { sameData } from '../config/data.js'
+import { isDeploymentHost, labelUnder } from '../config/hosts.js'
 import { countOf, invalid, type Problem } from '../config/problems.js'
 import { TenantIndex } from '../config/tenant-index.js'
 import { checkTenant, type Rules } from '../config/tenant-record.js'
@@ -44,11 +45,11 @@ export class Mirror {
   }
 
   idOf(host: string): string | undefined {
-    return this.index.hosts.get(host)?.id ?? this.#refusedHosts.get(host)
+    return this.index.hosts.get(host)?.id ?? this.#refusedOwner(host)
   }
 
   byHost(host: string): Lookup {
-    return this.index.hosts.get(host) ?? this.#unavailable(this.#refusedHosts.get(host))
+    return this.index.hosts.get(host) ?? this.#unavailable(this.#refusedOwner(host))
   }
 
   /** The tenants whose records keep that of `id` out. */
@@ -143,6 +144,14 @@ export class Mirror {
     this.#refusedHosts = new Map(
       [...refused].flatMap(([id, { record }]) => record?.hosts.map((host) => [host, id] as const) ?? []),
     )
+  }
+
+  /** A refused row does not get to block a host through which other tenants are reached. */
+  #refusedOwner(host: string): string | undefined {
+    const id = this.#refusedHosts.get(host)
+    if (id === undefined) return undefined
+    const { identify } = this.index.rules
+    return isDeploymentHost(host, identify) || this.rows.has(labelUnder(host, identify.domains) ?? '') ? undefined : id
   }
 
   #unavailable(id: string | undefined): Promise<never> | undefined {

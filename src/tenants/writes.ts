@@ -1,6 +1,6 @@
 import type { Claim } from '../config/claims.js'
 import { copyData, type Data, isData, sameData } from '../config/data.js'
-import { labelUnder } from '../config/hosts.js'
+import { isDeploymentHost } from '../config/hosts.js'
 import { normalizeId } from '../config/ids.js'
 import { MOST_TENANTS } from '../config/limits.js'
 import { invalid, type Path, type Problem, show } from '../config/problems.js'
@@ -69,7 +69,9 @@ export async function updateTenant(source: Source, rawId: string, changes: Tenan
   const admitEdited = async (draft: Draft) => {
     const stored = draft.stored()
     if (stored === undefined) throw new TenantNotFound(show(id))
-    const input = applyEdits(isData(stored) ? stored : { id }, edits)
+    const input = applyEdits(isData(stored) ? stored : {}, edits)
+    // A row that was written by hand may name another tenant, and must not be checked in that one's place.
+    if (!source.expandsAll && normalizeId(String(input.id)) !== id) input.id = id
     const { record } = await admit(source, draft, input, refuse)
     return { input, record, isChange: !sameData(input, stored), current: source.index.records.get(id) }
   }
@@ -126,10 +128,8 @@ async function admit(source: Source, draft: Draft, input: Data, refuse: Refuse) 
 
 /** Hosts may be typed by a customer, who must not get the requests that are meant for the deployment itself. */
 function ownHosts({ index }: Source, { id, hosts }: TenantRecord): Problem[] {
-  const { domains, reserved } = index.rules.identify
   return hosts.flatMap((host, i) => {
-    const isOurs = domains.includes(host) || reserved.includes(labelUnder(host, domains) ?? '')
-    if (!isOurs || index.hosts.get(host)?.id === id) return []
+    if (!isDeploymentHost(host, index.rules.identify) || index.hosts.get(host)?.id === id) return []
     return {
       path: ['hosts', i],
       message: `is "${host}", which identify.domains or identify.reserved keeps from tenants.`,

@@ -29,6 +29,7 @@ export class CatalogSource implements Source {
   readonly #log: Logger
   readonly #queue = new Queue()
   #revision = EVERYTHING
+  #backend: number | undefined
   /** A sync that has not started, and so will see every change made until now. */
   #nextSync: Promise<void> | undefined
   #poll: NodeJS.Timeout | undefined
@@ -131,11 +132,15 @@ export class CatalogSource implements Source {
     }
   }
 
-  #read(sql: Queryable): Promise<Changes> {
-    return readChanges(sql, this.#revision, this.#mirror.rows)
+  async #read(sql: Queryable): Promise<Changes> {
+    const changes = await readChanges(sql, this.#revision, this.#mirror.rows)
+    // A new connection may lead to a replica that missed some revisions, and has since numbered others the same.
+    if (changes.backend === this.#backend || this.#revision === EVERYTHING) return changes
+    return readChanges(sql, EVERYTHING, this.#mirror.rows)
   }
 
-  #take({ rows, revision }: Changes): void {
+  #take({ rows, revision, backend }: Changes): void {
+    this.#backend = backend
     this.#revision = revision
     this.#mirror.apply(rows)
     if (this.#outage !== undefined) this.#log.info('The catalog is back')
@@ -147,7 +152,8 @@ export class CatalogSource implements Source {
       this.#nextSync = undefined
       const changes = await this.#read(this.#sql)
       this.#take(changes)
-      if (!changes.isDeaf || this.#poll === undefined) return
+      // Through a pooler, LISTEN would stay behind on a connection that others use.
+      if (changes.isListening || changes.backend === undefined || this.#poll === undefined) return
       // The driver's own `listen` would take another connection, and keep the process alive. A standby refuses this.
       await this.#sql.unsafe(`listen ${CHANNEL}`).catch(() => {})
     })
@@ -159,7 +165,7 @@ export class CatalogSource implements Source {
   }
 
   #noteOutage(error: unknown): void {
-    // What comes back may be a replica that missed some revisions and has since numbered others the same.
+    // Behind a pooler, this is the only sign that the server may be another one afterwards.
     this.#revision = EVERYTHING
     const err = loggable(error)
     if (err.message !== this.#outage)

@@ -5,8 +5,9 @@ import { checkFormat, type Queryable } from './tables.js'
 export interface Changes {
   readonly revision: number
   readonly rows: Map<string, Row | undefined>
-  /** Whether the connection should be told to LISTEN. */
-  readonly isDeaf: boolean
+  /** The server's process, or `undefined` behind a pooler. */
+  readonly backend: number | undefined
+  readonly isListening: boolean
 }
 
 interface Answer {
@@ -43,6 +44,7 @@ export async function readChanges(sql: Queryable, since: number, known: Readonly
   }
   for (const [id, tenant, rank] of answer?.rows ?? [])
     rows.set(id, { input: isData(tenant) ? { id, ...tenant } : tenant, rank })
-  // A pooler makes up the process id that it tells its client. Through one, LISTEN would stay on a shared connection.
-  return { revision, rows, isDeaf: answer?.listens === false && answer.pid === result.state.pid }
+  // A pooler makes up the process id that it tells its client.
+  const backend = answer?.pid === result.state.pid ? answer.pid : undefined
+  return { revision, rows, backend, isListening: answer?.listens === true }
 }

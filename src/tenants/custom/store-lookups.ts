@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { labelUnder } from '../../config/hosts.js'
+import { isDeploymentHost, labelUnder } from '../../config/hosts.js'
 import type { Logger } from '../../log.js'
 import type { Lookup } from '../directory.js'
 import type { Mirror } from '../mirror.js'
@@ -67,12 +67,10 @@ export class StoreLookups {
   #confirmedHost(host: string): Lookup {
     const answer = () => this.#mirror.byHost(host)
     if (this.#mirror.idOf(host) !== undefined) return answer()
-    const { domains, reserved } = this.#mirror.index.rules.identify
-    const label = labelUnder(host, domains) ?? ''
+    const { identify } = this.#mirror.index.rules
     // No other tenant may have a known tenant's subdomain, so its requests depend on no lookup that could be refused.
-    if (this.#mirror.rows.has(label)) return undefined
-    const isOurs = domains.includes(host) || reserved.includes(label)
-    return this.#unknown(`host ${host}`, () => this.#reader.byHost(host), answer, isOurs)
+    if (this.#mirror.rows.has(labelUnder(host, identify.domains) ?? '')) return undefined
+    return this.#unknown(`host ${host}`, () => this.#reader.byHost(host), answer, isDeploymentHost(host, identify))
   }
 
   /** Gives a promise if the record is too old to serve before the store was asked. It never rejects. */

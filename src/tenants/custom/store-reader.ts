@@ -1,4 +1,4 @@
-import { copyData } from '../../config/data.js'
+import { copyData, sameData } from '../../config/data.js'
 import { normalizeHost } from '../../config/hosts.js'
 import { normalizeId } from '../../config/ids.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../../config/limits.js'
@@ -6,9 +6,8 @@ import type { Problem } from '../../config/problems.js'
 import type { Logger } from '../../log.js'
 import type { Mirror, Row } from '../mirror.js'
 import type { TenantStore } from '../store.js'
+import { LIST_TIMEOUT_MS, LOOKUP_TIMEOUT_MS, within } from './within.js'
 
-const LOOKUP_TIMEOUT_MS = 5000
-const LIST_TIMEOUT_MS = 30_000
 const MOST_ATTEMPTS = 3
 
 /** Asks the user's store and puts the answers into the mirror, unless something newer was heard in the meantime. */
@@ -102,10 +101,15 @@ export class StoreReader {
     }
   }
 
-  /** Takes what this process has just written. */
-  wrote(id: string, input: unknown): void {
+  /** Takes `input` as the tenant once `save` has stored it, unless there may be newer word by then. */
+  async write(id: string, input: unknown, save: () => unknown): Promise<void> {
+    const [before, lastNotice] = [this.#mirror.rows.get(id)?.input, this.#lastNotice]
+    await save()
+    const isQuiet = lastNotice === this.#lastNotice && sameData(before, this.#mirror.rows.get(id)?.input)
     this.notice(id)
-    this.#accept([[id, input]], this.#clock)
+    const tick = this.#clock
+    if (isQuiet) this.#accept([[id, input]], tick)
+    else await this.byId(id).catch(() => this.#accept([[id, input]], tick))
   }
 
   #askById(id: string): Promise<void> {
@@ -196,16 +200,4 @@ function snapshot(answer: unknown): unknown {
   const problems: Problem[] = []
   const copy = copyData(present, [], problems)
   return problems.length === 0 ? copy : present
-}
-
-async function within(timeoutMs: number, question: () => unknown): Promise<unknown> {
-  let timer: NodeJS.Timeout | undefined
-  const timeout = new Promise((_, reject) => {
-    timer = setTimeout(() => reject(new Error(`The store gave no answer within ${timeoutMs} ms.`)), timeoutMs)
-  })
-  try {
-    return await Promise.race([question(), timeout])
-  } finally {
-    clearTimeout(timer)
-  }
 }

@@ -14,6 +14,7 @@ import type { Draft, Source } from '../source.js'
 import type { TenantStore } from '../store.js'
 import { StoreLookups } from './store-lookups.js'
 import { StoreReader } from './store-reader.js'
+import { LOOKUP_TIMEOUT_MS, within } from './within.js'
 
 const FLOOD_LIST_MS = 10_000
 
@@ -28,7 +29,7 @@ export class StoreSource implements Source {
   readonly #writes = new Queue()
   readonly #lists = new Queue()
   #nextList: Promise<string[]> | undefined
-  #listedAt: number | undefined
+  #isListed = false
   #triedAt = Number.NEGATIVE_INFINITY
   #stopWatching: unknown
   #isClosed = false
@@ -52,18 +53,16 @@ export class StoreSource implements Source {
   }
 
   byId(id: string) {
-    if (this.#listedAt === undefined) this.#catchUp()
-    return this.#lookups.byId(id)
+    return this.#isListed ? this.#lookups.byId(id) : this.#firstList().then(() => this.#lookups.byId(id))
   }
 
   byHost(host: string) {
-    if (this.#listedAt === undefined) this.#catchUp()
-    return this.#lookups.byHost(host)
+    return this.#isListed ? this.#lookups.byHost(host) : this.#firstList().then(() => this.#lookups.byHost(host))
   }
 
   async list() {
     const ids = await this.#list().catch((error) => {
-      if (this.#listedAt === undefined) throw storeUnavailable(error)
+      if (!this.#isListed) throw storeUnavailable(error)
       this.#lookups.noteOutage(error)
       return [...this.#mirror.rows.keys()]
     })
@@ -105,8 +104,7 @@ export class StoreSource implements Source {
     const save = (method: 'create' | 'update') => async (input: Data) => {
       need(method)
       // It has passed the checks of a tenant. The copy is the store's to keep or change.
-      await store[method]?.(structuredClone(input) as Data & TenantInput)
-      this.#reader.wrote(id, input)
+      await this.#reader.write(id, input, () => store[method]?.(structuredClone(input) as Data & TenantInput))
     }
     return {
       stored: () => this.#mirror.rows.get(id)?.input,
@@ -119,8 +117,7 @@ export class StoreSource implements Source {
       update: save('update'),
       remove: async () => {
         need('remove')
-        await store.remove?.(id)
-        this.#reader.wrote(id, undefined)
+        await this.#reader.write(id, undefined, () => store.remove?.(id))
       },
     }
   }
@@ -131,13 +128,17 @@ export class StoreSource implements Source {
     this.#nextList ??= this.#lists.run(async () => {
       this.#nextList = undefined
       const ids = await this.#reader.list()
-      this.#listedAt = performance.now()
+      this.#isListed = true
       return ids
     })
     return this.#nextList
   }
 
-  /** Finds the tenants that lookups can't: those that are new during a flood, or all after an outage at start. */
+  #firstList(): Promise<unknown> {
+    return within(LOOKUP_TIMEOUT_MS, () => this.#list()).catch(asOutage)
+  }
+
+  /** Finds the tenants that are new during a flood, whose lookups may be refused. */
   #catchUp(): void {
     if (performance.now() - this.#triedAt >= FLOOD_LIST_MS)
       this.#list().catch((error) => this.#lookups.noteOutage(error))

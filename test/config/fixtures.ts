@@ -1,0 +1,23 @@
+import { checkConfig, checkConfigText } from '../../src/config/check-config.js'
+
+const origin = { folder: '/srv/app', hasStore: false }
+
+export const SERVER = 'postgres://app:s3cr3t@db.test'
+export const defaults = { connectionString: `${SERVER}/app_{id}` }
+
+export const check = (config) =>
+  typeof config === 'string' ? checkConfigText(config, 'tenants.json', origin) : checkConfig(config, origin)
+
+export const recordsOf = (config) => [...check(config).tenants.records.values()]
+
+export function errorOf(config) {
+  try {
+    check(config)
+  } catch (error) {
+    if (error.code === 'CONFIG_INVALID') return error
+    throw error
+  }
+  throw new Error('The config was accepted.')
+}
+
+export const messagesOf = (config) => errorOf(config).problems.map(({ message }) => message)
