@@ -1,0 +1,10 @@
+import tenantry from 'fastify-tenantry'
+import { findItem, schema, services } from '../application.js'
+
+export default async function ours(app, { route, tenants, file, pool }) {
+  const config = file ?? { identify: { domains: ['example.test'] }, tenants, ...(pool && { pool }) }
+  await app.register(tenantry, { config, schema, services })
+  if (route === 'tenant') return async (request) => ({ tenant: request.tenant.id })
+  if (route === 'services') return async (request) => request.diScope.cradle.checkout.quote(request)
+  return async (request) => findItem(request.diScope.cradle.db, request)
+}

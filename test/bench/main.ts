@@ -1,0 +1,68 @@
+import { execFileSync } from 'node:child_process'
+import { writeFileSync } from 'node:fs'
+import { fileURLToPath } from 'node:url'
+import { Command } from 'commander'
+import { oneOrMoreOf, positive } from '../support/arguments.js'
+import { drawChart } from './chart.js'
+import { createData } from './data.js'
+import { conditions, rewrite, scaleTables, speedTable } from './report.js'
+import { scales } from './scale.js'
+import { contestants, measureRoute, routes } from './speed.js'
+
+const inRepository = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url))
+const list = (flag, what, names) => [
+  `${flag} <names>`,
+  `${what}: ${Object.keys(names).join(', ')}`,
+  oneOrMoreOf(Object.keys(names)),
+]
+
+const given = new Command('npm run bench --')
+  .description('With no options, measures everything and rewrites docs/performance.md and its chart.')
+  .option(...list('--routes', 'only these routes, with commas', routes))
+  .option(...list('--contestants', 'only these contestants', contestants))
+  .option(...list('--scale', 'only these scale figures', scales))
+  .option('--rounds <count>', 'turns of each contestant', positive(), 7)
+  .option('--seconds <seconds>', 'length of a turn', positive({ whole: false }), 1)
+  .option('--warm-up <seconds>', 'load before the first turn', positive({ whole: false }), 2)
+  .option('--profile <folder>', 'save a CPU profile of each contestant and print its top; this slows them')
+  .option('--json <file>', 'save the results')
+  .option('--write', 'rewrite the tables that this run measures in full, although it has options')
+  .option('--no-build', 'use dist/ as it is')
+  .parse()
+  .opts()
+
+const isPartial = given.routes || given.scale || given.contestants
+const options = { ...given, contestants: given.contestants ?? Object.keys(contestants) }
+const routeNames = given.routes ?? (given.scale ? [] : Object.keys(routes))
+const scaleNames = given.scale ?? (isPartial ? [] : Object.keys(scales))
+
+if (given.build) execFileSync('npx', ['tsc', '--noCheck'], { cwd: inRepository(''), stdio: 'inherit' })
+
+const data = createData()
+const results = { speed: [] }
+const sections = {}
+try {
+  for (const name of routeNames) {
+    const route = await measureRoute(name, data, options)
+    if (!route) continue
+    results.speed.push(route)
+    console.log(`\n${speedTable([route])}`)
+  }
+  for (const name of scaleNames) {
+    results[name] = await scales[name](data, options)
+    sections[name] = scaleTables[name](results[name])
+    console.log(`\n${sections[name]}`)
+  }
+} finally {
+  await data.close()
+}
+
+if (given.json) writeFileSync(given.json, JSON.stringify(results, null, 2))
+if (given.write || process.argv.length === 2) {
+  if (!given.contestants && results.speed.length === Object.keys(routes).length) {
+    Object.assign(sections, { speed: speedTable(results.speed), conditions: conditions(options) })
+    writeFileSync(inRepository('docs/performance.svg'), drawChart(results.speed))
+  }
+  rewrite(inRepository('docs/performance.md'), sections)
+  console.log(`\nRewrote in docs/performance.md: ${Object.keys(sections).join(', ') || 'nothing'}`)
+}

@@ -1,0 +1,63 @@
+import { startChild } from '../support/child.js'
+import { load } from './load.js'
+import { saveProfile } from './profile.js'
+
+const WARM_REQUESTS = 6000
+
+export function summary(values) {
+  const sorted = values.toSorted((a, b) => a - b)
+  const middle = (sorted.length - 1) / 2
+  return { median: (sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2, min: sorted[0], max: sorted.at(-1) }
+}
+
+/**
+ * Runs each entry `{ name, job, ids, traffic }` in its own process. They take turns, in an order that rotates, so
+ * that a slow spell of the machine falls on all of them; a ratio to `baseline` is taken within each round.
+ */
+export async function race(entries, { baseline, rounds, seconds, warmUp, profile }) {
+  const script = new URL('server.js', import.meta.url)
+  const runners = entries.map((entry) => ({ ...entry, child: startChild(script), samples: [], warmed: 0 }))
+
+  async function turn({ name, child, url, job, ids, traffic }, duration, seed) {
+    const before = await child.ask('usage')
+    const { requests, ...rest } = await load({ url, route: job.route, ids, traffic, seconds: duration, seed }).catch(
+      (error) => Promise.reject(new Error(`${name} failed on "${job.route}": ${error.message}`)),
+    )
+    const after = await child.ask('usage')
+    const opened = (after.connectionsOpened - before.connectionsOpened) / requests
+    return { ...rest, requests, cpu: (after.cpu - before.cpu) / requests, opened, openedInAll: after.connectionsOpened }
+  }
+
+  try {
+    for (const runner of runners) runner.url = await runner.child.ask('serve', runner.job)
+    // A contestant that spends its first turn opening connections gets up to two more, to have its code compiled too.
+    for (let pass = 0; pass < 3; pass++) {
+      for (const runner of runners.filter(({ warmed }) => warmed < WARM_REQUESTS)) {
+        runner.warmed += (await turn(runner, warmUp, `warm-up ${pass}`)).requests
+      }
+    }
+    if (profile) for (const { child } of runners) await child.ask('startProfile')
+    for (let round = 0; round < rounds; round++) {
+      for (let place = 0; place < runners.length; place++) {
+        const runner = runners[(place + round) % runners.length]
+        runner.samples.push(await turn(runner, seconds, round))
+      }
+    }
+    if (profile) {
+      for (const { name, job, child } of runners)
+        saveProfile(profile, `${job.route}-${name}`, await child.ask('stopProfile'))
+    }
+  } finally {
+    await Promise.all(runners.map(({ child }) => child.stop()))
+  }
+
+  const reference = runners.find(({ name }) => name === baseline)
+  return runners.map(({ name, samples }) => ({
+    name,
+    ...Object.fromEntries(
+      ['cpu', 'perSecond', 'p99', 'opened'].map((key) => [key, summary(samples.map((one) => one[key]))]),
+    ),
+    openedInAll: samples.at(-1).openedInAll,
+    ratio: reference && summary(samples.map(({ cpu }, round) => cpu / reference.samples[round].cpu)),
+  }))
+}

@@ -1,0 +1,130 @@
+import { execFile } from 'node:child_process'
+import { cpSync, existsSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { dirname, join } from 'node:path'
+import { parse } from 'jsonc-parser'
+import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
+import { checkConfig, checkConfigText } from '../../src/config/check-config.js'
+import { anchorsOf, blocksIn, pages, relativeLinksOf, root } from './pages.js'
+
+/** Resolves with the compiler's complaints. */
+const tsc = (cwd, ...args) =>
+  new Promise<string>((resolve) =>
+    execFile(join(root, 'node_modules/.bin/tsc'), [...args, '--pretty', 'false'], { cwd }, (error, stdout) =>
+      resolve(error ? stdout || error.message : ''),
+    ),
+  )
+
+describe('TypeScript', { timeout: 180_000 }, () => {
+  const folder = mkdtempSync(join(tmpdir(), 'tenantry-samples-'))
+  let projects = 0
+
+  // The source's declarations are made once, so that each project below has little to check.
+  beforeAll(async () => {
+    symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'))
+    cpSync(join(root, 'package.json'), join(folder, 'package.json'))
+    cpSync(join(root, 'example/schema.ts'), join(folder, 'schema.ts'))
+    expect(await tsc(root, '--emitDeclarationOnly', '--noCheck', '--outDir', join(folder, 'dist'))).toBe('')
+  }, 180_000)
+
+  afterAll(() => rmSync(folder, { recursive: true }))
+
+  // A sample's file is named after its place, and padded so that an error's line number is the page's.
+  function check(samples) {
+    const files = samples.map(({ place, line, code }) => {
+      const name = `${place.replace(/\W/g, '-')}.ts`
+      writeFileSync(join(folder, name), '\n'.repeat(line) + code)
+      return name
+    })
+    const compilerOptions = {
+      target: 'ES2023',
+      lib: ['ES2023'],
+      module: 'NodeNext',
+      moduleDetection: 'force',
+      types: ['node'],
+      strict: true,
+      verbatimModuleSyntax: true,
+      skipLibCheck: true,
+      noEmit: true,
+    }
+    const project = `tsconfig.${projects++}.json`
+    writeFileSync(join(folder, project), JSON.stringify({ compilerOptions, files }))
+    return tsc(folder, '--project', project)
+  }
+
+  // An augmentation holds for a whole project, whether the sample makes it or a Fastify plugin that it imports does.
+  const augments = ({ code }) => /declare (module|global)|['"]@fastify\//.test(code)
+  const samples = blocksIn('ts', 'typescript')
+
+  it('compiles the samples that augment no module', async () => {
+    const plain = samples.filter((sample) => !augments(sample))
+    expect(plain).not.toEqual([])
+    expect(await check(plain)).toBe('')
+  })
+
+  it.for(samples.filter(augments).map((sample) => [sample.place, sample]))('compiles %s', async ([, sample]) => {
+    expect(await check([sample])).toBe('')
+  })
+
+  it('would refuse a sample that misuses the package, at its line', async () => {
+    const code = "import { createTenancy } from 'fastify-tenantry'\ncreateTenancy({ config: 1 })\n"
+    expect(await check([{ place: 'wrong.md:10', line: 10, code }])).toMatch(/^wrong-md-10\.ts\(12,\d+\): error/)
+  })
+
+  it('compiles the example', async () => {
+    expect(await tsc(root, '--project', 'example')).toBe('')
+  })
+})
+
+describe('links', () => {
+  it('are looked for in the README too', () => {
+    expect(pages[0].path).toBe('README.md')
+    expect(relativeLinksOf(pages[0])).toContain('docs/performance.md')
+  })
+
+  it.for(pages.map((page) => [page.path, page]))('in %s lead to a file and a heading that exist', ([, page]) => {
+    const broken = relativeLinksOf(page).filter((link) => {
+      const [file, anchor] = link.split('#')
+      const path = file ? join(dirname(page.path), decodeURI(file)) : page.path
+      const target = pages.find((other) => other.path === path)
+      return !existsSync(join(root, path)) || (anchor && target && !anchorsOf(target).includes(anchor))
+    })
+    expect(broken).toEqual([])
+  })
+})
+
+describe('tenants files', () => {
+  const origin = { folder: root, hasStore: false }
+  const isTenantsFile = ({ language, code }) =>
+    language === 'jsonc' || /"(tenants|catalog|identify|defaults)":\s*(\{|\[\s*\{)/.test(code)
+
+  afterEach(() => vi.unstubAllEnvs())
+
+  /** Gives each variable a value of the kind that its name suggests, and no two the same. */
+  function setVariables(text) {
+    for (const [, name] of text.matchAll(/\$\{(\w+)\}/g)) {
+      const word = name.toLowerCase().replaceAll('_', '-')
+      const server = `postgres://user:password@${word}.test`
+      const isUrl = /URL|REPLICA|DATABASE|CATALOG/.test(name)
+      vi.stubEnv(name, /SERVER|CLUSTER/.test(name) ? server : isUrl ? `${server}/app` : word)
+    }
+  }
+
+  const shown = blocksIn('jsonc', 'json').filter(isTenantsFile)
+  const example = { place: 'tenants.example.json', code: readFileSync(join(root, 'tenants.example.json'), 'utf8') }
+
+  it.for([example, ...shown].map(({ place, code }) => [place, code]))('%s is valid', ([place, code]) => {
+    setVariables(code)
+    const errors = []
+    const value = parse(code, errors, { allowTrailingComma: true })
+    expect(errors).toEqual([])
+    // A page may show one tenant, or some keys, in place of a whole file.
+    const defaults = { connectionString: 'postgres://user@host.test/app_{id}' }
+    const tenants = 'id' in value ? [value] : [{ id: value.identify?.default ?? 'acme' }]
+    const checked =
+      'tenants' in value || 'catalog' in value
+        ? checkConfigText(code, place, origin)
+        : checkConfig({ defaults, tenants, ...('id' in value ? {} : value) }, origin)
+    expect(checked.tenants ?? checked.catalog).toBeDefined()
+  })
+})
