@@ -10,6 +10,7 @@ import { createDatabase } from '../support/postgres.js'
 const root = fileURLToPath(new URL('../..', import.meta.url))
 const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'))
 const tool = (name) => join(root, 'node_modules', '.bin', name)
+const IMPORT = /(?:^(?:import|export)\b(?:.* from)? |\bimport\()['"]([^.'"][^'"]*)['"]/gm
 const SLOW = 240_000
 
 // What npm tells its scripts about this project must not steer the npm of another.
@@ -60,9 +61,7 @@ describe('the packed package', () => {
   it('declares each package that it imports, and no dependency that it does not', () => {
     const imported = files
       .filter((path) => path.startsWith('dist/'))
-      .flatMap((path) => [
-        ...readFileSync(join(checkout, path), 'utf8').matchAll(/^(?:import|export)\b(?:.* from)? '([^.'][^']*)';$/gm),
-      ])
+      .flatMap((path) => [...readFileSync(join(checkout, path), 'utf8').matchAll(IMPORT)])
       .map(([, specifier]) => /^(@[^/]+\/)?[^/]+/.exec(specifier)[0])
       .filter((name) => !name.startsWith('node:') && !builtinModules.includes(name))
     expect(new Set(imported)).toEqual(new Set(Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies })))
