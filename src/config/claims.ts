@@ -14,6 +14,9 @@ export interface Claim {
   explain(rival: string): string
 }
 
+/** Starts the key of a host. That of an id is the id itself. */
+export const HOST = 'host\0'
+
 export function clash(group: string | undefined, other: string | undefined): boolean {
   return group === undefined || group !== other
 }
@@ -27,7 +30,7 @@ export function claimsOf(record: TenantRecord, domains: readonly string[]): Clai
   const claims = [claim(id, undefined, ['id'], (rival) => `is "${id}", whose subdomain is a host of ${rival}.`)]
   hosts.forEach((host, i) => {
     const path = ['hosts', i]
-    claims.push(claim(`host\0${host}`, undefined, path, (rival) => `is "${host}", which is also a host of ${rival}.`))
+    claims.push(claim(HOST + host, undefined, path, (rival) => `is "${host}", which is also a host of ${rival}.`))
     const label = labelUnder(host, domains)
     if (label === undefined || label === id) return
     claims.push(claim(label, 'hosts', path, (rival) => `is "${host}", which is the subdomain of ${rival}.`))

@@ -15,6 +15,11 @@ export function put(data: Data, key: string, value: unknown): void {
   else Object.defineProperty(data, key, { value, enumerable: true, writable: true, configurable: true })
 }
 
+/** `a` and `b` in one frozen object. One made by spreading a frozen object would take several times the memory. */
+export function merge<T extends object>(a: T, b: Partial<T>): T {
+  return Object.freeze(Object.fromEntries([...Object.entries(a), ...Object.entries(b)])) as T
+}
+
 export function without(data: Data, keys: readonly string[]): Data {
   return Object.fromEntries(Object.entries(data).filter(([key]) => !keys.includes(key)))
 }

@@ -1,4 +1,4 @@
-import { type Claim, claimsOf, clash, conflicts, databaseKey } from './claims.js'
+import { type Claim, claimsOf, clash, conflicts, databaseKey, HOST } from './claims.js'
 import { sameData } from './data.js'
 import type { Problem } from './problems.js'
 import type { Rules } from './tenant-record.js'
@@ -26,7 +26,7 @@ export class TenantIndex {
 
   /** The id of a tenant, other than `id`, that stands in the way of `claim`. */
   rivalOf(id: string, { key, group }: Claim): string | undefined {
-    const holders = this.#holders.get(key)
+    const holders = key.startsWith(HOST) ? this.hosts.get(key.slice(HOST.length))?.id : this.#holders.get(key)
     if (holders === undefined || typeof holders === 'string') return holders === id ? undefined : holders
     for (const [theirs, ids] of holders) {
       if (!clash(group, theirs)) continue
@@ -51,6 +51,7 @@ export class TenantIndex {
     this.records.set(id, record)
     for (const host of record.hosts) this.hosts.set(host, record)
     for (const { key, group } of claims) {
+      if (key.startsWith(HOST)) continue
       const holders = this.#holders.get(key)
       if (group === undefined && (holders === undefined || holders === id)) {
         this.#holders.set(key, id)

@@ -1,4 +1,5 @@
 import { type ConnectionTarget, readConnectionString } from './connection-string.js'
+import { merge } from './data.js'
 import { checkShared, type Defaults, NO_ENTRIES, NO_NAMES, withId } from './defaults.js'
 import { checkHosts, checkId, checkSchemaName, type Report } from './names.js'
 import { type Path, type Problem, show } from './problems.js'
@@ -62,7 +63,7 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
     id,
     name: value.name?.trim() ? value.name : id,
     hosts: value.hosts?.length ? checkHosts(value.hosts, ['hosts'], report) : NO_NAMES,
-    settings: value.settings ? Object.freeze({ ...defaults.settings, ...value.settings }) : defaults.settings,
+    settings: value.settings ? merge(defaults.settings, value.settings) : defaults.settings,
     status: value.status ?? defaults.status ?? 'active',
     isolation,
     connectionString: isPlaced ? urls.connectionString : '',
@@ -71,7 +72,7 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
     schemaName,
     sharedSchemas: isolation === 'schema' ? shared('sharedSchemas') : NO_NAMES,
     sharedTables: isolation === 'row' ? shared('sharedTables') : NO_NAMES,
-    limits: value.limits ? Object.freeze({ ...defaults.limits, ...value.limits }) : defaults.limits,
+    limits: value.limits ? merge(defaults.limits, value.limits) : defaults.limits,
   })
   return { record: checkedId === undefined ? undefined : record, problems }
 }

@@ -1,4 +1,4 @@
-import { sameData } from '../config/data.js'
+import { isData, sameData } from '../config/data.js'
 import { isDeploymentHost, labelUnder } from '../config/hosts.js'
 import { countOf, invalid, type Problem } from '../config/problems.js'
 import { TenantIndex } from '../config/tenant-index.js'
@@ -11,8 +11,11 @@ import type { ChangeListener, Lookup } from './directory.js'
 
 /** A tenant as a store holds it. Of two new rows that conflict, the one with the lower rank is served. */
 export interface Row {
-  readonly input: unknown
+  /** Kept as text, which takes a third of the memory. It may leave out the id. */
+  readonly json: string
   readonly rank: number
+  /** What the store gave that JSON can't hold. */
+  readonly problems?: readonly Problem[]
 }
 
 interface Refusal {
@@ -52,6 +55,13 @@ export class Mirror {
     return this.index.hosts.get(host) ?? this.#unavailable(this.#refusedOwner(host))
   }
 
+  /** The tenant as it is written in the store. */
+  stored(id: string): unknown {
+    const row = this.rows.get(id)
+    const input: unknown = row && JSON.parse(row.json)
+    return isData(input) ? { id, ...input } : input
+  }
+
   /** The tenants whose records keep that of `id` out. */
   rivalsOf(id: string): string[] {
     const record = this.#refused.get(id)?.record
@@ -64,7 +74,8 @@ export class Mirror {
   apply(changes: Iterable<readonly [string, Row | undefined]>): void {
     const before = new Map<string, TenantRecord | undefined>()
     for (const [id, row] of changes) {
-      const isSame = sameData(row?.input, this.rows.get(id)?.input)
+      const old = this.rows.get(id)
+      const isSame = row?.json === old?.json && sameData(row?.problems, old?.problems)
       if (row) this.rows.set(id, row)
       else this.rows.delete(id)
       if (isSame) continue
@@ -109,7 +120,8 @@ export class Mirror {
     for (const id of ids) {
       const row = this.rows.get(id)
       if (row === undefined) continue
-      const { record, problems } = checkTenant(row.input, index.rules, LITERAL_KEYS)
+      const { record, problems } = checkTenant(this.stored(id), index.rules, LITERAL_KEYS)
+      if (row.problems) problems.push(...row.problems)
       if (record && record.id !== id) problems.push({ path: ['id'], message: `is "${record.id}", not "${id}".` })
       const current = index.records.get(id)
       if (record === undefined || problems.length > 0) refused.set(id, { problems, record })

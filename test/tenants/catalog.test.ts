@@ -175,6 +175,17 @@ describe('a bad row', () => {
     },
   )
 
+  it('does not stop the sync by its depth', async () => {
+    const { sql, write, config } = await emptyCatalog()
+    const { directory } = await open({ config, watch: false })
+    const deep = `{"settings":{"x":${'['.repeat(8000)}${']'.repeat(8000)}}}`
+    await sql`insert into tenantry.tenants (id, tenant) values ('bad', ${deep}::text::json)`
+    await directory.list()
+    await write('good', {})
+    await directory.reload()
+    expect(await ids(directory)).toEqual(['good'])
+  })
+
   it('does not block the hosts of other tenants', async () => {
     const { write, config } = await emptyCatalog()
     const { directory } = await open({ config, watch: false })

@@ -210,6 +210,7 @@ describe('a change', () => {
 describe('a record', () => {
   it.each([
     ['is not valid', { id: 'b', status: 'gone' }, /must be one of/],
+    ['is not JSON', { id: 'b', settings: { since: new Date(0) } }, /settings.since is not JSON/],
     ['would share data', { id: 'b', connectionString: `${SERVER}/app_a` }, /share data with tenant "a"/],
     ['is not the one asked for', { id: 'a' }, /asked for "b"/],
   ])('that %s is 503, and harms no other', async (_, record, cause) => {

@@ -117,7 +117,7 @@ export class CatalogSource implements Source {
   #draft(tx: Queryable, id: string): Draft {
     const json = (input: Data) => JSON.stringify(without(input, ['id']))
     return {
-      stored: () => this.#mirror.rows.get(id)?.input,
+      stored: () => this.#mirror.stored(id),
       reservations: () => this.#reservations.live(tx),
       reserve: (reservation) => this.#reservations.reserve(tx, this.#sql, reservation),
       async create(input) {

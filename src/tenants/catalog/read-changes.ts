@@ -1,4 +1,3 @@
-import { isData } from '../../config/data.js'
 import type { Row } from '../mirror.js'
 import { checkFormat, type Queryable } from './tables.js'
 
@@ -15,7 +14,7 @@ interface Answer {
   revision: string
   pid: number
   listens: boolean
-  rows: [id: string, tenant: unknown, rank: number][] | null
+  rows: [id: string, json: string, rank: number][] | null
   ids: string[] | null
 }
 
@@ -24,7 +23,7 @@ export async function readChanges(sql: Queryable, since: number, known: Readonly
   const result = await sql<Answer[]>`
     select format, revision::text, pg_backend_pid() as pid, exists (select from pg_listening_channels()) as listens,
       case when revision > ${since}::bigint then (
-        select json_agg(json_build_array(id, tenant, rank) order by rank, id)
+        select json_agg(json_build_array(id, tenant::text, rank) order by rank, id)
         from tenantry.tenants t where t.revision > ${since}::bigint
       ) end as rows,
       case when last_removal > ${since}::bigint then (
@@ -42,8 +41,7 @@ export async function readChanges(sql: Queryable, since: number, known: Readonly
     const present = new Set(answer.ids)
     for (const id of known.keys()) if (!present.has(id)) rows.set(id, undefined)
   }
-  for (const [id, tenant, rank] of answer?.rows ?? [])
-    rows.set(id, { input: isData(tenant) ? { id, ...tenant } : tenant, rank })
+  for (const [id, json, rank] of answer?.rows ?? []) rows.set(id, { json, rank })
   // A pooler makes up the process id that it tells its client.
   const backend = answer?.pid === result.state.pid ? answer.pid : undefined
   return { revision, rows, backend, isListening: answer?.listens === true }

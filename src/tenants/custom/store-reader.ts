@@ -1,4 +1,4 @@
-import { copyData, sameData } from '../../config/data.js'
+import { copyData } from '../../config/data.js'
 import { normalizeHost } from '../../config/hosts.js'
 import { normalizeId } from '../../config/ids.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../../config/limits.js'
@@ -103,9 +103,9 @@ export class StoreReader {
 
   /** Takes `input` as the tenant once `save` has stored it, unless there may be newer word by then. */
   async write(id: string, input: unknown, save: () => unknown): Promise<void> {
-    const [before, lastNotice] = [this.#mirror.rows.get(id)?.input, this.#lastNotice]
+    const [before, lastNotice] = [this.#mirror.rows.get(id)?.json, this.#lastNotice]
     await save()
-    const isQuiet = lastNotice === this.#lastNotice && sameData(before, this.#mirror.rows.get(id)?.input)
+    const isQuiet = lastNotice === this.#lastNotice && before === this.#mirror.rows.get(id)?.json
     this.notice(id)
     const tick = this.#clock
     if (isQuiet) this.#accept([[id, input]], tick)
@@ -172,7 +172,7 @@ export class StoreReader {
       if (this.#asking.size > 1) this.#heard.set(id, tick)
       if (answer !== undefined) this.checkedAt.set(id, now)
       const rank = this.#mirror.rows.get(id)?.rank ?? ++this.#ranks
-      rows.set(id, answer === undefined ? undefined : { input: snapshot(answer), rank })
+      rows.set(id, answer === undefined ? undefined : rowOf(answer, rank))
     }
     for (const id of this.checkedAt.keys()) {
       if (this.checkedAt.size <= MOST_TENANTS) break
@@ -194,10 +194,10 @@ function describe(answer: unknown): string {
   return id === undefined ? 'a record with no valid id' : `tenant "${id}"`
 }
 
-/** A copy that the store can't change, with the null of an empty column left out. The checks tell of what isn't JSON. */
-function snapshot(answer: unknown): unknown {
+/** Leaves out the null of an empty column. */
+function rowOf(answer: unknown, rank: number): Row {
   const present = Object.fromEntries(Object.entries(answer ?? {}).filter(([, value]) => value !== null))
   const problems: Problem[] = []
-  const copy = copyData(present, [], problems)
-  return problems.length === 0 ? copy : present
+  const json = JSON.stringify(copyData(present, [], problems))
+  return problems.length === 0 ? { json, rank } : { json, rank, problems: problems.slice(0, 100) }
 }

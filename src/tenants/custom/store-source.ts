@@ -107,7 +107,7 @@ export class StoreSource implements Source {
       await this.#reader.write(id, input, () => store[method]?.(structuredClone(input) as Data & TenantInput))
     }
     return {
-      stored: () => this.#mirror.rows.get(id)?.input,
+      stored: () => this.#mirror.stored(id),
       reservations: this.#reservations.reservations,
       reserve: (reservation) => {
         need('create')
