@@ -12,6 +12,7 @@ export const LifetimeViolation = createError('LIFETIME_VIOLATION', '%s')
 export const NoCurrentTenant = createError('NO_CURRENT_TENANT', '%s')
 export const ScopeClosed = createError('SCOPE_CLOSED', '%s')
 export const UnitOfWorkRolledBack = createError('UNIT_OF_WORK_ROLLED_BACK', '%s')
+export const StatementRefused = createError('STATEMENT_REFUSED', '%s')
 export const ProvisioningFailed = createError('PROVISIONING_FAILED', '%s')
 
 /** The class of every error that the package throws, by its `code`. */
@@ -28,6 +29,7 @@ export const errorCodes = Object.freeze({
   NO_CURRENT_TENANT: NoCurrentTenant,
   SCOPE_CLOSED: ScopeClosed,
   UNIT_OF_WORK_ROLLED_BACK: UnitOfWorkRolledBack,
+  STATEMENT_REFUSED: StatementRefused,
   PROVISIONING_FAILED: ProvisioningFailed,
 })
 

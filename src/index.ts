@@ -1,4 +1,4 @@
-export type { Isolation, TenancyConfig, TenantInput, TenantStatus } from './config/types.js'
+export type { ConfigProblem, Isolation, TenancyConfig, TenantInput, TenantStatus } from './config/types.js'
 export { addToCollection, asCollection, bySetting } from './containers/composition.js'
 export { decorate, intercept, type MethodCall } from './containers/decorators.js'
 export type { TenantOutcome } from './containers/jobs.js'

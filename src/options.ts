@@ -14,7 +14,7 @@ export interface TenancyOptions<
   Own extends object = object,
 > {
   /** The path of the tenants file, or the same as an object. */
-  config?: string | TenancyConfig
+  config?: string | URL | TenancyConfig
   /** The drizzle schema. */
   schema?: Schema
   services?: S

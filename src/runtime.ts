@@ -83,7 +83,12 @@ export class Runtime {
 
   async verify(whose: 'first' | 'all'): Promise<VerifyReport> {
     const { directory, databases } = await this.open()
-    const active = (await directory.list()).filter((record) => record.status === 'active')
+    const records = await directory.list().catch((err: unknown) => {
+      // A store that is down keeps its tenants out, and must not keep the process from starting.
+      this.root.log.warn({ err }, "Could not list the tenants, so no tenant's own wiring is checked")
+      return []
+    })
+    const active = records.filter((record) => record.status === 'active')
     const never = () => new Promise(() => {})
     const inert = { run: never, forEach: never, migrate: never, start: never, verify: never, close: never }
     const setup = {

@@ -27,6 +27,10 @@ export class HeldReply {
     this.#headers = structuredClone(reply.getHeaders())
     this.#send = reply.send.bind(reply)
     reply.send = (payload) => this.#holdSend(payload)
+    // A joined unit that returns `reply.send()` would wait for the response, which waits for that unit.
+    const then = reply.then.bind(reply)
+    // biome-ignore lint/suspicious/noThenProperty: a reply is a thenable already
+    reply.then = (sent, failed) => (this.#answer && this.#sent ? sent() : then(sent, failed))
     for (const name of RAW_METHODS) this.#holdRaw(name)
   }
 
@@ -44,6 +48,7 @@ export class HeldReply {
   /** Sends what was kept back, and tells whether there was anything. */
   flush(): boolean {
     this.#answer = undefined
+    if (this.#sent?.payload instanceof Error) this.#lose()
     if (this.#sent) this.#reply.code(this.#sent.status)
     for (const call of this.#rawCalls) call()
     if (this.#sent) this.#send(this.#sent.payload)
@@ -60,9 +65,13 @@ export class HeldReply {
   #forget(): void {
     const payload = this.#sent?.payload
     if (payload instanceof Stream && 'destroy' in payload && typeof payload.destroy === 'function') payload.destroy()
-    if (this.#unit !== undefined) this.#lost.add(this.#unit)
+    this.#lose()
     this.#sent = undefined
     this.#rawCalls = []
+  }
+
+  #lose(): void {
+    if (this.#unit !== undefined) this.#lost.add(this.#unit)
   }
 
   #isStale(): boolean {

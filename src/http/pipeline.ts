@@ -135,7 +135,7 @@ export class Pipeline implements Tracker {
       handler,
       unitOfWork: lease.resources.unitOfWork as UnitOfWork,
       options: route.unit,
-      currentUnit: () => this.#runtime.context.unit(tenant.id),
+      currentUnit: () => this.#runtime.context.unit(tenant.id)?.origin,
     })
   }
 }

@@ -31,19 +31,25 @@ export async function runInUnit({ work, reply, handler, unitOfWork, options, cur
     ending = now
   }
 
+  /** The run of the handler that may still end the unit. A timeout or a retry can take that from it. */
+  let deciding: object | undefined
+
   const attempt = () =>
     new Promise<unknown>((commit, rollBack) => {
-      let over = false
+      const run = {}
+      deciding = run
       const end = (finish: (outcome: unknown) => void, outcome: unknown) => {
-        if (over) return
-        over = true
+        if (deciding !== run) return
+        deciding = undefined
         endingIs(true)
         finish(outcome)
       }
       const answer = (payload: unknown, status = reply.statusCode) =>
         isFailure(payload, status) ? end(rollBack, new Refusal(payload)) : end(commit, payload)
       const fail = (error: unknown) =>
-        over ? work.log.error({ err: error }, 'The handler failed after it had replied') : end(rollBack, error)
+        deciding === run
+          ? end(rollBack, error)
+          : work.log.error({ err: error }, 'The handler failed after its unit ended')
 
       endingIs(false)
       held.begin(answer)
@@ -69,7 +75,7 @@ export async function runInUnit({ work, reply, handler, unitOfWork, options, cur
     }
     payload = error.payload
   } finally {
-    work.onClose = undefined
+    deciding = work.onClose = undefined
     endingIs(false)
   }
   if (!held.flush()) return payload

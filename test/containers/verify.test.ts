@@ -116,6 +116,13 @@ describe('verify', () => {
     expect(summary(report)).toEqual(['lifetime: leak -> db'])
   })
 
+  it('checks lifetimes, and no more, while the store is down', async () => {
+    const down = () => Promise.reject(new Error('down'))
+    const options = { config: {}, store: { byId: down, byHost: down, list: down } }
+    await makeTenancy(options).start()
+    expect(summary(await verify({ leak: needs('db').singleton() }, options))).toEqual(['lifetime: leak -> db'])
+  })
+
   it('starts despite a configureTenant that fails, but not with one that takes a built-in name', async () => {
     await makeTenancy({ configureTenant: () => Promise.reject(new Error('vault down')) }).start()
     await expect(makeTenancy({ configureTenant: () => ({ db: asValue(1) }) }).start()).rejects.toThrow('"db": built in')
