@@ -1,5 +1,5 @@
 import postgres, { type Sql } from 'postgres'
-import { ConfigInvalid } from '../errors.js'
+import { StatementRefused } from '../errors.js'
 import { refuseToConnect } from './pool/connection.js'
 import type { Sender } from './sender.js'
 import type { Level } from './unit.js'
@@ -83,5 +83,5 @@ export function createClient(builder: Sql, sender: Sender, bound?: Level): objec
 }
 
 function refusal(what: string, fix: string): Error {
-  return new ConfigInvalid(`db.$client has no ${what}. ${fix}`)
+  return new StatementRefused(`db.$client has no ${what}. ${fix}`)
 }

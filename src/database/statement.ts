@@ -1,5 +1,5 @@
 import type { Isolation } from '../config/types.js'
-import { ConfigInvalid } from '../errors.js'
+import { StatementRefused } from '../errors.js'
 import { splitStatements } from './sql-text.js'
 
 export interface Statement {
@@ -66,7 +66,7 @@ export function toStatement(text: string, params: unknown[], arrays: boolean, is
   const parts = splitStatements(text)
   for (const { outline } of parts) {
     const refusal = REFUSALS.find((candidate) => candidate.under.includes(isolation) && candidate.outline.test(outline))
-    if (refusal) throw new ConfigInvalid(refusal.message)
+    if (refusal) throw new StatementRefused(refusal.message)
   }
   // With parameters the text goes whole, for the server to refuse as it does without us.
   if (parts.length > 1 && params.length === 0) {

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import postgres, { type Sql } from 'postgres'
 import type { DriverOptions } from '../types.js'
+import { keepCancelSocketsOpen } from './cancel-socket.js'
 
 const CLOSE_TIMEOUT_SECONDS = 2
 const CANCEL_AGAIN_MS = 250
@@ -24,11 +25,13 @@ export class Connection {
   openedAt = 0
   idleSince = 0
   readonly expiresAt: number
+  readonly #options: DriverOptions
   #closing: Promise<void> | undefined
 
   constructor(options: DriverOptions, onLost: (connection: Connection) => void) {
     const lifetime = typeof options.max_lifetime === 'function' ? options.max_lifetime() : options.max_lifetime
     this.expiresAt = lifetime ? performance.now() + lifetime * 1000 : Number.POSITIVE_INFINITY
+    this.#options = options
     this.sql = postgres({
       ...options,
       max: 1,
@@ -64,6 +67,7 @@ export class Connection {
       // A reservation waits for the types. A query sent while they load can hang.
       const reserved = await Promise.race([reserving, deadline])
       reserved.release()
+      if (!this.lost) keepCancelSocketsOpen(this.sql, this.#options)
       this.openedAt = performance.now()
     } finally {
       clearTimeout(timer)

@@ -67,6 +67,8 @@ export class Server {
   }
 
   discard(target: Target, connection: Connection): void {
+    // Discarding one connection can hand the place of another to a waiter, before a loop gets to it.
+    if (!target.connections.has(connection)) return
     const freed = this.#close(target, connection).then(() => this.#free(target))
     this.#track(target, freed)
     this.consider(target)
