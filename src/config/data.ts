@@ -21,7 +21,8 @@ export function merge<T extends object>(a: T, b: Partial<T>): T {
 }
 
 export function without(data: Data, keys: readonly string[]): Data {
-  return Object.fromEntries(Object.entries(data).filter(([key]) => !keys.includes(key)))
+  const dropped = new Set(keys)
+  return Object.fromEntries(Object.entries(data).filter(([key]) => !dropped.has(key)))
 }
 
 export function sameData(a: unknown, b: unknown): boolean {
