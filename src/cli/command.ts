@@ -1,5 +1,6 @@
 import { InvalidArgumentError } from 'commander'
-import type { Wiring } from '../operations/types.js'
+import type { OpenDeployment } from './deployment.js'
+import { paint, paragraph, plain } from './terminal.js'
 
 /** What a command came to, for a script and for a person. */
 export interface Result {
@@ -9,7 +10,7 @@ export interface Result {
 
 /** What the program gives each command. */
 export interface Invocation {
-  open<T>(fn: (wiring: Wiring) => Promise<T>): Promise<T>
+  open<T>(fn: (opened: OpenDeployment) => Promise<T>): Promise<T>
   report(result: Result): void
   wantsJson(): boolean
 }
@@ -22,3 +23,9 @@ export function positiveInteger(value: string): number {
 }
 
 export const examples = (...lines: string[]) => `\nExamples:\n${lines.map((line) => `  tenantry ${line}`).join('\n')}`
+
+export function showInvalid(invalid: OpenDeployment['invalid']): string[] {
+  return invalid.map(
+    ({ tenant, error }) => `${paint('red', 'invalid ')} ${plain(tenant)}: ${paragraph(error, ' '.repeat(9))}`,
+  )
+}

@@ -4,7 +4,8 @@ import { type Diagnosis, diagnose } from '../operations/doctor/doctor.js'
 import type { Finding } from '../operations/doctor/finding.js'
 import { explain } from '../operations/failures.js'
 import { examples, type Invocation, positiveInteger } from './command.js'
-import { count, paint, paragraph, someOf } from './terminal.js'
+import type { OpenDeployment } from './deployment.js'
+import { count, paint, paragraph, plain, someOf } from './terminal.js'
 
 export function addDoctor(program: Command, { open, report }: Invocation): void {
   program
@@ -14,7 +15,7 @@ export function addDoctor(program: Command, { open, report }: Invocation): void 
     .option('--strict', 'exit with 1 for a warning too')
     .addHelpText('after', examples('doctor', 'doctor --processes 4 --strict'))
     .action(async ({ processes, strict }: { processes: number; strict?: boolean }) => {
-      const { tenants, findings } = await open((wiring) => diagnose(wiring, processes)).catch(unopened)
+      const { tenants, findings } = await open((opened) => examine(opened, processes)).catch(unopened)
       const errors = findings.filter(({ severity }) => severity === 'error').length
       const found = `${count(errors, 'error')}, ${count(findings.length - errors, 'warning')}`
       report({
@@ -25,6 +26,15 @@ export function addDoctor(program: Command, { open, report }: Invocation): void 
         ],
       })
     })
+}
+
+async function examine(opened: OpenDeployment, processes: number): Promise<Diagnosis> {
+  const { tenants, findings } = await diagnose(opened, processes)
+  const fix = "Set the variable, or correct the tenant's row in the catalog."
+  const invalid = opened.invalid.map(
+    ({ tenant, error }): Finding => ({ severity: 'error', check: 'config', tenants: [tenant], problem: error, fix }),
+  )
+  return { tenants: tenants + invalid.length, findings: [...invalid, ...findings] }
 }
 
 /** To this command, tenants that can't be read are a finding like any other. */
@@ -44,6 +54,6 @@ function unopened(error: unknown): Diagnosis {
 
 function show({ severity, check, tenants, problem, fix }: Finding): string {
   const label = paint(severity === 'error' ? 'red' : 'yellow', severity)
-  const whose = tenants.length > 0 ? `: ${someOf(tenants)}` : ''
+  const whose = tenants.length > 0 ? `: ${plain(someOf(tenants))}` : ''
   return `${label} ${check}${whose}\n  ${paragraph(problem)}\n  ${paint('dim', 'Fix:')} ${paragraph(fix, ' '.repeat(7))}\n`
 }

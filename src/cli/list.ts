@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { databaseOf } from '../operations/targets.js'
-import { examples, type Invocation } from './command.js'
+import { examples, type Invocation, showInvalid } from './command.js'
 import { paint, plain } from './terminal.js'
 
 const HEADINGS = ['ID', 'STATUS', 'ISOLATION', 'DATABASE', 'HOSTS', 'NAME']
@@ -11,14 +11,19 @@ export function addList(program: Command, { open, report }: Invocation): void {
     .description('list the tenants, and where their data is')
     .addHelpText('after', examples('list', `list --json | jq -r '.tenants[].id'`))
     .action(async () => {
-      const tenants = (await open(({ directory }) => directory.list())).map((record) => {
+      const { records, invalid } = await open(async ({ directory, invalid }) => ({
+        records: await directory.list(),
+        invalid,
+      }))
+      const tenants = records.map((record) => {
         const { id, name, hosts, status, isolation, schemaName } = record
         return { id, name, hosts, status, isolation, database: databaseOf(record), schema: schemaName }
       })
       const rows = tenants.map(({ id, name, hosts, status, isolation, database, schema }) =>
         [id, status, isolation, schema ? `${database} (${schema})` : database, hosts.join(',') || '-', name].map(plain),
       )
-      report({ document: { ok: true, tenants }, lines: rows.length > 0 ? table(rows) : ['There are no tenants.'] })
+      const lines = [...(rows.length > 0 ? table(rows) : []), ...showInvalid(invalid)]
+      report({ document: { ok: true, tenants, invalid }, lines: lines.length > 0 ? lines : ['There are no tenants.'] })
     })
 }
 

@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
-import { createOperations, type MigrationOutcome, type MigrationReport } from '../operations/operations.js'
+import { createOperations, type MigrationOutcome } from '../operations/operations.js'
 import { groupBy } from '../operations/targets.js'
-import { examples, type Invocation, positiveInteger, repeated } from './command.js'
+import { examples, type Invocation, positiveInteger, repeated, showInvalid } from './command.js'
 import { createProgressBar } from './progress-bar.js'
 import { type Colour, count, paint, paragraph, someOf } from './terminal.js'
 
@@ -22,21 +22,25 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
     .option('--concurrency <n>', 'how many databases or schemas at once', positiveInteger)
     .addHelpText('after', examples('migrate', 'migrate --dry-run', 'migrate --tenant acme --tenant globex'))
     .action(async ({ tenant: tenants, ...flags }: Flags) => {
-      const result = await open(async (wiring) => {
+      const { ok, targets, invalid } = await open(async (wiring) => {
         const bar = wantsJson() ? undefined : createProgressBar(process.stderr)
         bar?.start()
         try {
-          return await createOperations(wiring).migrate({ tenants, ...flags, onProgress: bar?.advance })
+          const result = await createOperations(wiring).migrate({ tenants, ...flags, onProgress: bar?.advance })
+          return { ...result, invalid: tenants ? [] : wiring.invalid }
         } finally {
           bar?.end()
         }
       })
-      report({ document: { ...result }, lines: summarise(result, flags.dryRun === true) })
+      report({
+        document: { ok: ok && invalid.length === 0, targets, invalid },
+        lines: [...showInvalid(invalid), ...summarise(targets, flags.dryRun === true)],
+      })
     })
 }
 
 /** Tenants that fared alike share a line, and failures come last, where the eye lands. */
-function summarise({ targets }: MigrationReport, dryRun: boolean): string[] {
+function summarise(targets: MigrationOutcome[], dryRun: boolean): string[] {
   const having = (wanted: MigrationOutcome['status']) => targets.filter(({ status }) => status === wanted)
   const section = (label: string, colour: Colour, chosen: MigrationOutcome[], text: (of: MigrationOutcome) => string) =>
     [...groupBy(chosen, text)].map(([said, alike]) => {

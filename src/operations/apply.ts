@@ -1,4 +1,5 @@
 import type { Sql, TransactionSql } from 'postgres'
+import { quoteName } from '../database/quoting.js'
 import { missingAccess, relationsOf } from './access.js'
 import { inTransaction } from './connection.js'
 import { explain, hasCode } from './failures.js'
@@ -17,7 +18,6 @@ import {
 import type { MigrationFile } from './migration-files.js'
 import { positionOf, schemasOf } from './plan.js'
 import { liftRowSecurity, setTenant } from './row-security.js'
-import { identifier } from './sql/lexer.js'
 import { redirect } from './sql/redirects.js'
 import type { Statement } from './sql/statements.js'
 import type { Target } from './targets.js'
@@ -75,7 +75,7 @@ async function apply(
   const runsShared = !file.statements.some(isShared) || (await claimShared(tx, target, file, files))
   const before = await relationsOf(tx, target, schemasOf(files))
   const usePath = async (schemas: readonly string[]) => {
-    if (schemaName !== undefined) await tx`select set_config('search_path', ${schemas.map(identifier).join()}, true)`
+    if (schemaName !== undefined) await tx`select set_config('search_path', ${schemas.map(quoteName).join()}, true)`
   }
   const ownPath = [schema, ...sharedSchemas]
   await usePath(ownPath)

@@ -2,6 +2,7 @@ import type { Sql } from 'postgres'
 import { parseConnectionString } from '../config/connection-string.js'
 import { CATALOG_SCHEMA } from '../config/names.js'
 import type { TenantRecord } from '../config/types.js'
+import { quoteName } from '../database/quoting.js'
 import type { Databases } from '../database/types.js'
 import { ProvisioningFailed, quote } from '../errors.js'
 import { asOwner, besideDatabase, inTransaction, type Queries } from './connection.js'
@@ -9,7 +10,6 @@ import { isMissingDatabase } from './failures.js'
 import { checkAdminLeadsHome, checkNotShared, clash } from './identity.js'
 import { lock } from './ledger.js'
 import { IS_TENANT_SCHEMA } from './row-security.js'
-import { identifier } from './sql/lexer.js'
 import { ownerUrl, placeOf } from './targets.js'
 import { deleteRowsOf } from './tenant-rows.js'
 
@@ -48,7 +48,7 @@ export async function dropData(databases: Databases, record: TenantRecord): Prom
   else {
     await databases.disconnect(connectionString)
     await databases.disconnect(ownerUrl(record))
-    const name = identifier(parseConnectionString(connectionString).database)
+    const name = quoteName(parseConnectionString(connectionString).database)
     // Other processes, and poolers, keep idle connections to it.
     await besideDatabase(databases, record, (sql) => sql.unsafe(`drop database if exists ${name} with (force)`))
   }
@@ -83,7 +83,7 @@ function dropSchema(sql: Sql, schema: string): Promise<void> {
   return inTransaction(sql, async (tx) => {
     await lock(tx, schema)
     await checkSchemaIsOwn(tx, schema)
-    await tx.unsafe(`drop schema if exists ${identifier(schema)} cascade`)
+    await tx.unsafe(`drop schema if exists ${quoteName(schema)} cascade`)
   })
 }
 

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../config/types.js'
+import { quoteName } from '../database/quoting.js'
 import type { Queries } from './connection.js'
 import type { MigrationFile } from './migration-files.js'
-import { identifier } from './sql/lexer.js'
 
 /*
  * A ledger is a table of drizzle's own name and shape. A `schema` tenant's lies in its schema, so that it is dumped,
@@ -26,7 +26,7 @@ export interface Standing {
 }
 
 export const ledgerSchemaOf = ({ schemaName }: TenantRecord) => schemaName ?? DRIZZLE_SCHEMA
-export const ledgerIn = (schema: string) => `${identifier(schema)}.${LEDGER}`
+export const ledgerIn = (schema: string) => `${quoteName(schema)}.${LEDGER}`
 
 /** Holds, until the transaction ends, the right to change the ledgers in `schema` and what they describe. */
 export async function lock(tx: Queries, schema: string): Promise<void> {
@@ -46,7 +46,7 @@ export async function exists(sql: Queries, table: string): Promise<boolean> {
 export async function ensureLedger(tx: Queries, schema: string, table = ledgerIn(schema)): Promise<void> {
   if (await exists(tx, table)) return
   const found = await tx`select from pg_namespace where nspname = ${schema}`
-  if (found.length === 0) await tx.unsafe(`create schema ${identifier(schema)}`)
+  if (found.length === 0) await tx.unsafe(`create schema ${quoteName(schema)}`)
   await tx.unsafe(`create table ${table} (id serial primary key, hash text not null, created_at bigint)`)
 }
 

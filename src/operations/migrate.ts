@@ -39,7 +39,8 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
 
   const concurrency = concurrencyWithin(pool, options.concurrency)
   const targets = targetsOf(options.tenants ? [...chosen.values()] : all, all)
-  const work = (await survey(databases, targets, files, concurrency)).map((found) => ({
+  const surveys = await survey(databases, targets, files, { concurrency, listsFirst: options.createDatabases })
+  const work = surveys.map((found) => ({
     found,
     outcome: outcomeOf(found),
   }))

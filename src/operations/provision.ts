@@ -62,7 +62,8 @@ export async function checkMove(
   current: TenantRecord,
   all: readonly TenantRecord[],
 ): Promise<void> {
-  if (next.isolation === current.isolation && placeOf(next) === placeOf(current) && sameDatabase(next, current)) return
+  if (next.isolation === current.isolation && next.schemaName === current.schemaName && sameDatabase(next, current))
+    return
   const { databases, directory } = wiring
   const files = await readMigrationFiles(directory.deployment.migrations)
   const { target, pending, error } = await surveyOne(wiring, next, all, files)
@@ -92,7 +93,7 @@ async function surveyOne(
   files: readonly MigrationFile[],
 ): Promise<Survey> {
   const targets = targetsOf([record], [record, ...all.filter(({ id }) => id !== record.id)])
-  const [found] = await survey(databases, targets, files, 1)
+  const [found] = await survey(databases, targets, files, { listsFirst: true })
   if (found === undefined) throw new Error(`Tenant "${record.id}" has no target.`)
   return found
 }

@@ -1,7 +1,7 @@
 import type { Databases } from '../database/types.js'
 import { quote } from '../errors.js'
 import { missingAccess } from './access.js'
-import { asOwner, type Queries } from './connection.js'
+import { asOwner, listedCheck, type Queries } from './connection.js'
 import { checkAdminLeadsHome } from './identity.js'
 import { compare, type Entry, LEDGER, ledgerIn, ledgerSchemaOf, markOf, readLedgers, type Standing } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
@@ -26,13 +26,15 @@ export async function survey(
   databases: Databases,
   targets: readonly Target[],
   files: readonly MigrationFile[],
-  concurrency: number,
+  { concurrency = 1, listsFirst = false },
 ): Promise<Survey[]> {
   const surveys = targets.map((target): Survey => ({ target, unsettled: false, ...compare(files, []) }))
   const groups = groupBy(surveys, ({ target }) => `${databaseOf(target.record)} ${ownerUrl(target.record)}`)
+  const checkListed = listedCheck(databases)
   await inParallel(groups.values(), concurrency, async (group) => {
     const { record } = group[0].target
     try {
+      if (listsFirst) await checkListed(record)
       await checkAdminLeadsHome(databases, record)
       await asOwner(databases, record, (sql) => fillIn(sql, group, files))
     } catch (error) {

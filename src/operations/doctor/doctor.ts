@@ -38,7 +38,8 @@ export async function diagnose({ directory, databases }: Wiring, processes: numb
   try {
     const files = await readMigrationFiles(migrations)
     const targets = migrations === undefined ? [] : targetsOf(reached, reached)
-    for (const found of await survey(databases, targets, files, concurrency)) findings.push(...checkMigrations(found))
+    for (const found of await survey(databases, targets, files, { concurrency }))
+      findings.push(...checkMigrations(found))
   } catch (error) {
     const fix = 'Correct "migrations" in the tenants file, or the folder that it names.'
     findings.push({ severity: 'error', check: 'migrations', tenants: [], problem: explain(error), fix })

@@ -96,7 +96,3 @@ export function keyword(token: Token | undefined): string {
 export function nameOf(token: Token | undefined): string | undefined {
   return token?.kind === 'word' || token?.kind === 'quoted' ? token.value : undefined
 }
-
-export function identifier(name: string): string {
-  return `"${name.replaceAll('"', '""')}"`
-}

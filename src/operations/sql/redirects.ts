@@ -1,4 +1,5 @@
-import { identifier, keyword, nameOf, type Token } from './lexer.js'
+import { quoteName } from '../../database/quoting.js'
+import { keyword, nameOf, type Token } from './lexer.js'
 
 /** A mention of the schema `public`, which under `schema` isolation means the tenant's own. */
 export interface Redirect {
@@ -32,7 +33,7 @@ export function findRedirects(sql: string, code: readonly Token[]): Redirect[] {
 
 /** `text` with `schema` in place of each redirect. Positions count from the start of `text`. */
 export function redirect(text: string, redirects: readonly Redirect[], schema: string): string {
-  const name = identifier(schema)
+  const name = quoteName(schema)
   let result = ''
   let at = 0
   for (const { start, end, inString } of redirects) {
