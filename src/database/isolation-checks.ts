@@ -10,7 +10,7 @@ import {
 import type { Sql } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
 import { quote } from '../errors.js'
-import { selectJson } from './catalog-query.js'
+import { type Select, selectOn } from './catalog-query.js'
 import { quoteName, quoteText } from './quoting.js'
 import { checkRows, type IsolationProblem } from './row-checks.js'
 import type { DrizzleSchema } from './types.js'
@@ -18,20 +18,23 @@ import type { DrizzleSchema } from './types.js'
 export type { IsolationProblem }
 
 /** Why the tenant's isolation would not hold on this connection, which must be as the tenant's own role. */
-export async function checkIsolation(
-  sql: Sql,
+export function checkIsolation(sql: Sql, record: TenantRecord, schema?: DrizzleSchema): Promise<IsolationProblem[]> {
+  return findProblems(selectOn(sql), record, schema)
+}
+
+export async function findProblems(
+  select: Select,
   record: TenantRecord,
   schema?: DrizzleSchema,
 ): Promise<IsolationProblem[]> {
   if (record.isolation === 'database') return []
-  if (record.isolation === 'row') return checkRows(sql, record.sharedTables)
-  return [...(await checkSchema(sql, record.schemaName ?? '')), ...checkQualified(schema, record.sharedSchemas)]
+  if (record.isolation === 'row') return checkRows(select, record.sharedTables)
+  return [...(await checkSchema(select, record.schemaName ?? '')), ...checkQualified(schema, record.sharedSchemas)]
 }
 
 /** Postgres skips a schema in the search path that is missing or forbidden, and goes on to the shared ones. */
-async function checkSchema(sql: Sql, name: string): Promise<IsolationProblem[]> {
-  const [found] = await selectJson<{ usable: boolean; role: string }>(
-    sql,
+async function checkSchema(select: Select, name: string): Promise<IsolationProblem[]> {
+  const [found] = await select<{ usable: boolean; role: string }>(
     `select has_schema_privilege(oid, 'USAGE') as usable, quote_ident(current_user) as role
      from pg_catalog.pg_namespace where nspname = ${quoteText(name)}`,
   )

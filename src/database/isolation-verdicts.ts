@@ -1,8 +1,9 @@
 import { LRUCache } from 'lru-cache'
 import type { TenantRecord } from '../config/types.js'
 import type { Logger } from '../log.js'
+import { selectOn } from './catalog-query.js'
 import { unavailable } from './failures.js'
-import { checkIsolation, type IsolationProblem } from './isolation-checks.js'
+import { findProblems, type IsolationProblem } from './isolation-checks.js'
 import type { Connection } from './pool/connection.js'
 import type { Destination } from './pool/target.js'
 import type { DrizzleSchema } from './types.js'
@@ -10,6 +11,8 @@ import type { DrizzleSchema } from './types.js'
 /** How long another tenant may rely on a pass. A container that has passed doesn't ask again. */
 const PASS_MS = 60_000
 const REFUSAL_MS = 500
+/** Reading a policy waits for a migration's lock on its table. */
+const LONGEST_CHECK_MS = 10_000
 const MOST_VERDICTS = 1000
 
 /** The outcomes of the isolation checks, shared between the tenants for whom they are the same. */
@@ -40,7 +43,11 @@ export class IsolationVerdicts {
   }
 
   async #check(key: string, connection: Connection, record: TenantRecord, { server, database }: Destination) {
-    const checking = checkIsolation(connection.sql, record, this.schema)
+    const select = selectOn(connection.sql, (query) => {
+      connection.running = query
+    })
+    const checking = findProblems(select, record, this.schema)
+    const timer = setTimeout(() => connection.cancel(), LONGEST_CHECK_MS)
     const isCurrent = () => this.#verdicts.peek(key) === checking
     this.#verdicts.set(key, checking)
     try {
@@ -53,6 +60,9 @@ export class IsolationVerdicts {
       this.log.error({ err, tenantId: record.id, server, database }, "Could not check the tenant's isolation")
       if (isCurrent()) this.#verdicts.delete(key)
       throw err
+    } finally {
+      clearTimeout(timer)
+      connection.running = undefined
     }
   }
 }

@@ -70,6 +70,7 @@ export class Link {
       return connection
     } catch (cause) {
       if (connection) this.release(connection)
+      if (this.#interruption) throw this.#interruption
       if (isOwnError(cause)) throw cause
       if (cause instanceof WaitTimeout) this.context.log.warn({ tenantId: id }, cause.message)
       throw unavailable(id, cause)

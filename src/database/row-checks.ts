@@ -1,5 +1,4 @@
-import type { Sql } from 'postgres'
-import { selectJson } from './catalog-query.js'
+import type { Select } from './catalog-query.js'
 import { isBound } from './policy-expression.js'
 import { CURRENT_TENANT, TENANT_SETTING } from './row-columns.js'
 
@@ -96,13 +95,13 @@ const REACHABLE_RELATIONS = `
     )
   order by 1`
 
-export async function checkRows(sql: Sql, sharedTables: readonly string[]): Promise<IsolationProblem[]> {
-  const roles = await selectJson<Role>(sql, BYPASSING_ROLES)
+export async function checkRows(select: Select, sharedTables: readonly string[]): Promise<IsolationProblem[]> {
+  const roles = await select<Role>(BYPASSING_ROLES)
   // A superuser is a member of every role and reads every relation, so the rest would be noise.
   if (roles[0] && roles[0].name === roles[0].login) return [roleProblem(roles[0])]
 
   const isExempt = (alias: string | null) => alias !== null && (OWN_TABLE.test(alias) || sharedTables.includes(alias))
-  const relations = await selectJson<Relation>(sql, REACHABLE_RELATIONS)
+  const relations = await select<Relation>(REACHABLE_RELATIONS)
   const judged = relations.filter(({ aliases }) => !aliases.some(isExempt))
   return [...roles.map(roleProblem), ...judged.flatMap(relationProblems)]
 }

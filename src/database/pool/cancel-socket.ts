@@ -1,4 +1,5 @@
 import { connect } from 'node:net'
+import type postgres from 'postgres'
 import type { Sql } from 'postgres'
 import type { DriverOptions } from '../types.js'
 
@@ -18,5 +19,7 @@ export function keepCancelSocketsOpen(sql: Sql, { socket: open = openSocket }: D
   Object.assign(sql.options, { socket }, sql.options.sslnegotiation !== 'direct' && { ssl: false })
 }
 
-const openSocket: NonNullable<DriverOptions['socket']> = ({ path }, host, port) =>
-  path ? connect(path) : connect(port, host)
+function openSocket({ path }: Sql['options'], host: string, port: number): postgres.SocketLike {
+  // The driver's type asks more of the listeners' overloads than the sockets that it makes itself have.
+  return (path ? connect(path) : connect(port, host)) as postgres.SocketLike
+}

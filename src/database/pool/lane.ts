@@ -62,6 +62,7 @@ export class Lane implements Claimant {
 
   release(connection: Connection): void {
     connection.borrower = connection.running = undefined
+    if (performance.now() > connection.expiresAt) connection.retired = true
     this.share.inUse--
     // The next waiter joins its target first, so that it gets this connection rather than cause a new one.
     const admitted = this.#admitNext()

@@ -50,7 +50,7 @@ export class Server {
     const now = performance.now()
     this.#wanting.sendToBack(target)
     const next = this.#wanting.first
-    if (connection.lost || connection.retired || now > connection.expiresAt || target.users === 0) {
+    if (connection.lost || connection.retired || target.users === 0) {
       this.discard(target, connection)
     } else if (next && next !== target && mustGiveWay(target, connection, next, now, this.context.pool)) {
       this.#connect(next, this.#close(target, connection))

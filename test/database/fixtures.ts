@@ -1,0 +1,103 @@
+import { createRequire } from 'node:module'
+import { sql } from 'drizzle-orm'
+import { createTenancy } from 'fastify-tenantry'
+import postgres from 'postgres'
+import { onTestFinished, vi } from 'vitest'
+import { createDatabase, sharedServer, uniqueName } from '../support/postgres.js'
+import * as schema from './schema.js'
+
+export const ISOLATIONS = ['database', 'schema', 'row']
+
+let generated
+
+/** The schema's DDL as drizzle-kit writes it, for whichever schema is first in the search path. */
+export function ddl(): Promise<string> {
+  generated ??= (async () => {
+    const kit = createRequire(import.meta.url)('drizzle-kit/api')
+    const statements = await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(schema))
+    return statements.join('\n').replaceAll('"public".', '')
+  })()
+  return generated
+}
+
+export async function execute(url: string, text: string) {
+  const client = postgres(url, { max: 1, onnotice: false })
+  return client.unsafe(text).finally(() => client.end())
+}
+
+/** A new role with no special powers, and `url` as that role. */
+export async function createRole(url: string, attributes = '') {
+  const role = uniqueName('role')
+  await execute(url, `create role ${role} login password 'role-secret' ${attributes}`)
+  return { role, url: url.replace(/\/\/.*@/, `//${role}:role-secret@`) }
+}
+
+/** Tenants acme and globex under one isolation, with their tables. `admin` runs SQL on acme's tables as a superuser. */
+export async function provision(isolation: string, extraDdl = '') {
+  const tables = (await ddl()) + extraDdl
+  const { url } = await createDatabase()
+  const tenant = (id, connectionString) => ({ id, isolation, connectionString })
+  const inSchema = (id, text) => (isolation === 'schema' ? `set search_path = tenant_${id}; ${text}` : text)
+  const admin = (text) => execute(url, inSchema('acme', text))
+
+  if (isolation === 'database') {
+    const other = await createDatabase()
+    await Promise.all([execute(url, tables), execute(other.url, tables)])
+    return { url, admin, tenants: [tenant('acme', url), tenant('globex', other.url)] }
+  }
+  if (isolation === 'schema') {
+    for (const id of ['acme', 'globex']) await execute(url, `create schema tenant_${id}; ${inSchema(id, tables)}`)
+    return { url, admin, tenants: [tenant('acme', url), tenant('globex', url)] }
+  }
+  const app = await createRole(url)
+  await admin(
+    `${tables} grant all on all tables in schema public to ${app.role}; grant all on all sequences in schema public to ${app.role}`,
+  )
+  return { url, admin, role: app.role, tenants: [tenant('acme', app.url), tenant('globex', app.url)] }
+}
+
+/** A tenancy that closes with the test. `logs` holds its warnings and errors, and `of(id)` a tenant's handles. */
+export async function open({ tenants, pool = {}, ...options }) {
+  const logs = []
+  const keep = (...args) => logs.push({ message: args.at(-1), ...(args.length > 1 && args[0]) })
+  const logger = { trace() {}, debug() {}, info() {}, warn: keep, error: keep, fatal: keep, child: () => logger }
+  const tenancy = createTenancy({ config: { tenants, pool }, logger, drainTimeoutMs: 200, ...options })
+  onTestFinished(() => tenancy.close())
+  const of = (id) =>
+    tenancy.run(id, ({ cradle: { db, databases, unitOfWork } }) => ({
+      db,
+      databases,
+      unitOfWork,
+      add: (text, on = db) => on.insert(schema.notes).values({ text }).execute(),
+      texts: async (on = db) => (await on.select().from(schema.notes).orderBy(schema.notes.id)).map((n) => n.text),
+      pid: async () => (await db.execute(sql`select pg_backend_pid() as pid`))[0].pid,
+    }))
+  const connections = () => tenancy.stats().servers[0] ?? { open: 0, idle: 0, waiting: 0 }
+  return { tenancy, logs, of, connections, ...(await of(tenants[0].id)) }
+}
+
+export function gate() {
+  let open: (value?: unknown) => void
+  const opened = new Promise((resolve) => {
+    open = resolve
+  })
+  return { open, opened }
+}
+
+export const failureOf = (promise) =>
+  Promise.resolve(promise).then(
+    () => Promise.reject(new Error('It did not fail.')),
+    (error) => error,
+  )
+
+export const until = (check) => vi.waitFor(check, { timeout: 15_000, interval: 10 })
+
+/** A statement that runs until it is cancelled, and the number of backends that are running it. */
+export function endless() {
+  const text = `select pg_sleep(600) as ${uniqueName('endless')}`
+  const count = `select count(*)::int from pg_stat_activity where state = 'active' and starts_with(query, '${text}')`
+  return { text, running: async () => (await execute(`${sharedServer().url}/postgres`, count))[0].count }
+}
+
+export const terminate = (pid) =>
+  execute(`${sharedServer().url}/postgres`, `select pg_terminate_backend(${pid}, 10000)`)

@@ -1,0 +1,112 @@
+import { sql } from 'drizzle-orm'
+import { drizzle } from 'drizzle-orm/postgres-js'
+import { beforeAll, beforeEach, describe, expect, it } from 'vitest'
+import { failureOf, ISOLATIONS, open, provision } from './fixtures.js'
+import { startProxy } from './proxy.js'
+import * as schema from './schema.js'
+
+const REFUSED = { code: 'STATEMENT_REFUSED' }
+
+describe.each(ISOLATIONS)('raw SQL under %s isolation', (isolation) => {
+  const isShared = isolation !== 'database'
+  let place
+  const start = (pool = {}) => open({ schema, tenants: place.tenants, pool: { maxConnections: 1, ...pool } })
+  beforeAll(async () => {
+    place = await provision(isolation)
+  })
+  beforeEach(() => place.admin('truncate notes'))
+
+  it('may not begin or end a transaction, however it is written', async () => {
+    const { db, connections } = await start()
+    const texts = [
+      ...['BEGIN', 'start transaction', 'commit and chain', 'END', 'abort', 'savepoint a', "prepare transaction 'a'"],
+      ...[
+        ';\n rollback',
+        '/* a /* b */ */commit',
+        '-- a\rbegin',
+        "select ';'; commit",
+        'select 1 as a$b$; begin; --$b$',
+      ],
+      "select e'\\'', '\\'; commit; --'",
+      'copy notes from stdin',
+    ]
+    for (const text of texts) {
+      expect(await failureOf(db.execute(text)), text).toMatchObject(REFUSED)
+      expect(await failureOf(db.$client.unsafe(text)), text).toMatchObject(REFUSED)
+    }
+    expect(connections().open).toBe(0)
+  })
+
+  it('dooms the unit in which it was refused', async () => {
+    const { db, unitOfWork, add, texts } = await start()
+    const run = unitOfWork.run(() => add('lost').then(() => db.execute('rollback').catch(() => {})))
+    expect(await failureOf(run)).toMatchObject({ code: 'UNIT_OF_WORK_ROLLED_BACK', cause: REFUSED })
+    expect(await texts()).toEqual([])
+  })
+
+  it('runs a script whole or not at all, with a result for each statement', async () => {
+    const { db, texts } = await start()
+    const results = await db.execute("insert into notes (text) values ('a; commit'); select $x$;$x$ as b; -- end")
+    expect(results.map((result) => [result.count, ...result])).toEqual([[1], [1, { b: ';' }]])
+    await failureOf(db.execute("insert into notes (text) values ('lost'); select 1 / 0"))
+    expect(await texts()).toEqual(['a; commit'])
+  })
+
+  it('keeps values as text, and joins the unit through $client too', async () => {
+    const { db, unitOfWork, texts } = await start()
+    const insert = (text) => db.$client`insert into ${db.$client('notes')} ${db.$client({ text })}`
+    await insert("'); commit; --")
+    await failureOf(unitOfWork.run(() => insert('lost').then(() => insert(null))))
+    expect(await texts(drizzle({ client: db.$client }))).toEqual(["'); commit; --"])
+    for (const name of ['reserve', 'listen', 'end']) expect(() => db.$client[name]()).toThrow(`has no ${name}()`)
+  })
+
+  it.each([true, false])('costs one round trip outside a unit, with prepare: %s', async (prepare) => {
+    const proxy = await startProxy()
+    const tenants = [{ ...place.tenants[0], connectionString: proxy.through(place.tenants[0].connectionString) }]
+    const { db } = await open({ schema, tenants, pool: { prepare } })
+    const select = () => db.execute(sql`select * from notes where id = ${1}`)
+    await select()
+    proxy.roundTrips = 0
+    await select()
+    expect(proxy.roundTrips).toBe(1)
+  })
+
+  it.runIf(isShared)('may not leave state on a connection that other tenants use', async () => {
+    const { db, unitOfWork } = await start()
+    const texts = [
+      ...['set statement_timeout = 1', 'SET SESSION ROLE x', 'reset all', 'listen news', 'set local search_path = x'],
+      ...[`set local "tenantry.tenant_id" = 'globex'`, 'create temp table notes (a int)', 'prepare p as select 1'],
+      'declare c cursor with hold for select 1',
+    ]
+    for (const text of texts) expect(await failureOf(db.execute(text)), text).toMatchObject(REFUSED)
+    await unitOfWork.run(() => db.execute('set local work_mem = 100; create temp table t (a int) on commit drop'))
+  })
+
+  it.runIf(isShared)("can't shed the tenant's settings by committing in a DO block", async () => {
+    const { db } = await start()
+    expect((await failureOf(db.execute('do $$ begin commit; end $$'))).cause.code).toBe('2D000')
+  })
+
+  it.runIf(isolation === 'row')('may not truncate a table, which holds the rows of every tenant', async () => {
+    const { db } = await start()
+    expect(await failureOf(db.execute('truncate notes'))).toMatchObject(REFUSED)
+  })
+
+  it.runIf(isolation === 'schema')('is not misled by a temporary table that another tenant left', async () => {
+    const { of, texts } = await start()
+    const globex = await of('globex')
+    await globex.db.execute("select 1 as id, 'left' as text, 'globex' as tenant_id into temp notes")
+    expect(await texts()).toEqual([])
+  })
+
+  it.runIf(!isShared)('may do all else that a database of its own allows', async () => {
+    const { db } = await start()
+    await db.execute('vacuum notes')
+    await db.execute('create index concurrently on notes (text)')
+    await db.execute('create function two() returns int begin atomic select case when true then 1 end; select 2; end')
+    await db.execute("set work_mem = '5MB'")
+    const [row] = await db.execute("select two(), current_setting('work_mem')")
+    expect(row).toEqual({ two: 2, current_setting: '5MB' })
+  })
+})
