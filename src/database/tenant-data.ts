@@ -1,9 +1,9 @@
 import { createTableRelationsHelpers, DefaultLogger, extractTablesRelationalConfig } from 'drizzle-orm'
-import { PgDialect } from 'drizzle-orm/pg-core'
 import { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import type { Sql } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
 import { createBuilder, createClient } from './client.js'
+import { QuickDialect } from './dialect.js'
 import type { Sender } from './sender.js'
 import { type DrizzleParts, TenantSession } from './session.js'
 import type { DrizzleOptions, DrizzleSchema, TenantData, TenantDatabase, UnitOfWork } from './types.js'
@@ -19,7 +19,7 @@ export function createSharedParts(schema: DrizzleSchema | undefined, { casing, l
   const config = schema && extractTablesRelationalConfig(schema, createTableRelationsHelpers)
   let builder: Sql | undefined
   return {
-    dialect: new PgDialect({ casing }),
+    dialect: new QuickDialect({ casing }),
     relations: config && { fullSchema: schema, schema: config.tables, tableNamesMap: config.tableNamesMap },
     logger: logger === true ? new DefaultLogger() : logger || undefined,
     builder: () => (builder ??= createBuilder()),

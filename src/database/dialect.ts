@@ -1,0 +1,77 @@
+import {
+  type BuildQueryConfig,
+  type DriverValueEncoder,
+  Name,
+  type QueryTypingsValue,
+  type QueryWithTypings,
+  SQL,
+  type SQLChunk,
+  StringChunk,
+} from 'drizzle-orm'
+import { PgColumn, PgDialect, PgTable } from 'drizzle-orm/pg-core'
+
+type Encoder = DriverValueEncoder<unknown, unknown>
+
+/**
+ * Gives the same text as drizzle's dialect, sooner. drizzle finds a chunk's kind by walking its class chain for each
+ * kind in turn, and makes an object for every chunk, which is the larger part of what a small query costs. Here the
+ * commonest chunks are appended directly, and drizzle renders the rest.
+ */
+export class QuickDialect extends PgDialect {
+  /** drizzle's own text for each table and column, which never changes. */
+  readonly #names = new WeakMap<object, string>()
+  readonly #typings = new WeakMap<Encoder, QueryTypingsValue>()
+
+  override sqlToQuery(sql: SQL, invokeSource?: 'indexes'): QueryWithTypings {
+    if (invokeSource || !isPlain(sql)) return super.sqlToQuery(sql, invokeSource)
+    const query: QueryWithTypings = { sql: '', params: [] }
+    this.#append(query, sql)
+    return query
+  }
+
+  override prepareTyping = (encoder: Encoder): QueryTypingsValue => {
+    const typing = this.#typings.get(encoder) ?? super.prepareTyping(encoder)
+    this.#typings.set(encoder, typing)
+    return typing
+  }
+
+  #append(query: QueryWithTypings, chunk: SQLChunk): void {
+    if (chunk === undefined) return
+    if (chunk instanceof StringChunk) {
+      for (const text of chunk.value) query.sql += text
+    } else if (chunk instanceof SQL && isPlain(chunk)) {
+      for (const inner of chunk.queryChunks) this.#append(query, inner)
+    } else if (chunk instanceof Name) {
+      query.sql += this.escapeName(chunk.value)
+    } else if (chunk instanceof PgColumn || chunk instanceof PgTable) {
+      const name = this.#names.get(chunk) ?? this.#render(chunk, 0).sql
+      this.#names.set(chunk, name)
+      query.sql += name
+    } else {
+      const { sql, params, typings } = this.#render(chunk, query.params.length)
+      query.sql += sql
+      for (const param of params) query.params.push(param)
+      if (!typings) return
+      query.typings ??= []
+      for (const typing of typings) query.typings.push(typing)
+    }
+  }
+
+  #render(chunk: SQLChunk, firstParam: number): QueryWithTypings {
+    const { escapeName, escapeParam, escapeString, prepareTyping } = this
+    const casing: BuildQueryConfig['casing'] = Reflect.get<object, string>(this, 'casing')
+    const config = {
+      casing,
+      escapeName,
+      escapeParam,
+      escapeString,
+      prepareTyping,
+      paramStartIndex: { value: firstParam },
+    }
+    return new SQL([chunk]).toQuery(config)
+  }
+}
+
+function isPlain(sql: SQL): boolean {
+  return Reflect.get(sql, 'shouldInlineParams') === false
+}
