@@ -2,7 +2,7 @@ import type { Sql, TransactionSql } from 'postgres'
 import { quoteName } from '../database/quoting.js'
 import { missingAccess, relationsOf } from './access.js'
 import { inTransaction } from './connection.js'
-import { explain, hasCode } from './failures.js'
+import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from './failures.js'
 import {
   addEntry,
   DATABASE_LEDGER,
@@ -22,7 +22,6 @@ import { redirect } from './sql/redirects.js'
 import type { Statement } from './sql/statements.js'
 import type { Target } from './targets.js'
 
-const INSUFFICIENT_PRIVILEGE = '42501'
 const DUPLICATE = ['42710', '23505']
 
 /** Makes the target's schema and ledger if they are missing, and mends its access. `also` joins that transaction. */

@@ -6,7 +6,7 @@ import { quoteName } from '../database/quoting.js'
 import type { Databases } from '../database/types.js'
 import { ProvisioningFailed, quote } from '../errors.js'
 import { asOwner, besideDatabase, inTransaction, type Queries } from './connection.js'
-import { isMissingDatabase } from './failures.js'
+import { hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from './failures.js'
 import { checkAdminLeadsHome, checkNotShared, clash } from './identity.js'
 import { lock } from './ledger.js'
 import { IS_TENANT_SCHEMA } from './row-security.js'
@@ -41,17 +41,38 @@ export async function checkDrop(
 
 /** Drops the tenant's database, schema or rows. What is gone already is no error, so it can be run again. */
 export async function dropData(databases: Databases, record: TenantRecord): Promise<void> {
-  const { id, isolation, schemaName, connectionString } = record
-  if (isolation === 'row') await unlessMissing(asOwner(databases, record, (sql) => deleteRowsOf(sql, id)))
-  else if (schemaName !== undefined)
-    await unlessMissing(asOwner(databases, record, (sql) => dropSchema(sql, schemaName)))
-  else {
-    await databases.disconnect(connectionString)
-    await databases.disconnect(ownerUrl(record))
-    const name = quoteName(parseConnectionString(connectionString).database)
-    // Other processes, and poolers, keep idle connections to it.
-    await besideDatabase(databases, record, (sql) => sql.unsafe(`drop database if exists ${name} with (force)`))
+  const { id, isolation, schemaName } = record
+  if (isolation === 'database') return dropDatabase(databases, record)
+  const drop = (sql: Sql) => (schemaName === undefined ? deleteRowsOf(sql, id) : dropSchema(sql, schemaName))
+  await unlessMissing(asOwner(databases, record, drop))
+}
+
+/** Other processes, and poolers, keep idle connections to it, and each of them would block the drop. */
+async function dropDatabase(databases: Databases, record: TenantRecord): Promise<void> {
+  const urls = new Set([record.connectionString, ownerUrl(record)])
+  const name = quoteName(parseConnectionString(record.connectionString).database)
+  const drop = (how: string) =>
+    besideDatabase(databases, record, (sql) => sql.unsafe(`drop database if exists ${name} ${how}`))
+  for (const url of urls) await databases.disconnect(url)
+  try {
+    await drop('with (force)')
+    return
+  } catch (error) {
+    if (!hasCode(error, INSUFFICIENT_PRIVILEGE)) throw error
   }
+
+  // The owner may not end the application's sessions, but each role may end its own. The session that does so goes
+  // last, since a pooler would keep it, and so this always fails.
+  const endSessions = (sql: Sql) => sql`
+    select pg_terminate_backend(pid) from pg_stat_activity
+    where datname = current_database() and usename = session_user order by pid = pg_backend_pid()`
+  for (const url of urls) await databases.withConnection(record, url, endSessions).catch(() => {})
+  await drop('').catch((error: unknown) => {
+    if (!hasCode(error, OBJECT_IN_USE)) throw error
+    throw new ProvisioningFailed(
+      `Sessions of another role keep database ${name} open. End them (in PgBouncer: RECONNECT), or drop it as a role that may.`,
+    )
+  })
 }
 
 async function unlessMissing(work: Promise<unknown>): Promise<boolean> {

@@ -1,6 +1,9 @@
 import { redact } from '../config/redact.js'
 import { isOwnError } from '../errors.js'
 
+export const INSUFFICIENT_PRIVILEGE = '42501'
+export const OBJECT_IN_USE = '55006'
+
 function* causes(error: unknown): Generator<Error> {
   let current = error
   for (let depth = 0; current instanceof Error && depth < 8; depth++) {

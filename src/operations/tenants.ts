@@ -60,6 +60,8 @@ export function createTenants(wiring: Wiring): Tenants {
       checkOptions('tenants.create()', CreateOptions, options)
       const others = await directory.list()
       const created = await directory.create(input, async (record) => {
+        // A removed tenant of this id may still be writing, and what it writes must count as data that is there.
+        await drained(record.id)
         const adopt = options.adopt === true
         await orRefuse(`Tenant "${record.id}" was not created.`, provision(wiring, record, others, adopt))
         databases.recheck()

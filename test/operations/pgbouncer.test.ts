@@ -18,7 +18,10 @@ describe.skipIf(lacksPgBouncer('migrations and provisioning through a pooler'))(
 
     const report = await tenancy.migrate({ createDatabases: true })
     expect(report.targets.map(({ status, error }) => error ?? status)).toEqual(['migrated', 'migrated', 'migrated'])
-    await tenancy.tenants.create(pooled('own', 'database'))
+    await tenancy.tenants.create({
+      ...pooled('own', 'database'),
+      adminConnectionString: `${sharedServer().url}/${d.name('own')}`,
+    })
     for (const id of ['s1', 's2', 'r', 'own']) expect(await asTenant(tenancy, id, 'select from notes')).toEqual([])
     const left = `select count(*)::text from pg_settings where source = 'session'
       and name in ('search_path', 'lock_timeout', 'row_security') union all

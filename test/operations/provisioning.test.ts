@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs'
-import { describe, expect, it } from 'vitest'
+import postgres from 'postgres'
+import { describe, expect, it, onTestFinished } from 'vitest'
 import { sharedServer, startServer } from '../support/postgres.js'
 import {
   asSuperuser,
@@ -108,6 +109,22 @@ describe('create', () => {
     await d.sql('schemas', "comment on table tenant_a.__drizzle_migrations is 'tenantry: creating a'")
     await tenants.remove('a')
     await expect(tenants.create(d.tenant('a', 'schema'))).rejects.toThrow(/already holds/)
+  })
+
+  it('sees the rows that a removed tenant of that id is still writing', async () => {
+    const d = await createDeployment()
+    const tenancy = await d.open([d.tenant('a', 'row')], {}, { drainTimeoutMs: 25_000 })
+    await tenancy.migrate({ createDatabases: true })
+    const lock = await hold(d.name('rows'), 'select pg_advisory_lock(7)')
+    const job = asTenant(tenancy, 'a', "insert into notes (text) select 'late' from pg_advisory_xact_lock(7)")
+    await lock.waiting()
+    await tenancy.tenants.remove('a')
+    const creating = tenancy.tenants.create(d.tenant('a', 'row')).catch((error) => error)
+    // Two whole creates give the first one the time to end, if it did not wait.
+    for (const id of ['b', 'c']) await tenancy.tenants.create(d.tenant(id, 'row'))
+    await lock.release()
+    await job
+    expect(await creating).toMatchObject(refusal(/already holds rows/))
   })
 
   it('sees kept rows that a further policy hides', async () => {
@@ -286,6 +303,18 @@ describe('drop', () => {
     } finally {
       await server.destroy()
     }
+  })
+
+  it("ends another process's connections, although the admin role may not", async () => {
+    const d = await createDeployment()
+    const connectionString = d.url('a', await createRole())
+    const { tenants } = await d.open([])
+    await tenants.create({ id: 'a', connectionString, adminConnectionString: d.url('a') })
+    const elsewhere = postgres(connectionString)
+    onTestFinished(() => elsewhere.end())
+    await elsewhere`select 1`
+    await tenants.remove('a', { drop: true })
+    expect(await hasDatabase(d.name('a'))).toBe(false)
   })
 
   it('is finished when the database is gone already', async () => {

@@ -61,6 +61,7 @@ describe('the rewriter', () => {
     ["do $$ begin execute 'drop table public.a'; end $$", 'schema', 'from a string'],
     ["do 'begin drop table public.a; end'", 'schema', 'from a string'],
     ["select 1 from pg_tables where schemaname = 'public'", 'schema', 'current_schema()'],
+    ['do $$ begin create extension citext; end $$', 'schema', 'CREATE EXTENSION'],
     ['drop extension citext cascade', 'schema', 'DROP EXTENSION'],
   ])('refuses %s under %s', (sql, isolation, named) => {
     expect(refusals(sql, isolation)[0]?.reason).toContain(named)

@@ -79,6 +79,11 @@ function schemaRefusal({ tokens, code, subjects, redirects }: Reading): string |
   if (subjects.some(({ schema, name, ends }) => schema === 'public' && name === undefined && ends)) {
     return `The schema "public" stands for the tenant's own, which a migration can't drop or rename.`
   }
+  const installs = (token: Token, index: number) =>
+    keyword(token) === 'extension' && keyword(code[index - 1]) === 'create'
+  if (keyword(code[0]) === 'do' && code.some(installs)) {
+    return "CREATE EXTENSION in a DO block would install it in one tenant's schema. Give it a statement of its own."
+  }
   const shared = subjects.some(otherSchema)
   if (shared && (redirects.length > 0 || !subjects.every(otherSchema))) {
     return "It ties an object that all tenants share to one that each has its own copy of. Keep shared objects free of tenants' ones, and give each a statement of its own."
