@@ -61,6 +61,8 @@ export class Link {
     if (this.#interruption) throw this.#interruption
     this.#lane ??= pools.openLane(id, limits.connections, destinations.forTenant(this.tenant, this.url))
     let connection: Connection | undefined
+    // A unit that has rolled back leaves its wait behind, and the lane must not close under that.
+    this.activity.start()
     try {
       connection = await this.#lane.acquire()
       const { edition } = verdicts
@@ -74,6 +76,8 @@ export class Link {
       if (isOwnError(cause)) throw cause
       if (cause instanceof WaitTimeout) this.context.log.warn({ tenantId: id }, cause.message)
       throw unavailable(id, cause)
+    } finally {
+      this.activity.end()
     }
   }
 

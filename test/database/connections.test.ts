@@ -233,6 +233,15 @@ describe('closing', () => {
     expect(await failureOf(pid())).toMatchObject({ code: 'SCOPE_CLOSED' })
   })
 
+  it('lets a wait that a failed unit left behind end, without connecting again and again', async () => {
+    const { tenancy, unitOfWork, db, proxy } = await openBehindProxy(tenantsOf(1))
+    const work = () => Promise.all([db.execute('select 1').execute(), Promise.reject(new Error('boom'))])
+    await failureOf(unitOfWork.run(work))
+    await tenancy.evict('t0')
+    await until(() => expect(tenancy.stats().servers).toEqual([]))
+    expect(proxy.accepted).toBe(1)
+  })
+
   it('cancels what still runs or waits at the deadline, and leaves no connection', async () => {
     const { tenancy, proxy, connections } = await openBehindProxy(tenantsOf(1), {
       pool: { maxConnections: 2, ...PATIENT },

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { inspect } from 'node:util'
 import { beforeAll, expect, it, onTestFinished } from 'vitest'
 import { createDatabase, startServer } from '../support/postgres.js'
@@ -65,6 +66,20 @@ it.each([
   await until(() => expect(connections().open).toBe(1))
   proxy.onSend = () => undefined
   await until(pid)
+})
+
+it('lets the tenants that are known to hang hold a quarter of the cap between them', async () => {
+  const proxy = await startProxy()
+  proxy.onSend = () => 'hang'
+  const tenants = ['a', 'b', 'c', 'd'].map((id) => ({ id, connectionString: proxy.through(spare.url + id) }))
+  const { of, connections } = await open({ tenants, pool: { maxConnections: 4, acquireTimeoutMs: 300 } })
+  const askAll = () => Promise.all(tenants.map(async ({ id }) => failureOf((await of(id)).pid())))
+  await askAll()
+  await until(() => expect([connections().open, proxy.accepted]).toEqual([0, 4]))
+  // The first back-off lasts 100 ms at most.
+  await sleep(100)
+  await askAll()
+  await until(() => expect([connections().open, proxy.accepted]).toEqual([0, 5]))
 })
 
 it("makes do with the connections that the server's own limit allows", async () => {
