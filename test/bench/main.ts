@@ -60,7 +60,8 @@ try {
 if (given.json) writeFileSync(given.json, JSON.stringify(results, null, 2))
 if (given.write || process.argv.length === 2) {
   if (!given.contestants && results.speed.length === Object.keys(routes).length) {
-    Object.assign(sections, { speed: speedTable(results.speed), conditions: conditions(options) })
+    const chart = '![Server CPU per request, for each route and contestant](performance.svg)'
+    Object.assign(sections, { speed: `${chart}\n\n${speedTable(results.speed)}`, conditions: conditions(options) })
     writeFileSync(inRepository('docs/performance.svg'), drawChart(results.speed))
   }
   rewrite(inRepository('docs/performance.md'), sections)

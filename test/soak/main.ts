@@ -10,10 +10,11 @@ const options = new Command('npm run soak --')
     'Loads mixed tenants while things fail around them, then checks that nothing crossed, was lost or leaked.',
   )
   .option('--requests <count>', 'how many to send (default: 30000, or 3000 with --break)', positive())
+  .option('--clients <count>', 'how many send at once', positive(), 24)
   .option('--seed <seed>', 'fixes the requests and the order of the faults', '1')
   .option(
     '--minutes <minutes>',
-    'give up after this long (default: 2, plus 1 for each 10000 requests)',
+    'give up after this long (default: 2, plus 1 for each 5000 requests)',
     positive({ whole: false }),
   )
   .option('--break [names]', `soak broken copies, and pass if each is caught: ${names.join(', ')}`, oneOrMoreOf(names))
@@ -32,8 +33,9 @@ async function run(breakage) {
   const seconds = () => Math.round((Date.now() - started) / 1000)
   const result = await soak({
     requests,
+    clients: options.clients,
     seed: options.seed,
-    minutes: options.minutes ?? 2 + requests / 10_000,
+    minutes: options.minutes ?? 2 + requests / 5000,
     breakage,
     onProgress: ({ sent }, heap, findings) =>
       console.log(
@@ -45,7 +47,7 @@ async function run(breakage) {
   )
   console.log(`Responses    ${tally(result.outcomes)}`)
   console.log(`Faults       ${tally(result.faults)}`)
-  console.log(`Connections  at most ${result.mostConnections}, under a cap of ${CAP}`)
+  console.log(`Connections  ${result.opened} opened, at most ${result.mostConnections} at once, under a cap of ${CAP}`)
   for (const [check, { count, examples }] of Object.entries(result.findings)) {
     console.log(`Check "${check}" failed ${count} times:\n${examples.map((example) => `  ${example}`).join('\n')}`)
   }

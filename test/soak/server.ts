@@ -38,8 +38,10 @@ function pendingTimers() {
 
 // Postgres is asked only now and then, which can miss a connection too many. This misses none.
 const sockets = new Set()
+let opened = 0
 const { connect } = Socket.prototype
 Socket.prototype.connect = function (...args) {
+  opened++
   for (const socket of sockets) if (socket.destroyed) sockets.delete(socket)
   if (sockets.add(this).size > CAP) report('cap', `the process held ${sockets.size} sockets under a cap of ${CAP}`)
   return connect.apply(this, args)
@@ -89,6 +91,7 @@ const orders = {
     ]
   },
   findings: () => findings,
+  opened: () => opened,
 }
 
 let queue = Promise.resolve()

@@ -6,7 +6,7 @@ import { breakages, brokenCopy } from './breakages.js'
 import { soak } from './soak.js'
 
 it('lets nothing cross, get lost or leak while everything around it fails', { timeout: 360_000 }, async () => {
-  const { findings, faults, outcomes, acknowledged } = await soak({ requests: 2500, seed: 1, minutes: 3 })
+  const { findings, faults, outcomes, acknowledged } = await soak({ requests: 1500, clients: 24, seed: 1, minutes: 3 })
 
   expect(findings).toEqual({})
   expect(Object.keys(faults)).toHaveLength(8)

@@ -15,7 +15,7 @@ const EXAMPLES_PER_CHECK = 5
  * Sends at least `requests`, and goes on until every kind of fault has happened. The seed fixes the requests and the
  * order of the faults, but not how they interleave. Gives what happened, and `findings` by the check that made them.
  */
-export async function soak({ requests, seed, minutes, breakage, onProgress }) {
+export async function soak({ requests, clients, seed, minutes, breakage, onProgress }) {
   const findings = {}
   function report(check, detail) {
     findings[check] ??= { count: 0, examples: [] }
@@ -55,7 +55,7 @@ export async function soak({ requests, seed, minutes, breakage, onProgress }) {
     const isComplete = () => progress.sent >= requests && progress.metEveryFault
     const isDone = () => hasFailed || isComplete() || Date.now() > deadline
     const gap = Math.min(1000, Math.max(40, requests / 40))
-    const shared = { server, application, file, port, seed, gap, progress, isDone, report }
+    const shared = { server, application, file, port, seed, clients, gap, progress, isDone, report }
     const jobs = [runTraffic, runFaults, watchCap].map((job) =>
       job(shared).catch((error) => {
         hasFailed = true
@@ -78,6 +78,7 @@ export async function soak({ requests, seed, minutes, breakage, onProgress }) {
     await expectNone('leftovers', () => application.ask('leftWhenClosed'), 2000)
     await expectNone('leftovers', () => backends(server, { unlessIdle: false }))
     for (const { check, detail } of await application.ask('findings')) report(check, detail)
+    progress.opened = await application.ask('opened')
     await auditRows(shared)
   } catch (error) {
     report('crash', error.stack)

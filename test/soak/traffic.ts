@@ -3,8 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { seededRandom } from '../support/random.js'
 import { TENANTS } from './deployment.js'
 
-const CLIENTS = 24
 const PATIENCE_MS = 30_000
+// The rest come seldom, and push others out of the cache. If all were busy, the run would do little but reconnect.
+const BUSY = TENANTS.filter(({ id }) => !id.endsWith('4'))
 const READS = ['/services', '/services', '/services', '/read', '/read', '/read', '/stream', '/missing']
 const WRITES = ['/unit', '/unit', '/unit', '/statement', '/job']
 
@@ -17,7 +18,7 @@ export function plan(seed, op) {
     op,
     path,
     isWrite,
-    tenant: next() < 0.01 ? `stranger${op}` : pick(TENANTS).id,
+    tenant: next() < 0.01 ? `stranger${op}` : pick(next() < 0.04 ? TENANTS : BUSY).id,
     byHeader: next() < 0.3,
     pause: next() < 0.2 ? 1 + below(8) : 0,
     failure: path === '/unit' && next() < 0.2 ? pick(['throw', 'status', 'commit', 'swallowed']) : undefined,
@@ -60,7 +61,7 @@ export function send(port, agent, { op, path, isWrite, tenant, byHeader, pause =
 }
 
 /** Sends requests until `isDone()`, and judges each response. `progress` is kept up to date for the others. */
-export async function runTraffic({ port, seed, progress, isDone, report }) {
+export async function runTraffic({ port, seed, clients, progress, isDone, report }) {
   const agent = new Agent({ keepAlive: true })
 
   function judge({ op, path, tenant, isWrite, failure }, { status, body }) {
@@ -85,5 +86,5 @@ export async function runTraffic({ port, seed, progress, isDone, report }) {
     }
   }
 
-  await Promise.all(Array.from({ length: CLIENTS }, client)).finally(() => agent.destroy())
+  await Promise.all(Array.from({ length: clients }, client)).finally(() => agent.destroy())
 }
