@@ -29,18 +29,24 @@ const write = (tenancy, id) =>
 /** Tenants a and b, each with a note. */
 async function twoTenants(isolation, keysOf = (_d) => ({})) {
   const d = await createDeployment()
-  const tenancy = await d.open([])
   const keys = await keysOf(d)
-  for (const id of ['a', 'b']) {
-    await tenancy.tenants.create(d.tenant(id, isolation, keys))
-    await write(tenancy, id)
-  }
+  const tenancy = await d.open(
+    ['a', 'b'].map((id) => d.tenant(id, isolation, keys)),
+    {},
+    { drainTimeoutMs: 25_000 },
+  )
+  expect((await tenancy.migrate({ createDatabases: true })).ok).toBe(true)
+  for (const id of ['a', 'b']) await write(tenancy, id)
   return { d, tenancy, tenants: tenancy.tenants }
 }
 
 describe.each(ISOLATIONS)('under %s isolation', (isolation) => {
   it("a removed tenant's data is kept, and goes to a new tenant of that id only with adopt", async () => {
-    const { d, tenancy, tenants } = await twoTenants(isolation)
+    const d = await createDeployment()
+    const tenancy = await d.open([])
+    const { tenants } = tenancy
+    await tenants.create(d.tenant('a', isolation))
+    await write(tenancy, 'a')
     expect(await tenants.remove('A')).toMatchObject({ id: 'a', isolation })
     await expect(tenants.create(d.tenant('a', isolation))).rejects.toMatchObject(refusal(/already holds.*adopt/))
     expect(await tenants.get('a')).toBeUndefined()
@@ -331,6 +337,8 @@ describe('drop', () => {
     await lock.waiting()
     const removing = tenants.remove('a', { drop: true })
     await expect.poll(async () => (await tenants.get('a'))?.status, { timeout: 10_000 }).toBe('suspended')
+    // A whole create gives the drop the time to end, if it did not wait.
+    await tenants.create(d.tenant('c', 'row'))
     await lock.release()
     await Promise.all([job, removing])
     expect(column(await d.sql('rows', 'select text from notes'))).toEqual(['b'])
