@@ -8,7 +8,7 @@ import * as schema from './schema.js'
 const REFUSED = { code: 'STATEMENT_REFUSED' }
 
 describe.each(ISOLATIONS)('raw SQL under %s isolation', (isolation) => {
-  const isShared = isolation !== 'database'
+  const under = (...isolations) => (isolations.includes(isolation) ? it : undefined)
   let place
   const start = (pool = {}) => open({ schema, tenants: place.tenants, pool: { maxConnections: 1, ...pool } })
   beforeAll(async () => {
@@ -72,7 +72,7 @@ describe.each(ISOLATIONS)('raw SQL under %s isolation', (isolation) => {
     expect(proxy.roundTrips).toBe(1)
   })
 
-  it.runIf(isShared)('may not leave state on a connection that other tenants use', async () => {
+  under('schema', 'row')?.('may not leave state on a connection that other tenants use', async () => {
     const { db, unitOfWork } = await start()
     const texts = [
       ...['set statement_timeout = 1', 'SET SESSION ROLE x', 'reset all', 'listen news', 'set local search_path = x'],
@@ -83,24 +83,24 @@ describe.each(ISOLATIONS)('raw SQL under %s isolation', (isolation) => {
     await unitOfWork.run(() => db.execute('set local work_mem = 100; create temp table t (a int) on commit drop'))
   })
 
-  it.runIf(isShared)("can't shed the tenant's settings by committing in a DO block", async () => {
+  under('schema', 'row')?.("can't shed the tenant's settings by committing in a DO block", async () => {
     const { db } = await start()
     expect((await failureOf(db.execute('do $$ begin commit; end $$'))).cause.code).toBe('2D000')
   })
 
-  it.runIf(isolation === 'row')('may not truncate a table, which holds the rows of every tenant', async () => {
+  under('row')?.('may not truncate a table, which holds the rows of every tenant', async () => {
     const { db } = await start()
     expect(await failureOf(db.execute('truncate notes'))).toMatchObject(REFUSED)
   })
 
-  it.runIf(isolation === 'schema')('is not misled by a temporary table that another tenant left', async () => {
+  under('schema')?.('is not misled by a temporary table that another tenant left', async () => {
     const { of, texts } = await start()
     const globex = await of('globex')
     await globex.db.execute("select 1 as id, 'left' as text, 'globex' as tenant_id into temp notes")
     expect(await texts()).toEqual([])
   })
 
-  it.runIf(!isShared)('may do all else that a database of its own allows', async () => {
+  under('database')?.('may do all else that a database of its own allows', async () => {
     const { db } = await start()
     await db.execute('vacuum notes')
     await db.execute('create index concurrently on notes (text)')

@@ -20,6 +20,6 @@ export function keepCancelSocketsOpen(sql: Sql, { socket: open = openSocket }: D
 }
 
 function openSocket({ path }: Sql['options'], host: string, port: number): postgres.SocketLike {
-  // The driver's type asks more of the listeners' overloads than the sockets that it makes itself have.
+  // The driver makes the same sockets itself, but its type for them doesn't accept one.
   return (path ? connect(path) : connect(port, host)) as postgres.SocketLike
 }
