@@ -10,7 +10,7 @@ const options = new Command('npm run soak --')
     'Loads mixed tenants while things fail around them, then checks that nothing crossed, was lost or leaked.',
   )
   .option('--requests <count>', 'how many to send (default: 30000, or 3000 with --break)', positive())
-  .option('--clients <count>', 'how many send at once', positive(), 24)
+  .option('--clients <count>', 'how many send at once in a surge; a quarter do between surges', positive(), 24)
   .option('--seed <seed>', 'fixes the requests and the order of the faults', '1')
   .option(
     '--minutes <minutes>',

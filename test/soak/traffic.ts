@@ -76,8 +76,15 @@ export async function runTraffic({ port, seed, clients, progress, isDone, report
     else if (isWrite) progress.acknowledged.add(op)
   }
 
-  async function client() {
+  // Load comes in surges. Above the cap connections keep changing hands, which is worth testing but slow.
+  const activeClients = () => (progress.sent % 12_000 < 2000 ? clients : clients / 4)
+
+  async function client(_, index) {
     while (!isDone()) {
+      if (index >= activeClients()) {
+        await sleep(100)
+        continue
+      }
       const planned = plan(seed, progress.sent++)
       const response = await send(port, agent, planned)
       judge(planned, response)
