@@ -8,13 +8,16 @@ const SERIAL = { mode: DisposalMode.SERIAL }
 export function disposeContainer(
   container: AwilixContainer,
   owner: { readonly log: Logger },
+  context: { detached<T>(fn: () => T): T },
 ): Promise<void> | undefined {
   if (hasDisposer(container)) {
-    return container.dispose(SERIAL).catch((error: unknown) => {
-      for (const err of error instanceof AggregateError ? error.errors : [error]) {
-        owner.log.error({ err }, 'A disposer failed')
-      }
-    })
+    return context
+      .detached(() => container.dispose(SERIAL))
+      .catch((error: unknown) => {
+        for (const err of error instanceof AggregateError ? error.errors : [error]) {
+          owner.log.error({ err }, 'A disposer failed')
+        }
+      })
   }
   // awilix spends several promises on each cached service, whether or not it has a disposer.
   container.cache.clear()

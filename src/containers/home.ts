@@ -1,8 +1,8 @@
-import type { AwilixContainer } from 'awilix'
+import type { AwilixContainer, ContainerOptions } from 'awilix'
 import type { Logger } from '../log.js'
 import type { Registration } from './registration.js'
 
-export const HOME = Symbol('fastify-tenantry')
+const HOME = Symbol('fastify-tenantry')
 
 /** A tenant container, as far as resolving needs to know it. */
 export interface TenantHome {
@@ -12,23 +12,25 @@ export interface TenantHome {
   builtIn(registration: Registration): unknown
 }
 
-/**
- * Says whom a container belongs to. Each one registers its own, so a resolver learns its tenant from the container that
- * it is resolved in, and never from the async context. It is its own resolver, to spare a request an allocation.
- */
-export class Home {
-  constructor(
-    readonly tenant: TenantHome | undefined,
-    readonly owner: { readonly log: Logger; readonly request?: unknown; readonly reply?: unknown },
-  ) {}
-
-  resolve(): this {
-    return this
-  }
+/** Whom a container belongs to. A resolver learns its tenant from this, and never from the async context. */
+export interface Home {
+  readonly tenant: TenantHome | undefined
+  readonly owner: { readonly log: Logger; readonly request?: unknown; readonly reply?: unknown }
 }
 
-export function homeOf(container: AwilixContainer): Home {
-  const home = container.getRegistration(HOME)
-  if (home instanceof Home) return home
+/** awilix gives each scope a copy of its parent's options, which passes a home down for far less than a registration. */
+type WithHome = { readonly options: ContainerOptions & { [HOME]?: Home } }
+
+export function setHome(container: WithHome, home: Home): void {
+  container.options[HOME] = home
+}
+
+export function hasHome(container: WithHome): boolean {
+  return container.options[HOME] !== undefined
+}
+
+export function homeOf(container: WithHome): Home {
+  const home = container.options[HOME]
+  if (home) return home
   throw new TypeError('This resolver works only in the containers of a tenancy.')
 }

@@ -4,7 +4,7 @@ import { forwardingLogger, type Logger } from '../log.js'
 import type { Tenant } from '../tenants/tenant.js'
 import { builtIns, refuseBuiltInNames } from './built-ins.js'
 import { disposeContainer } from './dispose.js'
-import { HOME, Home, type TenantHome } from './home.js'
+import { hasHome, setHome, type TenantHome } from './home.js'
 import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './registration.js'
 import { Resolution } from './resolution.js'
 
@@ -102,7 +102,7 @@ export class Root {
 
   async dispose(): Promise<void> {
     this.state = 'disposing'
-    await this.detached(() => disposeContainer(this.container, this))
+    await disposeContainer(this.container, this, this)
     this.state = 'disposed'
   }
 
@@ -115,7 +115,7 @@ export class Root {
       throw new ConfigInvalid('The container is a scope. Pass the root that createContainer() returned.')
     }
     const log = forwardingLogger(() => this.context.work()?.log ?? this.log)
-    this.#register(HOME, new Home(undefined, { log }))
+    setHome(this.container, { tenant: undefined, owner: { log } })
   }
 }
 
@@ -123,7 +123,7 @@ export class Root {
 const MOST_TENANT_NAMES = 1000
 
 function refuseUnfit(container: AwilixContainer): void {
-  if (container.hasRegistration(HOME)) {
+  if (hasHome(container)) {
     throw new ConfigInvalid('The container is already the root of a tenancy. Pass that tenancy, or a new container.')
   }
   if (!container.options.strict) {

@@ -6,7 +6,7 @@ import { forwardingLogger, type Logger } from '../log.js'
 import { type Tenant, toTenant } from '../tenants/tenant.js'
 import { settlesWithin } from './deadline.js'
 import { disposeContainer } from './dispose.js'
-import { HOME, Home, type TenantHome } from './home.js'
+import { setHome, type TenantHome } from './home.js'
 import type { Registration } from './registration.js'
 import type { Root } from './root.js'
 
@@ -58,7 +58,7 @@ export class TenantContainer implements TenantHome {
     this.record = record
     this.tenant = toTenant(record)
     this.container = root.container.createScope()
-    this.container.register(HOME, new Home(this, this))
+    setHome(this.container, { tenant: this, owner: this })
     this.building = root.detached(() => this.#build(failedAttempts))
   }
 
@@ -124,7 +124,7 @@ export class TenantContainer implements TenantHome {
 
   async #dispose(disposed: () => void): Promise<void> {
     this.state = 'disposing'
-    await this.#root.detached(() => disposeContainer(this.container, this))
+    await disposeContainer(this.container, this, this.#root)
     this.state = 'disposed'
     await this.#closeResources()
     disposed()

@@ -4,7 +4,7 @@ import { ScopeClosed } from '../errors.js'
 import type { Logger } from '../log.js'
 import type { Tenant } from '../tenants/tenant.js'
 import { disposeContainer } from './dispose.js'
-import { HOME, Home } from './home.js'
+import { homeOf, setHome } from './home.js'
 import { entriesOf, type MarkedResolver, REGISTRATION } from './registration.js'
 import type { Root } from './root.js'
 import type { TenantContainer } from './tenant-container.js'
@@ -57,7 +57,7 @@ export abstract class Work {
     const scope = this.#openScope()
     for (const [name] of entriesOf(earlier.registrations)) {
       const resolver: MarkedResolver | null = earlier.getRegistration(name)
-      if (resolver && name !== HOME && !resolver[REGISTRATION]) scope.register(name, resolver)
+      if (resolver && !resolver[REGISTRATION]) scope.register(name, resolver)
     }
   }
 
@@ -66,7 +66,7 @@ export abstract class Work {
     if (this.closed) return this.#disposal
     this.closed = true
     const scope = this.#scope
-    if (scope) this.#disposal = this.owner.root.detached(() => this.#dispose(scope))
+    if (scope) this.#disposal = this.#dispose(scope)
     if (!this.#disposal) this.#finish()
     return this.#disposal
   }
@@ -79,7 +79,7 @@ export abstract class Work {
   #openScope(): AwilixContainer {
     const tenant = this.tenant ? this.lease : undefined
     const scope = (tenant ?? this.owner.root).container.createScope()
-    scope.register(HOME, new Home(tenant, this))
+    setHome(scope, { tenant, owner: this })
     if (!this.#scope && (channels.scopeOpen.hasSubscribers || channels.scopeClose.hasSubscribers)) {
       this.#openedAt = performance.now()
       channels.scopeOpen.publish({ tenantId: tenant?.id, kind: this.kind })
@@ -89,14 +89,16 @@ export abstract class Work {
   }
 
   #dispose(scope: AwilixContainer): Promise<void> | undefined {
-    let disposal = disposeContainer(scope, this)
+    let disposal = disposeContainer(scope, this, this.owner.root)
     for (const earlier of this.#earlier ?? []) {
-      disposal = Promise.resolve(disposal).then(() => disposeContainer(earlier, this))
+      disposal = Promise.resolve(disposal).then(() => disposeContainer(earlier, this, this.owner.root))
     }
     return disposal?.then(() => this.#finish())
   }
 
   #finish(): void {
+    // V8 keeps an awilix scope until a full collection, and it would keep the whole request with it.
+    if (this.#scope) setHome(this.#scope, homeOf(this.owner.root.container))
     this.#scope = this.#earlier = undefined
     if (this.#openedAt !== undefined) {
       const durationMs = performance.now() - this.#openedAt

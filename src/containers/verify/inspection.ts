@@ -3,7 +3,7 @@ import { closest, distance } from 'fastest-levenshtein'
 import { redact } from '../../config/redact.js'
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { Tenant } from '../../tenants/tenant.js'
-import { HOME, Home } from '../home.js'
+import { setHome } from '../home.js'
 import { describeViolation, holderOf, outlives, printPath, type Step } from '../lifetimes.js'
 import { label, type Name, type Registration, type Registrations } from '../registration.js'
 import type { Root } from '../root.js'
@@ -47,7 +47,7 @@ export class Inspection {
     this.#shared = shared
     this.#subject = subject
     this.#container = createContainer({ ...shared.root.container.options, strict: false })
-    this.#container.register(HOME, new Home(undefined, shared.root))
+    setHome(this.#container, { tenant: undefined, owner: shared.root })
     for (const name of [...shared.root.registrations.keys(), ...subject.overrides.keys()]) {
       this.#container.register(name, { resolve: () => this.#resolve([], name) })
     }
