@@ -112,6 +112,26 @@ describe('waiting', () => {
     expect(proxy.accepted).toBeLessThan(100)
   })
 
+  it('closes only a few idle connections at a time for newcomers, so the rest stay usable', async () => {
+    const { of, connections } = await open({ tenants: tenantsOf(16), pool: { maxConnections: 8, ...PATIENT } })
+    const tenants = await Promise.all(tenantsOf(16).map(({ id }) => of(id)))
+    await Promise.all(tenants.slice(0, 8).map(({ pid }) => pid()))
+    const newcomers = tenants.slice(8).map(({ db }) => db.execute('select 1').then(() => 'served'))
+    expect(connections()).toMatchObject({ open: 8, idle: 6, waiting: 8 })
+    expect(await Promise.all(newcomers)).toEqual(Array(8).fill('served'))
+  })
+
+  it('serves a newcomer while those ahead of it hang in connecting', async () => {
+    const pool = { maxConnections: 8, ...PATIENT }
+    const { of, proxy } = await openBehindProxy(tenantsOf(11), { pool, drainTimeoutMs: 100 })
+    const tenants = await Promise.all(tenantsOf(11).map(({ id }) => of(id)))
+    await Promise.all(tenants.slice(0, 8).map(({ pid }) => pid()))
+    const hanging = urls.slice(8, 10).map((url) => `${url.split('/').at(-1)}\0`)
+    proxy.onSend = (chunk) => (hanging.some((name) => chunk.includes(name)) ? 'hang' : undefined)
+    const outcomes = tenants.slice(8).map(({ pid }, i) => pid().then(() => `t${8 + i}`, String))
+    expect(await Promise.race(outcomes)).toBe('t10')
+  })
+
   it('starves nobody while one tenant keeps its connection busy', async () => {
     const { of, pid } = await open({ tenants: tenantsOf(2), pool: { maxConnections: 1 } })
     await pid()

@@ -3,6 +3,7 @@ import type { Logger } from '../../log.js'
 import { Connection } from './connection.js'
 import { IdleConnections } from './idle-connections.js'
 import { Queue } from './queue.js'
+import { Swaps } from './swaps.js'
 import type { Target } from './target.js'
 import { mustGiveWay } from './turns.js'
 
@@ -27,6 +28,7 @@ export class Server {
   readonly #connecting = new Set<Connection>()
   /** The most places that one target's connects may hold, and that those of all hanging targets may. */
   readonly #connectLimit: number
+  readonly #swaps: Swaps
   #hangingConnects = 0
   #dispatchIsDue = false
   #closed = false
@@ -36,6 +38,7 @@ export class Server {
     private readonly onShrink: (target: Target) => void,
   ) {
     this.#connectLimit = Math.ceil(context.pool.maxConnections / 4)
+    this.#swaps = new Swaps(context.pool.maxConnections, () => this.#dispatch())
     this.idle = new IdleConnections(context, (target, connection) => this.discard(target, connection))
   }
 
@@ -52,7 +55,12 @@ export class Server {
     const next = this.#wanting.first
     if (connection.lost || connection.retired || target.users === 0) {
       this.discard(target, connection)
-    } else if (next && next !== target && mustGiveWay(target, connection, next, now, this.context.pool)) {
+    } else if (
+      next &&
+      next !== target &&
+      this.#swaps.hasRoom &&
+      mustGiveWay(target, connection, next, now, this.context.pool)
+    ) {
       this.#connect(next, this.#close(target, connection))
       this.consider(target)
     } else if (target.claimants.first) {
@@ -132,7 +140,7 @@ export class Server {
       if (this.open < this.context.pool.maxConnections) {
         this.open++
         this.#connect(target)
-      } else if (oldest) {
+      } else if (oldest && this.#swaps.hasRoom) {
         this.#connect(target, this.#close(oldest.target, oldest.connection))
       } else {
         return
@@ -154,10 +162,11 @@ export class Server {
     target.opening++
     this.#wanting.delete(target)
     this.#queue(target)
-    this.#track(
-      target,
-      this.context.detached(() => this.#open(target, vacated)),
-    )
+    this.context.detached(() => {
+      const opening = this.#open(target, vacated)
+      if (vacated) this.#swaps.add(opening)
+      this.#track(target, opening)
+    })
   }
 
   async #open(target: Target, vacated: Promise<void> | undefined): Promise<void> {

@@ -1,0 +1,33 @@
+/** A swap that takes longer than this is stuck rather than busy, and must not hold up the others. */
+const PATIENCE_MS = 250
+
+/**
+ * Limits how many connections are being closed to open another at once. Every swap takes a usable connection out of
+ * the pool while it lasts, which makes the next request more likely to need one too; and waiters that arrive for a
+ * database meanwhile share its swap.
+ */
+export class Swaps {
+  readonly #most: number
+  readonly #timers = new Set<NodeJS.Timeout>()
+
+  constructor(
+    maxConnections: number,
+    private readonly onRoom: () => void,
+  ) {
+    this.#most = Math.max(2, Math.ceil(maxConnections / 8))
+  }
+
+  get hasRoom(): boolean {
+    return this.#timers.size < this.#most
+  }
+
+  add(swap: Promise<void>): void {
+    const end = () => {
+      clearTimeout(timer)
+      if (this.#timers.delete(timer)) this.onRoom()
+    }
+    const timer = setTimeout(end, PATIENCE_MS)
+    this.#timers.add(timer)
+    swap.then(end, end)
+  }
+}
