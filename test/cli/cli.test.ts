@@ -1,4 +1,5 @@
-import { spawnSync } from 'node:child_process'
+import { spawn, spawnSync } from 'node:child_process'
+import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { describe, expect, it } from 'vitest'
@@ -108,15 +109,26 @@ failed   b: password authentication failed for user "${d.owner.name}"
   const hasScript = spawnSync('script', ['--version']).stdout?.includes('util-linux')
   it.skipIf(!hasScript)('draws a bar on a terminal, in colour unless NO_COLOR is set', async () => {
     const d = await createDeployment()
-    const onTerminal = async (id, env) => {
-      d.write([d.tenant(id, 'schema')])
+    const onTerminal = async (id, env, more?) => {
+      d.write([d.tenant(id, 'schema', more)])
       const command = `"${process.execPath}" "${main}" migrate --create-databases`
       return (await start(d.folder, 'script', ['-qec', command, '/dev/null'], { TERM: 'xterm', ...env })).stdout
     }
     const coloured = await onTerminal('a', {})
-    expect(coloured).toMatch(/\[#+\] 1\/1/)
+    expect(coloured).toMatch(/\[#+\] 1\/1 {2}a/)
     expect(coloured).toContain(`${ESCAPE}[32mmigrated`)
     expect(await onTerminal('b', { NO_COLOR: '1' })).toContain(`${ESCAPE}[Kmigrated b`)
+    const refused = { connectionString: d.url('schemas').replace(PASSWORD, 'wr0ng') }
+    expect(await onTerminal('c', {}, refused)).toContain('1/1, 1 failed')
+  })
+
+  it('finishes when its output has no reader', async () => {
+    const d = await createDeployment()
+    d.write([d.tenant('a')])
+    const child = spawn(process.execPath, [main, 'migrate', '--create-databases'], { cwd: d.folder })
+    child.stdout.destroy()
+    expect(await once(child, 'exit')).toEqual([0, null])
+    expect(await json(d, ['migrate', '--dry-run'])).toMatchObject({ targets: [{ status: 'current' }] })
   })
 
   it.each([
@@ -180,6 +192,25 @@ describe('tenantry doctor', () => {
       code: 1,
       findings: [{ check: 'config', problem: expect.stringContaining('conectionString') }],
     })
+  })
+
+  it('gives each kind of refused connection its own fix', async () => {
+    const d = await createDeployment()
+    const [barred, limited] = [await createRole(), await createRole()]
+    await (await d.open(['a', 'b', 'c'].map((id) => d.tenant(id)))).migrate({ createDatabases: true })
+    await d.sql('b', `revoke connect on database ${d.name('b')} from public`)
+    await d.sql('c', `alter role ${limited.name} connection limit 0`)
+    d.write([
+      d.tenant('a', 'database', { connectionString: d.url('a').replace(PASSWORD, 'wr0ng') }),
+      d.tenant('b', 'database', { connectionString: d.url('b', barred) }),
+      d.tenant('c', 'database', { connectionString: d.url('c', limited) }),
+    ])
+    const { findings } = await json(d, ['doctor'])
+    expect(findings.filter(({ check }) => check === 'connection')).toMatchObject([
+      { tenants: ['a'], fix: expect.stringContaining('password') },
+      { tenants: ['b'], fix: expect.stringContaining('CONNECT') },
+      { tenants: ['c'], fix: expect.stringContaining('pool.maxConnections') },
+    ])
   })
 
   it('names each fault with its fix, and changes nothing', async () => {

@@ -210,7 +210,7 @@ describe('a broken config', () => {
     [{ id: 'a', adminConnectionString: `${SERVER}/other` }, /one database/],
     [{ id: 'a', hosts: ['a.test', 'A.test'] }, /repeats the host/],
     [{ id: 'a', name: '${' }, /starts no variable/],
-    [{ id: 'a', settings: { since: new Date() } }, /settings.since is not JSON data/],
+    [{ id: 'a', settings: { since: new Date(0) } }, /settings.since is not JSON data/],
     [{ id: 'a\u001b[2J' }, /"a\\u001b\[2J"/],
     [null, /must be an object/],
   ])('is told by its path when it is an object: %j', (tenant, message) => {

@@ -22,7 +22,7 @@ it.each([
   [{ postgres: { connection: { database: 'other' } } }, '"database" in "connection"'],
   [{ postgres: { connection: { options: '-c role=postgres' } } }, '"role" in "connection"'],
   [{ drizzle: { cache: {} } }, "another's rows"],
-  [{ drizzle: { schema } }, 'not "schema"'],
+  [{ drizzle: { schema: {} } }, 'not "schema"'],
   [{ drizzle: { casing: 'kebab' } }, 'snake_case'],
 ])('refuses %o at start', async (options, expected) => {
   const error = await failureOf(open({ tenants: place.tenants, ...options }))
