@@ -2,6 +2,8 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { sql } from 'drizzle-orm'
 import { beforeAll, describe, expect, it, onTestFinished } from 'vitest'
+import { Destinations } from '../../src/database/destinations.js'
+import { Pools } from '../../src/database/pool/pools.js'
 import { createDatabase } from '../support/postgres.js'
 import { endless, execute, failureOf, gate, open, terminate, until } from './fixtures.js'
 import { startProxy } from './proxy.js'
@@ -79,13 +81,20 @@ describe('the cap', () => {
     await holder.release()
   })
 
+  // The connections must come back and be retired within one tick, which only the pools' own interface can arrange.
   it('counts each place once when a tenant is evicted while others wait', async () => {
-    const { of, tenancy, connections } = await open({ tenants: tenantsOf(3), pool: { maxConnections: 2, ...PATIENT } })
-    const [first, second, third] = await Promise.all(['t0', 't1', 't2'].map(of))
-    const holders = [await hold(first), await hold(first)]
-    const waiters = [second.pid(), third.pid()]
-    await Promise.all([tenancy.evict('t0'), ...holders.map((holder) => holder.release()), ...waiters])
-    await until(() => expect(connections()).toMatchObject({ open: 2, idle: 2 }))
+    const pool = { maxConnections: 2, idleTimeoutMs: 30_000, prepare: true, ...PATIENT }
+    const pools = new Pools({ pool, log: console, detached: (fn) => fn() })
+    onTestFinished(() => pools.close())
+    const destinations = new Destinations(undefined, pool, console)
+    const [evicted, ...others] = tenantsOf(3).map(({ id, connectionString }) =>
+      pools.openLane(id, 10, destinations.forTenant({ id, isolation: 'database' }, connectionString)),
+    )
+    const held = [await evicted.acquire(), await evicted.acquire()]
+    const waiters = others.map((lane) => lane.acquire())
+    for (const connection of held) evicted.release(connection)
+    await Promise.all([pools.closeLane(evicted), ...waiters])
+    expect(pools.stats()).toMatchObject([{ open: 2, waiting: 0 }])
   })
 })
 
