@@ -81,6 +81,20 @@ describe('the cap', () => {
     await holder.release()
   })
 
+  it('warns once when it keeps forcing reconnects', async () => {
+    const { of, logs } = await open({ tenants: tenantsOf(2), pool: { maxConnections: 1, ...PATIENT } })
+    const tenants = await Promise.all(['t0', 't1'].map(of))
+    const alternate = async (times) => {
+      for (let i = 0; i < times; i++) await tenants[i % 2].pid()
+    }
+    await alternate(100)
+    expect(logs).toEqual([])
+    await alternate(4)
+    expect(logs).toMatchObject([
+      { server: new URL(urls[0]).host, message: expect.stringContaining('Raise pool.maxConnections') },
+    ])
+  }, 90_000)
+
   // The connections must come back and be retired within one tick, which only the pools' own interface can arrange.
   it('counts each place once when a tenant is evicted while others wait', async () => {
     const pool = { maxConnections: 2, idleTimeoutMs: 30_000, prepare: true, ...PATIENT }

@@ -1,5 +1,6 @@
 import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
+import { ChurnWarning } from './churn.js'
 import { Connection } from './connection.js'
 import { IdleConnections } from './idle-connections.js'
 import { Queue } from './queue.js'
@@ -29,6 +30,7 @@ export class Server {
   /** The most places that one target's connects may hold, and that those of all hanging targets may. */
   readonly #connectLimit: number
   readonly #swaps: Swaps
+  readonly #churn: ChurnWarning
   #hangingConnects = 0
   #dispatchIsDue = false
   #closed = false
@@ -39,6 +41,7 @@ export class Server {
   ) {
     this.#connectLimit = Math.ceil(context.pool.maxConnections / 4)
     this.#swaps = new Swaps(context.pool.maxConnections, () => this.#dispatch())
+    this.#churn = new ChurnWarning(context)
     this.idle = new IdleConnections(context, (target, connection) => this.discard(target, connection))
   }
 
@@ -166,6 +169,7 @@ export class Server {
       const opening = this.#open(target, vacated)
       if (vacated) this.#swaps.add(opening)
       this.#track(target, opening)
+      if (vacated) this.#churn.countSwap(target.destination.server)
     })
   }
 
