@@ -1,8 +1,8 @@
 import type postgres from 'postgres'
 import type { Sql } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
+import { quoteName, quoteText } from '../sql/quoting.js'
 import type { Connection } from './pool/connection.js'
-import { quoteName, quoteText } from './quoting.js'
 import { TENANT_SETTING } from './row-columns.js'
 import type { Statement } from './statement.js'
 

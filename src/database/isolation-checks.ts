@@ -10,8 +10,8 @@ import {
 import type { Sql } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
 import { quote } from '../errors.js'
+import { quoteName, quoteText } from '../sql/quoting.js'
 import { type Select, selectOn } from './catalog-query.js'
-import { quoteName, quoteText } from './quoting.js'
 import { checkRows, type IsolationProblem } from './row-checks.js'
 import type { DrizzleSchema } from './types.js'
 

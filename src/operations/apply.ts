@@ -1,5 +1,6 @@
 import type { Sql, TransactionSql } from 'postgres'
-import { quoteName } from '../database/quoting.js'
+import { quoteName } from '../sql/quoting.js'
+import { redirect } from '../sql/redirects.js'
 import { missingAccess, relationsOf } from './access.js'
 import { inTransaction } from './connection.js'
 import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from './failures.js'
@@ -18,7 +19,6 @@ import {
 import type { MigrationFile } from './migration-files.js'
 import { positionOf, schemasOf } from './plan.js'
 import { liftRowSecurity, setTenant } from './row-security.js'
-import { redirect } from './sql/redirects.js'
 import type { Statement } from './sql/statements.js'
 import type { Target } from './targets.js'
 

@@ -1,8 +1,8 @@
 import type { Sql, TransactionSql } from 'postgres'
 import { parseConnectionString } from '../config/connection-string.js'
 import type { TenantRecord } from '../config/types.js'
-import { quoteName } from '../database/quoting.js'
 import type { Databases } from '../database/types.js'
+import { quoteName } from '../sql/quoting.js'
 import { hasCode, isMissingDatabase } from './failures.js'
 import { ownerUrl, withDatabase } from './targets.js'
 

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../config/types.js'
-import { quoteName } from '../database/quoting.js'
+import { quoteName } from '../sql/quoting.js'
 import type { Queries } from './connection.js'
 import type { MigrationFile } from './migration-files.js'
 

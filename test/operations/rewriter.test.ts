@@ -1,7 +1,7 @@
 import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
-import { redirect } from '../../src/operations/sql/redirects.js'
 import { readStatements } from '../../src/operations/sql/statements.js'
+import { redirect } from '../../src/sql/redirects.js'
 
 const rewrite = (sql, schema = 't') =>
   readStatements(sql).map(({ text, redirects }) => redirect(text, redirects, schema))

@@ -1,7 +1,7 @@
 import type { Isolation } from '../../config/types.js'
-import { keyword, nameOf, type Token } from './lexer.js'
-import type { Redirect } from './redirects.js'
-import { bodyOf } from './split.js'
+import { keyword, nameOf, type Token } from '../../sql/lexer.js'
+import type { Redirect } from '../../sql/redirects.js'
+import { bodyOf } from './body.js'
 import { otherSchema, type Subject } from './subjects.js'
 
 export interface Refusal {

@@ -1,7 +1,8 @@
-import { keyword, nameOf, type Token, UnclosedError } from './lexer.js'
-import { findRedirects, type Redirect } from './redirects.js'
+import { keyword, nameOf, type Token, UnclosedError } from '../../sql/lexer.js'
+import { findRedirects, type Redirect } from '../../sql/redirects.js'
+import { splitStatements } from '../../sql/split.js'
+import { withBody } from './body.js'
 import { findRefusals, type Refusal } from './refusals.js'
-import { splitStatements, withBody } from './split.js'
 import { findSubjects, otherSchema, type Subject } from './subjects.js'
 
 /** One statement of a migration, read once for all targets. */

@@ -1,4 +1,4 @@
-import { keyword, nameOf, type Token } from './lexer.js'
+import { keyword, nameOf, type Token } from '../../sql/lexer.js'
 
 /** An object that a statement makes, changes or writes to. With no `name`, it is the schema itself. */
 export interface Subject {

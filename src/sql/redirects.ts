@@ -1,5 +1,5 @@
-import { quoteName } from '../../database/quoting.js'
 import { keyword, nameOf, type Token } from './lexer.js'
+import { quoteName } from './quoting.js'
 
 /** A mention of the schema `public`, which under `schema` isolation means the tenant's own. */
 export interface Redirect {
