@@ -15,6 +15,7 @@ export const DEFAULT_POOL = { maxConnections: 50, acquireTimeoutMs: 5000, idleTi
 export const DEFAULT_CACHE = { maxTenants: 1000, idleTimeoutMs: 900_000 }
 export const DEFAULT_RESERVED = ['www', 'api']
 export const DEFAULT_CONNECTIONS = 10
+export const DEFAULT_TENANT_COLUMN = 'tenant_id'
 
 export const defaultsSchema = z
   .strictObject({
@@ -27,6 +28,8 @@ export const defaultsSchema = z
     schemaName: text('Under schema isolation, the schema. The default is tenant_{id}.'),
     sharedSchemas: texts('Under schema isolation, the schemas that tenants have in common.'),
     sharedTables: texts('Under row isolation, the tables that tenants have in common.'),
+    tenantColumn: text('The column that policies bind to the tenant.').meta({ default: DEFAULT_TENANT_COLUMN }),
+    tenantValue: text("What the tenant's rows hold in tenantColumn. The default is the id."),
     status: z
       .enum(['active', 'suspended', 'maintenance'])
       .meta({ description: 'A suspended tenant gets 403, and one under maintenance 503.', default: 'active' }),

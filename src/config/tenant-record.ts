@@ -3,7 +3,7 @@ import { merge } from './data.js'
 import { checkShared, type Defaults, NO_ENTRIES, NO_NAMES, withId } from './defaults.js'
 import { checkHosts, checkId, checkSchemaName, type Report } from './names.js'
 import { type Path, type Problem, show } from './problems.js'
-import { tenantSchema } from './schema.js'
+import { DEFAULT_TENANT_COLUMN, tenantSchema } from './schema.js'
 import { checkShape } from './shape.js'
 import type { IdentifyConfig, TenantInput, TenantRecord } from './types.js'
 import { expandVariables } from './variables.js'
@@ -72,6 +72,8 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
     schemaName,
     sharedSchemas: isolation === 'schema' ? shared('sharedSchemas') : NO_NAMES,
     sharedTables: isolation === 'row' ? shared('sharedTables') : NO_NAMES,
+    tenantColumn: value.tenantColumn ?? defaults.tenantColumn ?? DEFAULT_TENANT_COLUMN,
+    tenantValue: value.tenantValue ?? defaults.tenantValue ?? id,
     limits: value.limits ? merge(defaults.limits, value.limits) : defaults.limits,
   })
   return { record: checkedId === undefined ? undefined : record, problems }

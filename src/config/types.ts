@@ -15,6 +15,8 @@ export interface TenantInput {
   schemaName?: string
   sharedSchemas?: readonly string[]
   sharedTables?: readonly string[]
+  tenantColumn?: string
+  tenantValue?: string
   limits?: { connections?: number; concurrentRequests?: number }
 }
 
@@ -47,6 +49,10 @@ export interface TenantRecord {
   readonly schemaName: string | undefined
   readonly sharedSchemas: readonly string[]
   readonly sharedTables: readonly string[]
+  /** The column that policies bind to the setting. */
+  readonly tenantColumn: string
+  /** What the setting carries for this tenant. */
+  readonly tenantValue: string
   readonly limits: { readonly connections: number; readonly concurrentRequests: number | undefined }
 }
 

@@ -35,6 +35,8 @@ const NOBODY: TenantRecord = {
   schemaName: undefined,
   sharedSchemas: [],
   sharedTables: [],
+  tenantColumn: 'tenant_id',
+  tenantValue: 'verify',
   limits: { connections: 1, concurrentRequests: undefined },
 }
 
