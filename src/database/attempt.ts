@@ -7,6 +7,8 @@ const QUERY_CANCELLED = '57014'
 const DEFAULT_TIMEOUT_MS = 60_000
 /** How long a server may take to roll back a unit that was cut short, before its connection is closed. */
 const ROLLBACK_GRACE_MS = 1000
+/** Longer for a savepoint, because closing the connection also ends the units around it. */
+const SAVEPOINT_GRACE_MS = 2000
 
 /** One run of a function in a new level, which it commits or rolls back. It owns the level's deadline. */
 export class Attempt {
@@ -60,9 +62,10 @@ export class Attempt {
     if (level.hasTransaction) level.transaction.cancel()
     // Only the server can say what became of a commit that is on its way.
     if (!level.isCommitting) this.#onInterrupt(error)
-    if (level.parent) return
+    if (!level.hasTransaction) return
     clearTimeout(this.#timer)
-    this.#timer = this.detached(() => setTimeout(() => level.transaction.sever(), ROLLBACK_GRACE_MS))
+    const graceMs = level.parent ? SAVEPOINT_GRACE_MS : ROLLBACK_GRACE_MS
+    this.#timer = this.detached(() => setTimeout(() => level.transaction.sever(), graceMs))
   }
 
   #startClock(): void {

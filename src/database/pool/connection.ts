@@ -5,6 +5,11 @@ import { keepCancelSocketsOpen } from './cancel-socket.js'
 
 const CLOSE_TIMEOUT_SECONDS = 2
 const CANCEL_AGAIN_MS = 250
+/** How long a server may take to end a cancelled statement, before it counts as having stopped answering. */
+const CANCEL_GRACE_MS = 2000
+/** Gives a row if the session is read-only. The number of rows is safe from the user's parsers and transforms. */
+const IF_READ_ONLY = `select where pg_catalog.pg_is_in_recovery()
+  or pg_catalog.current_setting('default_transaction_read_only') = 'on'`
 
 const ignore = () => {}
 
@@ -19,6 +24,13 @@ export class Connection {
   lost = false
   /** It is closed when it comes back, rather than lent again. */
   retired = false
+  /** It was closed because the server had stopped answering. */
+  severed = false
+  /** The server is a standby, or makes every transaction read-only. A `readOnly` unit doesn't count. */
+  isReadOnly = false
+  openedReadOnly = false
+  /** The server refused a write of its borrower, for whom this is the tenant's main database or a further one. */
+  refusedWrite: 'main' | 'further' | undefined
   /** What its borrower sent last, so that it can be cancelled. */
   running: Promise<unknown> | undefined
   borrower: object | undefined
@@ -46,6 +58,13 @@ export class Connection {
         this.#forbidReconnecting()
         return 0
       },
+      onparameter: (name, value) => {
+        if (name === 'in_hot_standby' || name === 'default_transaction_read_only') {
+          const { in_hot_standby, default_transaction_read_only } = this.sql.parameters
+          this.isReadOnly = [in_hot_standby, default_transaction_read_only].map(String).includes('on')
+        }
+        options.onparameter?.(name, value)
+      },
       onclose: (id, error) => {
         this.lost = true
         this.#forbidReconnecting()
@@ -69,9 +88,16 @@ export class Connection {
       reserved.release()
       if (!this.lost) keepCancelSocketsOpen(this.sql, this.#options)
       this.openedAt = performance.now()
+      this.openedReadOnly = this.isReadOnly
     } finally {
       clearTimeout(timer)
     }
+  }
+
+  /** Updates `isReadOnly` where the server doesn't report it: behind a pooler, and before Postgres 14. */
+  async askIfReadOnly(): Promise<void> {
+    const rows = await this.sql.unsafe(IF_READ_ONLY, [], { prepare: false }).catch(ignore)
+    if (rows) this.isReadOnly = rows.length > 0
   }
 
   /** Stops the running statement on the server, which closing the socket would not do. */
@@ -84,9 +110,17 @@ export class Connection {
       () => true,
       () => true,
     )
+    const deadline = setTimeout(() => this.sever(), CANCEL_GRACE_MS).unref()
     // The server ignores a request that arrives before the statement has started.
     do query.cancel().catch(ignore)
     while (!(await Promise.race([settled, sleep(CANCEL_AGAIN_MS, false, { ref: false })])))
+    clearTimeout(deadline)
+  }
+
+  /** Drops the socket at once, and so fails what waits on it. A cancel request that is on its way goes on. */
+  sever(): void {
+    this.retired = this.severed = true
+    void this.sql.end({ timeout: 0 })
   }
 
   /** Resolves once the server has let go of the backend. Closing rolls back an open transaction. */

@@ -1,9 +1,11 @@
 import { channels } from '../../diagnostics.js'
-import { WaitTimeout } from '../failures.js'
+import { codeOf, WaitTimeout } from '../failures.js'
 import type { Connection } from './connection.js'
 import { Queue } from './queue.js'
 import type { PoolContext, Server } from './server.js'
 import type { Claimant, Target } from './target.js'
+
+const READ_ONLY_TRANSACTION = '25006'
 
 interface Waiter {
   readonly lane: Lane
@@ -60,7 +62,15 @@ export class Lane implements Claimant {
     return waiting
   }
 
+  /** Call with each error that a statement gets, before the connection is released. */
+  noteFailure(connection: Connection, error: unknown, isMainDatabase: boolean): void {
+    if (codeOf(error) === READ_ONLY_TRANSACTION) connection.refusedWrite = isMainDatabase ? 'main' : 'further'
+  }
+
   release(connection: Connection): void {
+    if (connection.isReadOnly || connection.refusedWrite || connection.severed) {
+      this.server.failovers.review(this.target, connection)
+    }
     connection.borrower = connection.running = undefined
     if (performance.now() > connection.expiresAt) connection.retired = true
     this.share.inUse--

@@ -2,6 +2,7 @@ import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
 import { ChurnWarning } from './churn.js'
 import { Connection } from './connection.js'
+import { Failovers } from './failovers.js'
 import { IdleConnections } from './idle-connections.js'
 import { Queue } from './queue.js'
 import { Swaps } from './swaps.js'
@@ -23,6 +24,7 @@ export class Server {
   /** Places under the cap that are taken, by connections that are opening and closing too. */
   open = 0
   readonly idle: IdleConnections
+  readonly failovers = new Failovers((target, connection) => this.discard(target, connection))
   /** Targets that wait for a place. */
   readonly #wanting = new Queue<Target>()
   readonly #changing = new Map<Promise<void>, Target>()
@@ -204,6 +206,7 @@ export class Server {
     target.failure = undefined
     target.connections.add(connection)
     connection.retired = this.#closed
+    this.failovers.opened(target, connection)
     this.release(target, connection)
     this.consider(target)
   }

@@ -1,0 +1,90 @@
+import type { Connection } from './connection.js'
+import type { Target } from './target.js'
+
+/** The least time between two replacements for one target, and between two for one server. */
+const TARGET_PAUSE_MS = 2000
+const SERVER_PAUSE_MS = 100
+/** The pause where the server may well be meant to be read-only. */
+const LONG_PAUSE_MS = 30_000
+/** How long a switchover is expected to take at most. */
+const SWITCHOVER_MS = 60_000
+
+interface State {
+  hasBeenWritable: boolean
+  /** When it was first found read-only, since it was last writable. */
+  readOnlySince: number | undefined
+  replacedAt: number
+}
+
+/**
+ * Replaces connections that are still open but lead to a server that is no longer the primary: one that has fallen
+ * silent, or stays up read-only. Only a new connection can tell where the server's name leads now, so one read-only
+ * connection at a time is replaced, with a pause in between. A target that has never been writable and is only read
+ * from is a replica, and is left alone.
+ */
+export class Failovers {
+  readonly #states = new WeakMap<Target, State>()
+  #replacedAt = Number.NEGATIVE_INFINITY
+
+  constructor(private readonly discard: (target: Target, connection: Connection) => void) {}
+
+  opened(target: Target, connection: Connection): void {
+    if (connection.isReadOnly) return
+    const state = this.#stateOf(target)
+    state.hasBeenWritable = true
+    state.readOnlySince = undefined
+    for (const other of [...target.connections]) if (other.isReadOnly) this.#retire(target, other)
+  }
+
+  /** Call when a connection comes back that is read-only, has refused a write or has been severed. */
+  review(target: Target, connection: Connection): void {
+    if (connection.severed) {
+      // The idle ones took the same route, and each would keep a statement waiting for an answer.
+      for (const idle of [...target.idle]) this.discard(target, idle)
+    } else if (connection.isReadOnly) {
+      this.#replaceIfDue(target, connection)
+    } else if (!connection.retired) {
+      const { refusedWrite } = connection
+      connection.refusedWrite = undefined
+      void connection.askIfReadOnly().then(() => {
+        if (connection.isReadOnly) this.#replaceIfDue(target, connection, refusedWrite)
+      })
+    }
+  }
+
+  #replaceIfDue(target: Target, connection: Connection, refusedWrite = connection.refusedWrite): void {
+    if (connection.retired || !target.connections.has(connection)) return
+    const state = this.#stateOf(target)
+    const now = performance.now()
+    const hasTurned = !connection.openedReadOnly
+    connection.refusedWrite = undefined
+
+    if (!state.hasBeenWritable) {
+      if (!refusedWrite) return
+      // A further database may be a replica that the application writes to by mistake.
+      if (refusedWrite === 'further' && now - connection.openedAt < LONG_PAUSE_MS) return
+    }
+    state.readOnlySince ??= now
+    const isUrgent = refusedWrite || now - state.readOnlySince < SWITCHOVER_MS
+    if (now - state.replacedAt < (isUrgent ? TARGET_PAUSE_MS : LONG_PAUSE_MS)) return
+    if (!hasTurned && now - this.#replacedAt < SERVER_PAUSE_MS) return
+    state.replacedAt = this.#replacedAt = now
+    // The others have turned read-only too, and would each find that out by failing a write.
+    for (const each of hasTurned ? [...target.connections] : [connection]) this.#retire(target, each)
+  }
+
+  #retire(target: Target, connection: Connection): void {
+    connection.retired = true
+    if (target.idle.includes(connection)) this.discard(target, connection)
+  }
+
+  #stateOf(target: Target): State {
+    const state = this.#states.get(target) ?? {
+      hasBeenWritable: false,
+      readOnlySince: undefined,
+      replacedAt: Number.NEGATIVE_INFINITY,
+    }
+    this.#states.set(target, state)
+    return state
+  }
+}
