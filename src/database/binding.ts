@@ -1,8 +1,9 @@
-import type postgres from 'postgres'
-import type { Sql } from 'postgres'
+import type { Row, RowList, Sql } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
 import { quoteName, quoteText } from '../sql/quoting.js'
+import { toParameters } from './parameters.js'
 import type { Connection } from './pool/connection.js'
+import { PreparedStatements } from './prepared-statements.js'
 import { TENANT_SETTING } from './row-columns.js'
 import type { Statement } from './statement.js'
 
@@ -10,88 +11,103 @@ type DriverQuery = ReturnType<Sql['unsafe']>
 
 // Never the simple protocol, which would run any number of statements.
 const PREPARED = { prepare: true, simple: false }
-const UNPREPARED = { prepare: false, simple: false }
+const UNNAMED = { prepare: false, simple: false }
 
-/** How a tenant's statements are tied to its data. Every setting ends with its transaction. */
+const ignore = () => {}
+
+/** Sends a tenant's statements together with the settings that tie them to its data. No setting outlives them. */
 export class Binding {
   /** Makes the settings in a transaction. Unlike `set_config`, `set local` leaves its isolation level open. */
   readonly settings: readonly string[]
-  readonly #tenantId: string
-  readonly #searchPath: string | undefined
-  /** A prepared statement holds on to the types of the schema where it was first used, so each has its own text. */
-  readonly #tag: string
+  /** Makes the settings in a batch, where `set local` would draw a warning. */
+  readonly #setConfig: string
+  readonly #tenantValue: string
+  #prepared: PreparedStatements | undefined
 
   constructor(
     record: TenantRecord,
-    hasTenantColumn: boolean,
-    private readonly prepare: boolean,
+    private readonly mayPrepare: boolean,
   ) {
-    const schemas = record.isolation === 'schema' ? [record.schemaName ?? '', ...record.sharedSchemas] : undefined
-    this.#tenantId = record.id
-    // Unless it is named, the temporary schema comes first.
-    this.#searchPath = schemas && `${schemas.map(quoteName).join(', ')}, pg_temp`
-    this.#tag = schemas ? `\n-- ${JSON.stringify(schemas)}` : ''
-    const setsTenant = hasTenantColumn || record.isolation !== 'database'
-    this.settings = [
-      ...(setsTenant ? [`set local ${TENANT_SETTING} = ${quoteText(record.id)}`] : []),
-      ...(schemas ? [`set local search_path = ${this.#searchPath}`] : []),
-    ]
+    this.#tenantValue = quoteText(record.tenantValue)
+    const settings = [`set local ${TENANT_SETTING} = ${this.#tenantValue}`]
+    const calls = [setConfig(TENANT_SETTING, this.#tenantValue)]
+    if (record.isolation === 'schema') {
+      // Unless it is named, the temporary schema comes first.
+      const path = `${[record.schemaName ?? '', ...record.sharedSchemas].map(quoteName).join(', ')}, pg_temp`
+      settings.push(`set local search_path = ${path}`)
+      calls.push(setConfig('search_path', quoteText(path)))
+    }
+    this.settings = settings
+    this.#setConfig = `select ${calls.join(', ')}`
   }
 
-  /** Whether a statement outside a unit shares a batch with the settings. */
-  batches(statement: Statement): boolean {
-    return this.settings.length > 0 && statement.kind !== 'maintenance'
+  /** Sends a statement that is in no unit of work, in one round trip. `mayResend` is asked before a second try. */
+  sendAlone(connection: Connection, statement: Statement, mayResend: () => boolean): Promise<unknown> {
+    if (statement.kind === 'standalone') return this.#sendStandalone(connection, statement)
+    if (statement.prepare && this.mayPrepare) return this.#sendPrepared(connection, statement, mayResend)
+    return this.#sendBatch(connection, statement)
   }
 
-  prepares(statement: Statement): boolean {
-    return this.prepare && statement.kind === 'query'
-  }
-
-  /** Sends a statement that is in no unit, in one round trip. `resultOf` picks its rows from the answer to a batch. */
-  sendAlone(connection: Connection, statement: Statement, prepared: boolean): Promise<unknown> {
-    const { sql } = connection
-    const query = this.#query(sql, statement.texts[0] ?? '', statement, prepared)
-    connection.running = this.batches(statement) ? sql.batch([this.#setConfig(sql, prepared), query]) : query
-    return connection.running
-  }
-
-  /** Sends `commands`, and then the statement if there is one, in one round trip. */
-  sendAfter(connection: Connection, commands: readonly string[], statement?: Statement, prepared = false) {
+  /**
+   * Sends `commands`, and then the statement if there is one, in one round trip. The statement is always unnamed,
+   * because a prepared one that a migration has made stale would abort the transaction.
+   */
+  sendAfter(connection: Connection, commands: readonly string[], statement?: Statement) {
     const { sql } = connection
     const batch = sql.batch([
-      ...commands.map((command) => sql.unsafe(command, [], UNPREPARED)),
-      ...(statement?.texts.map((text) => this.#query(sql, text, statement, prepared)) ?? []),
+      ...commands.map((command) => sql.unsafe(command, [], UNNAMED)),
+      ...(statement?.texts.map((text) => toQuery(sql, text, statement, UNNAMED)) ?? []),
     ])
     connection.running = batch
     return batch
   }
 
-  #query(sql: Sql, text: string, { params, arrays }: Statement, prepared: boolean): DriverQuery {
-    const values = params as postgres.ParameterOrJSON<never>[]
-    const query = prepared ? sql.unsafe(text + this.#tag, values, PREPARED) : sql.unsafe(text, values, UNPREPARED)
-    if (arrays) query.values()
+  /** The driver never sends a part of a batch again, as it may a statement on its own. */
+  #sendBatch(connection: Connection, statement: Statement, preparedText?: string): Promise<RowList<Row[]>> {
+    const { sql } = connection
+    const query = toQuery(sql, preparedText ?? statement.texts[0] ?? '', statement, preparedText ? PREPARED : UNNAMED)
+    const batch = sql.batch([sql.unsafe(this.#setConfig, [], UNNAMED).transform(false), query])
+    connection.running = batch
+    return batch.then((results) => results[1])
+  }
+
+  async #sendPrepared(connection: Connection, statement: Statement, mayResend: () => boolean): Promise<unknown> {
+    this.#prepared ??= new PreparedStatements()
+    const prepared = this.#prepared
+    const [text = ''] = statement.texts
+    const preparedText = prepared.textFor(text, statement.params)
+    const result = await this.#sendBatch(connection, statement, preparedText).catch((error: unknown) => {
+      if (!preparedText || !prepared.discardIfStale(text, error) || !mayResend()) throw error
+      return this.#sendBatch(connection, statement)
+    })
+    prepared.learn(text, result.statement.types)
+    return result
+  }
+
+  /** The statement may refuse to share a transaction, or commit halfway, so the setting is the session's while it runs. */
+  async #sendStandalone(connection: Connection, statement: Statement): Promise<unknown> {
+    const { sql } = connection
+    const before = sql.unsafe(`set ${TENANT_SETTING} = ${this.#tenantValue}`, [], UNNAMED).execute()
+    const query = toQuery(sql, statement.texts[0] ?? '', statement, UNNAMED).execute()
+    const after = sql.unsafe(`reset ${TENANT_SETTING}`, [], UNNAMED).execute()
+    connection.running = query
+    // The statement's own outcome is what counts, and the database has no other tenant for a leftover setting to reach.
+    await Promise.all([before.catch(ignore), query.catch(ignore), after.catch(ignore)])
     return query
   }
-
-  #setConfig(sql: Sql, prepared: boolean): DriverQuery {
-    const id = this.#tenantId
-    const path = this.#searchPath
-    // The driver spends a round trip on learning the types of an unprepared statement's parameters.
-    if (!prepared) return sql.unsafe(setConfig(quoteText(id), path && quoteText(path)), [], UNPREPARED)
-    return path ? sql.unsafe(SET_BOTH, [id, path], PREPARED) : sql.unsafe(SET_TENANT, [id], PREPARED)
-  }
 }
 
-function setConfig(id: string, path?: string): string {
-  const setPath = path ? `, pg_catalog.set_config('search_path', ${path}, true)` : ''
-  return `select pg_catalog.set_config('${TENANT_SETTING}', ${id}, true)${setPath}`
+function setConfig(name: string, quotedValue: string): string {
+  return `pg_catalog.set_config('${name}', ${quotedValue}, true)`
 }
 
-const SET_TENANT = setConfig('$1')
-const SET_BOTH = setConfig('$1', '$2')
+function toQuery(sql: Sql, text: string, { params, arrays }: Statement, options: typeof UNNAMED): DriverQuery {
+  const query = sql.unsafe(text, toParameters(sql, params), options)
+  if (arrays) query.values()
+  return query
+}
 
 /** The statement's result among those of a batch. A script gives a list of results, as it does in the driver. */
-export function resultOf(results: unknown, { texts }: Statement): unknown {
-  if (!Array.isArray(results)) return results
+export function resultOf(results: readonly unknown[], { texts }: Statement): unknown {
   return texts.length === 1 ? results.at(-1) : results.slice(-texts.length)
 }

@@ -26,15 +26,3 @@ export function isConflict(error: unknown): boolean {
   }
   return false
 }
-
-/** Codes that a prepared statement can fail with only because a migration changed what it refers to. */
-const STALE_CODES: readonly unknown[] = ['0A000', '26000', '42P05', '42804', '42846', '42883', 'XX000']
-
-/** Whether the statement might succeed if it were parsed afresh. */
-export function mayBeStale(error: unknown): boolean {
-  const code = codeOf(error)
-  if (STALE_CODES.includes(code)) return true
-  // A value that doesn't fit the type which its parameter used to have. The context then names the parameter.
-  const where = error instanceof Error && 'where' in error ? String(error.where) : ''
-  return String(code).startsWith('22') && /\$\d/.test(where)
-}

@@ -3,9 +3,9 @@ import { isOwnError } from '../errors.js'
 import type { Logger } from '../log.js'
 import type { Tenant } from '../tenants/tenant.js'
 import { Activity } from './activity.js'
-import { Binding, resultOf } from './binding.js'
+import { Binding } from './binding.js'
 import type { Destinations } from './destinations.js'
-import { mayBeStale, unavailable, WaitTimeout } from './failures.js'
+import { unavailable, WaitTimeout } from './failures.js'
 import type { IsolationVerdicts } from './isolation-verdicts.js'
 import type { Connection } from './pool/connection.js'
 import type { Lane } from './pool/lane.js'
@@ -18,7 +18,7 @@ export interface LinkContext {
   readonly verdicts: IsolationVerdicts
   readonly log: Logger
   readonly prepare: boolean
-  readonly hasTenantColumn: boolean
+  readonly hasTenantColumn?: boolean
 }
 
 /** A tenant's way to one database. It lends a connection only once the tenant's isolation has been checked. */
@@ -37,17 +37,16 @@ export class Link {
     readonly url: string,
     private readonly context: LinkContext,
   ) {
-    this.binding = new Binding(record, context.hasTenantColumn, context.prepare)
+    this.binding = new Binding(record, context.prepare)
   }
 
   /** Runs a statement on its own. */
   send(statement: Statement): Promise<unknown> {
-    const prepared = this.binding.prepares(statement)
     const idle = this.#checked === this.context.verdicts.edition ? this.#lane?.take() : undefined
     this.activity.start()
-    if (idle) return this.#sendOn(idle, statement, prepared)
+    if (idle) return this.#sendOn(idle, statement)
     return this.acquire().then(
-      (connection) => this.#sendOn(connection, statement, prepared),
+      (connection) => this.#sendOn(connection, statement),
       (error: unknown) => {
         this.activity.end()
         throw error
@@ -104,18 +103,15 @@ export class Link {
     if (this.#lane) await this.context.pools.closeLane(this.#lane)
   }
 
-  #sendOn(connection: Connection, statement: Statement, prepared: boolean): Promise<unknown> {
-    const batched = this.binding.batches(statement)
-    return this.binding.sendAlone(connection, statement, prepared).then(
+  #sendOn(connection: Connection, statement: Statement): Promise<unknown> {
+    const mayResend = () => !connection.lost && !this.#interruption
+    return this.binding.sendAlone(connection, statement, mayResend).then(
       (result) => {
         this.release(connection)
         this.activity.end()
-        return batched ? resultOf(result, statement) : result
+        return result
       },
       (error: unknown) => {
-        // The driver parses a stale statement again by itself, but not in a batch. A failed batch has changed nothing.
-        const isRetried = prepared && batched && mayBeStale(error) && !connection.lost && !this.#interruption
-        if (isRetried) return this.#sendOn(connection, statement, false)
         this.release(connection)
         this.activity.end()
         throw this.#interruption ?? this.explain(connection, error)

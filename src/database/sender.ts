@@ -7,8 +7,8 @@ export interface TransactionOptions extends UnitOfWorkOptions {
 
 /** Where a drizzle context sends its work. `bound` is the level of a `tx`; without it, async context decides. */
 export interface Sender {
-  /** Never throws: it rejects. */
-  send(text: string, params: unknown[], arrays: boolean, bound?: Level): Promise<unknown>
+  /** Never throws: it rejects. `prepare` says that the application called `.prepare(name)`. */
+  send(text: string, params: unknown[], arrays: boolean, bound?: Level, prepare?: boolean): Promise<unknown>
   run<T>(fn: (level: Level) => T | PromiseLike<T>, options: TransactionOptions, bound?: Level): Promise<T>
   afterCommit(fn: () => unknown): void
   close(): Promise<void>

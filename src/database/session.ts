@@ -55,11 +55,11 @@ export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSc
   prepareQuery<T extends PreparedQueryConfig>(
     query: Query,
     fields: SelectedFieldsOrdered | undefined,
-    _name: string | undefined,
+    name: string | undefined,
     _isResponseInArrayMode: boolean,
     mapRows?: RowMapper,
   ): PgPreparedQuery<T> {
-    return new TenantQuery<T>(this, query, fields, mapRows)
+    return new TenantQuery<T>(this, query, name !== undefined, fields, mapRows)
   }
 
   async transaction<T>(fn: (tx: Tx) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {
@@ -71,9 +71,9 @@ export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSc
     return this.#sender.run((level) => fn(txFor(level)), options, this.#bound)
   }
 
-  send<T>(text: string, params: unknown[], mapRows: RowMapper | undefined): Promise<T> {
+  send<T>(text: string, params: unknown[], mapRows: RowMapper | undefined, prepare: boolean): Promise<T> {
     this.#parts.logger?.logQuery(text, params)
-    return this.#sender.send(text, params, mapRows !== undefined, this.#bound).then(
+    return this.#sender.send(text, params, mapRows !== undefined, this.#bound, prepare).then(
       (rows) => (mapRows ? mapRows(rows as unknown[][]) : rows) as T,
       (error: Error) => {
         throw isOwnError(error) ? error : new DrizzleQueryError(text, params, error)
@@ -92,11 +92,19 @@ class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> {
   /** Set by drizzle's select builder. */
   declare joinsNotNullableMap: NullableJoins
   readonly #session: TenantSession
+  readonly #prepare: boolean
   readonly #mapRows: RowMapper | undefined
 
-  constructor(session: TenantSession, query: Query, fields: SelectedFieldsOrdered | undefined, mapRows?: RowMapper) {
+  constructor(
+    session: TenantSession,
+    query: Query,
+    prepare: boolean,
+    fields: SelectedFieldsOrdered | undefined,
+    mapRows?: RowMapper,
+  ) {
     super(query, undefined, undefined)
     this.#session = session
+    this.#prepare = prepare
     this.#mapRows =
       mapRows ?? (fields && ((rows) => rows.map((row) => mapResultRow(fields, row, this.joinsNotNullableMap))))
   }
@@ -111,7 +119,12 @@ class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> {
 
   #send<Result>(placeholders: Record<string, unknown> = {}, mapRows: RowMapper | undefined): Promise<Result> {
     try {
-      return this.#session.send(this.query.sql, fillPlaceholders(this.query.params, placeholders), mapRows)
+      return this.#session.send(
+        this.query.sql,
+        fillPlaceholders(this.query.params, placeholders),
+        mapRows,
+        this.#prepare,
+      )
     } catch (error) {
       return Promise.reject(error)
     }

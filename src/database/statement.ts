@@ -1,4 +1,4 @@
-import type { Isolation } from '../config/types.js'
+import type { Isolation, TenantRecord } from '../config/types.js'
 import { StatementRefused } from '../errors.js'
 import { splitStatements } from './sql-text.js'
 
@@ -8,11 +8,13 @@ export interface Statement {
   readonly params: unknown[]
   /** Rows come as arrays, not as objects. */
   readonly arrays: boolean
+  /** The application asked for it to be prepared. */
+  readonly prepare: boolean
   /**
-   * `query`: worth preparing. `utility`: not. `script`: needs a transaction of its own, or it could commit halfway and
-   * go on without the tenant's settings. `maintenance`: can't share a transaction, even with those settings.
+   * `single`: shares a transaction with the tenant's settings. `script`: needs a unit of work, or it could commit halfway
+   * and go on without those settings. `standalone`: may need to run outside any transaction, as `VACUUM` does.
    */
-  readonly kind: 'query' | 'utility' | 'script' | 'maintenance'
+  readonly kind: 'single' | 'script' | 'standalone'
 }
 
 interface Refusal {
@@ -22,7 +24,6 @@ interface Refusal {
 }
 
 const QUERY = /^[\s(]*(?:select|insert|update|delete|with|values|merge|table)\s/i
-const MAINTENANCE = /^(?:vacuum|cluster|reindex|(?:create|drop) (?:unique )?index concurrently)\b/
 const MAY_COMMIT = /^(?:do|call)\b/
 
 const REFUSALS: readonly Refusal[] = [
@@ -60,8 +61,14 @@ const REFUSALS: readonly Refusal[] = [
 ]
 
 /** Throws for SQL that would leave its connection unfit for the next borrower, or shed the tenant's isolation. */
-export function toStatement(text: string, params: unknown[], arrays: boolean, isolation: Isolation): Statement {
-  if (QUERY.test(text) && !text.includes(';')) return { texts: [text], params, arrays, kind: 'query' }
+export function toStatement(
+  text: string,
+  params: unknown[],
+  arrays: boolean,
+  prepare: boolean,
+  { isolation }: TenantRecord,
+): Statement {
+  if (QUERY.test(text) && !text.includes(';')) return { texts: [text], params, arrays, prepare, kind: 'single' }
 
   const parts = splitStatements(text)
   for (const { outline } of parts) {
@@ -70,13 +77,13 @@ export function toStatement(text: string, params: unknown[], arrays: boolean, is
   }
   // With parameters the text goes whole, for the server to refuse as it does without us.
   if (parts.length > 1 && params.length === 0) {
-    return { texts: parts.map((part) => part.text), params, arrays, kind: 'script' }
+    return { texts: parts.map((part) => part.text), params, arrays, prepare, kind: 'script' }
   }
-  return { texts: [text], params, arrays, kind: kindOf(parts[0]?.outline ?? '', isolation) }
+  return { texts: [text], params, arrays, prepare, kind: kindOf(parts[0]?.outline ?? '', isolation) }
 }
 
 function kindOf(outline: string, isolation: Isolation): Statement['kind'] {
-  if (QUERY.test(outline)) return 'query'
-  if (isolation === 'database') return MAINTENANCE.test(outline) ? 'maintenance' : 'utility'
-  return MAY_COMMIT.test(outline) ? 'script' : 'utility'
+  if (QUERY.test(outline)) return 'single'
+  if (isolation === 'database') return 'standalone'
+  return MAY_COMMIT.test(outline) ? 'script' : 'single'
 }

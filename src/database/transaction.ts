@@ -1,6 +1,6 @@
 import { TenantUnavailable, withCause } from '../errors.js'
 import { resultOf } from './binding.js'
-import { mayBeStale, rolledBack, WaitTimeout } from './failures.js'
+import { rolledBack, WaitTimeout } from './failures.js'
 import type { Link } from './link.js'
 import type { Connection } from './pool/connection.js'
 import { Serial } from './serial.js'
@@ -27,17 +27,6 @@ export class Transaction {
     return this.#serial.run(async () => {
       const connection = await this.#connect()
       onConnected()
-      // A prepared statement that a migration has made stale aborts its transaction, and only the first can start over.
-      if (!this.#begun && this.link.binding.prepares(statement)) {
-        try {
-          return resultOf(await this.#exchange(connection, [], statement, true), statement)
-        } catch (error) {
-          if (!mayBeStale(error)) throw error
-          await this.#exchange(connection, ['rollback'])
-          this.#begun = false
-          onConnected()
-        }
-      }
       return resultOf(await this.#exchange(connection, [], statement), statement)
     })
   }
@@ -114,12 +103,12 @@ export class Transaction {
     return this.#connection
   }
 
-  async #exchange(connection: Connection, commands: readonly string[], statement?: Statement, prepared = false) {
+  async #exchange(connection: Connection, commands: readonly string[], statement?: Statement) {
     const { binding } = this.link
     const all = this.#begun ? commands : [this.begin, ...binding.settings, ...commands]
     this.#begun = true
     try {
-      return await binding.sendAfter(connection, all, statement, prepared)
+      return await binding.sendAfter(connection, all, statement)
     } catch (error) {
       const explained = this.link.explain(connection, error)
       if (connection.lost) this.#failure ??= { error: explained }

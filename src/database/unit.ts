@@ -24,7 +24,8 @@ const CHECK_CONSTRAINTS: Statement = {
   texts: ['set constraints all immediate'],
   params: [],
   arrays: false,
-  kind: 'utility',
+  prepare: false,
+  kind: 'single',
 }
 
 /**

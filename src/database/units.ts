@@ -38,11 +38,11 @@ export class Units implements Sender {
     private readonly shared: UnitsContext,
   ) {}
 
-  send(text: string, params: unknown[], arrays: boolean, bound?: Level): Promise<unknown> {
+  send(text: string, params: unknown[], arrays: boolean, bound?: Level, prepare = false): Promise<unknown> {
     let level: Level | undefined
     try {
       level = bound ? this.#within(bound) : this.#joinable()
-      return this.#route(toStatement(text, params, arrays, this.record.isolation), level)
+      return this.#route(toStatement(text, params, arrays, prepare, this.record), level)
     } catch (error) {
       if (level?.state === 'open') level.doom(error)
       return Promise.reject(error)
