@@ -86,6 +86,7 @@ export class Link {
 
   /** The error to give the caller for one that came from the driver. */
   explain(connection: Connection, error: unknown): unknown {
+    this.#lane?.noteFailure(connection, error, this.url === this.record.connectionString)
     if (!connection.lost) return error
     this.context.log.error({ err: error, tenantId: this.record.id }, 'Lost the connection to the database')
     return unavailable(this.record.id, error)
@@ -112,9 +113,11 @@ export class Link {
         return result
       },
       (error: unknown) => {
+        // Before the release, because the error may show that the connection must not be lent again.
+        const explained = this.#interruption ?? this.explain(connection, error)
         this.release(connection)
         this.activity.end()
-        throw this.#interruption ?? this.explain(connection, error)
+        throw explained
       },
     )
   }

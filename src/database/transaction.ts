@@ -88,7 +88,7 @@ export class Transaction {
 
   /** Closes the connection under a server that has stopped answering. */
   sever(): void {
-    void this.#connection?.close()
+    this.#connection?.sever()
   }
 
   async #connect(): Promise<Connection> {
