@@ -1,11 +1,14 @@
 import { type ConnectionTarget, parseConnectionString } from './connection-string.js'
 import { labelUnder } from './hosts.js'
+import { needsOf } from './needs.js'
 import { type Path, type Problem, show } from './problems.js'
 import type { TenantRecord } from './types.js'
 
 /** Something that a tenant needs: a name, a database or a schema. */
 export interface Claim {
   readonly key: string
+  /** For a claim on data: its key if the URL's user made no difference, as it makes none without a pooler. */
+  readonly keyForAnyUser?: string
   /** Tenants may have the same key if they all claim it in the same group. With none, it is the tenant's alone. */
   readonly group: string | undefined
   /** The key of the tenant that makes the claim. */
@@ -17,13 +20,15 @@ export interface Claim {
 /** Starts the key of a host. That of an id is the id itself. */
 export const HOST = 'host\0'
 
-export function clash(group: string | undefined, other: string | undefined): boolean {
-  return group === undefined || group !== other
+/**
+ * URLs with the same route certainly lead to one database, as one role. Whether two routes do is the server's to say:
+ * a pooler may pick the server by the user name, and one server may have several host names.
+ */
+export function routeKey({ server, database, user }: ConnectionTarget): string {
+  return ['route', server, database, user].join('\0')
 }
 
-export function databaseKey({ server, database }: ConnectionTarget): string {
-  return ['database', server, database].join('\0')
-}
+export const routeOf = (url: string) => routeKey(parseConnectionString(url))
 
 export function claimsOf(record: TenantRecord, domains: readonly string[]): Claim[] {
   const { id, hosts, connectionString, adminConnectionString, databases } = record
@@ -62,27 +67,16 @@ function claim(key: string, group: Claim['group'], path: Path, explain: Claim['e
   return { key, group, path, explain }
 }
 
-function claimData({ isolation, schemaName, sharedSchemas }: TenantRecord, url: string, path: Path, claims: Claim[]) {
+function claimData(record: TenantRecord, url: string, path: Path, claims: Claim[]): void {
   const target = parseConnectionString(url)
-  const key = databaseKey(target)
-  const database = () => `the database ${show(target.database)} on ${target.server}`
-  const explain = (rival: string) =>
-    `leads to ${database()}, and so would share data with ${rival}. Under "database" isolation a tenant needs a ` +
-    'database of its own; to share one, all its tenants need "isolation": "schema" or "row".'
-  claims.push(claim(key, isolation === 'database' ? undefined : 'shared', path, explain))
-
-  const claimSchema = (name: string, group: Claim['group'], at: Path, fix: string) => {
-    const explain = (rival: string) =>
-      `uses the schema ${show(name)} of ${database()}, and so would share data with ${rival}. ${fix}`
-    claims.push(claim([key, name].join('\0'), group, at, explain))
+  const route = routeKey(target)
+  for (const { part, group, at, describe } of needsOf(record)) {
+    claims.push({
+      key: route + part,
+      keyForAnyUser: `database\0${target.server}\0${target.database}${part}`,
+      group,
+      path: at ?? path,
+      explain: (rival) => describe(`the database ${show(target.database)} on ${target.server}`, rival),
+    })
   }
-  if (isolation === 'row') {
-    claimSchema('public', 'row', path, 'Row tenants live there, so keep it out of schemaName and sharedSchemas.')
-  }
-  if (schemaName === undefined) return
-  claimSchema(schemaName, undefined, ['schemaName'], 'Give each tenant a schema of its own.')
-  sharedSchemas.forEach((name, i) => {
-    if (name === schemaName) return
-    claimSchema(name, 'shared', ['sharedSchemas', i], "A shared schema may hold no tenant's own data.")
-  })
 }

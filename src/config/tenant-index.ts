@@ -1,23 +1,30 @@
-import { type Claim, claimsOf, clash, conflicts, databaseKey, HOST } from './claims.js'
+import { ClaimHolders } from './claim-holders.js'
+import { type Claim, claimsOf, conflicts, HOST, routeKey } from './claims.js'
 import { sameData } from './data.js'
+import { Namesakes } from './namesakes.js'
 import type { Problem } from './problems.js'
 import type { Rules } from './tenant-record.js'
 import type { TenantRecord } from './types.js'
 
-/** The id of the one tenant that has a key, or the tenants that have it in common, by their groups. */
-type Holders = string | Map<string | undefined, Set<string>>
+/** Everyone with whom a tenant might share a database. */
+export interface Neighbours {
+  readonly index: TenantIndex
+  /** The catalog's connection string. */
+  readonly catalog: string | undefined
+}
 
 /** Tenants by id and by host, and what each has claimed. */
 export class TenantIndex {
   readonly rules: Rules
   readonly records = new Map<string, TenantRecord>()
   readonly hosts = new Map<string, TenantRecord>()
-  readonly #holders = new Map<string, Holders>()
+  readonly namesakes = new Namesakes(this.records)
+  readonly #holders = new ClaimHolders()
   readonly #catalogKey: string | undefined
 
   constructor(rules: Rules) {
     this.rules = rules
-    this.#catalogKey = rules.catalog && databaseKey(rules.catalog)
+    this.#catalogKey = rules.catalog && routeKey(rules.catalog)
   }
 
   claimsOf(record: TenantRecord): Claim[] {
@@ -26,12 +33,11 @@ export class TenantIndex {
 
   /** The id of a tenant, other than `id`, that stands in the way of `claim`. */
   rivalOf(id: string, { key, group }: Claim): string | undefined {
-    const holders = key.startsWith(HOST) ? this.hosts.get(key.slice(HOST.length))?.id : this.#holders.get(key)
-    if (holders === undefined || typeof holders === 'string') return holders === id ? undefined : holders
-    for (const [theirs, ids] of holders) {
-      if (!clash(group, theirs)) continue
-      for (const other of ids) if (other !== id) return other
+    if (key.startsWith(HOST)) {
+      const holder = this.hosts.get(key.slice(HOST.length))?.id
+      return holder === id ? undefined : holder
     }
+    for (const other of this.#holders.clashingWith(key, group)) if (other !== id) return other
     return undefined
   }
 
@@ -50,16 +56,8 @@ export class TenantIndex {
     this.#release(id)
     this.records.set(id, record)
     for (const host of record.hosts) this.hosts.set(host, record)
-    for (const { key, group } of claims) {
-      if (key.startsWith(HOST)) continue
-      const holders = this.#holders.get(key)
-      if (group === undefined && (holders === undefined || holders === id)) {
-        this.#holders.set(key, id)
-        continue
-      }
-      const groups = typeof holders === 'string' ? new Map([[undefined, new Set([holders])]]) : (holders ?? new Map())
-      this.#holders.set(key, groups.set(group, (groups.get(group) ?? new Set()).add(id)))
-    }
+    for (const { key, group } of claims) if (!key.startsWith(HOST)) this.#holders.add(id, key, group)
+    this.namesakes.add(record)
   }
 
   delete(id: string): void {
@@ -86,13 +84,7 @@ export class TenantIndex {
     const record = this.records.get(id)
     if (record === undefined) return
     for (const host of record.hosts) this.hosts.delete(host)
-    for (const { key, group } of this.claimsOf(record)) {
-      const holders = this.#holders.get(key)
-      if (typeof holders === 'object') {
-        holders.get(group)?.delete(id)
-        if (holders.get(group)?.size === 0) holders.delete(group)
-      }
-      if (typeof holders === 'object' ? holders.size === 0 : holders === id) this.#holders.delete(key)
-    }
+    for (const { key, group } of this.claimsOf(record)) this.#holders.delete(id, key, group)
+    this.namesakes.delete(record)
   }
 }

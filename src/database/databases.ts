@@ -1,5 +1,6 @@
 import type { Sql } from 'postgres'
 import { parseConnectionString } from '../config/connection-string.js'
+import type { Neighbours } from '../config/tenant-index.js'
 import type { PoolConfig, TenantRecord } from '../config/types.js'
 import type { AsyncContext } from '../context.js'
 import { isOwnError } from '../errors.js'
@@ -25,6 +26,8 @@ export interface DatabasesOptions {
   drizzle?: DrizzleOptions
   postgres?: PostgresOptions
   log: Logger
+  /** Without it, tenants are not compared with each other before they are served. */
+  neighbours?: (() => Neighbours) | undefined
   context: AsyncContext<unknown, Unit>
 }
 

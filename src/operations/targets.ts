@@ -8,6 +8,8 @@ export interface Target {
   record: TenantRecord
   /** Every tenant that lives there. */
   records: readonly TenantRecord[]
+  /** The roles that those tenants log in as, by the server's word, without the role that migrates. */
+  roles: readonly string[]
   /** Whether `row` tenants use the same database, and so could read any table whose row security is not forced. */
   besideRows: boolean
 }
@@ -22,12 +24,24 @@ export function targetsOf(chosen: readonly TenantRecord[], all: readonly TenantR
   return chosen.flatMap((record) => {
     const database = databaseOf(record)
     const records = rowTenants.get(database)
-    if (record.isolation !== 'row') return { record, records: [record], besideRows: records !== undefined }
+    if (record.isolation !== 'row')
+      return { record, records: [record], roles: rolesOf(record, [record]), besideRows: records !== undefined }
     if (seen.has(database)) return []
     seen.add(database)
     const withAdmin = records?.find(({ adminConnectionString }) => adminConnectionString !== undefined)
-    return { record: withAdmin ?? record, records: records ?? [record], besideRows: true }
+    return {
+      record: withAdmin ?? record,
+      records: records ?? [record],
+      roles: rolesOf(withAdmin ?? record, records ?? [record]),
+      besideRows: true,
+    }
   })
+}
+
+function rolesOf(owner: TenantRecord, records: readonly TenantRecord[]): string[] {
+  const roles = new Set(records.map(({ connectionString }) => parseConnectionString(connectionString).user))
+  roles.delete(parseConnectionString(ownerUrl(owner)).user)
+  return [...roles]
 }
 
 /** `host:port/database`. */

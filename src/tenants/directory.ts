@@ -1,3 +1,4 @@
+import type { Neighbours } from '../config/tenant-index.js'
 import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
 
 /** An answer that is already known comes with no promise, which keeps the request path synchronous. */
@@ -23,6 +24,8 @@ export interface Directory {
   /** Takes a host from `normalizeHost`, and matches tenants' `hosts` alone. */
   byHost(host: string): Lookup
   list(): Promise<TenantRecord[]>
+  /** Who else has a database, as far as this process knows now. It asks the store nothing. */
+  readonly neighbours?: () => Neighbours
   /** Reads the store again. Rejects, and keeps the last good state, if that fails. */
   reload(): Promise<void>
   /** Checks the tenant and claims its id, hosts and data, awaits `provision`, and only then lets the tenant serve. */

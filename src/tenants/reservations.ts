@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import { z } from 'zod'
-import { type Claim, clash, conflicts } from '../config/claims.js'
+import { type Claim, conflicts } from '../config/claims.js'
+import { clash } from '../config/needs.js'
 import type { Problem } from '../config/problems.js'
 
 export const reservationSchema = z.object({
@@ -12,13 +13,14 @@ export const reservationSchema = z.object({
 export type Reservation = z.infer<typeof reservationSchema>
 
 export function reservationOf(id: string, claims: readonly Claim[]): Reservation {
-  return { id, claims: claims.map(({ key, group }) => ({ digest: digestOf(key), group })) }
+  return { id, claims: claims.map((claim) => ({ digest: digestOf(claim), group: claim.group })) }
 }
 
 export function conflictsWith(reservations: readonly Reservation[], claims: readonly Claim[]): Problem[] {
   if (reservations.length === 0) return []
-  return conflicts(claims, ({ key, group }) => {
-    const digest = digestOf(key)
+  return conflicts(claims, (claim) => {
+    const { group } = claim
+    const digest = digestOf(claim)
     const rival = reservations.find((other) => other.claims.some((c) => c.digest === digest && clash(group, c.group)))
     return rival && `tenant "${rival.id}", which is being created`
   })
@@ -36,6 +38,7 @@ export class LocalReservations {
   }
 }
 
-function digestOf(key: string): string {
-  return createHash('sha256').update(key).digest('base64url')
+/** A database that is still being made can't be asked who it is, so URLs that differ only in their user count as one. */
+function digestOf({ key, keyForAnyUser = key }: Claim): string {
+  return createHash('sha256').update(keyForAnyUser).digest('base64url')
 }

@@ -3,6 +3,7 @@ import { copyData, type Data, isData, sameData } from '../config/data.js'
 import { isDeploymentHost } from '../config/hosts.js'
 import { normalizeId } from '../config/ids.js'
 import { MOST_TENANTS } from '../config/limits.js'
+import { samePlace } from '../config/needs.js'
 import { invalid, type Path, type Problem, show } from '../config/problems.js'
 import { checkTenant } from '../config/tenant-record.js'
 import type { TenantInput, TenantRecord } from '../config/types.js'
@@ -144,10 +145,6 @@ function asWritten(source: Source, given: unknown, refuse: Refuse): Data {
   const copy = copyData(given, [], problems, (text, path) => (isTyped(path) ? escapeVariables(text) : text))
   if (isData(copy) && problems.length === 0) return copy
   throw refuse(isData(given) ? problems : [{ path: [], message: 'must be given as an object.' }])
-}
-
-function samePlace(a: TenantRecord, b: TenantRecord): boolean {
-  return a.connectionString === b.connectionString && a.isolation === b.isolation && a.schemaName === b.schemaName
 }
 
 /** The very object that lookups give, unless the tenant has changed again. */
