@@ -6,6 +6,7 @@ import { decode, encode } from '../../config/encoding.js'
 import { isOwnError } from '../../errors.js'
 import { Queue } from '../queue.js'
 import { codeOf, fileProblem, readBytes, replaceIfUnchanged } from './disk.js'
+import { lock } from './lock.js'
 import { watchFile } from './watch.js'
 
 type Apply = (config: CheckedConfig) => void
@@ -18,11 +19,6 @@ export interface OpenFile {
 }
 
 const MOST_ATTEMPTS = 5
-const LOCK = {
-  realpath: false,
-  stale: 10_000,
-  retries: { retries: 400, factor: 1.3, minTimeout: 5, maxTimeout: 80, randomize: true },
-}
 
 class EditedMeanwhile extends Error {}
 
@@ -79,10 +75,8 @@ export class ConfigFile {
 
   async #editOnce<T>(apply: Apply, fn: (file: OpenFile) => Promise<T>): Promise<T> {
     const realPath = await realpath(this.path)
-    // Loaded late, because it hooks the process's signals when it is imported.
-    const { default: lockfile } = await import('proper-lockfile')
     // A lock that was lost is no danger: the file is compared before it is replaced.
-    const unlock = await lockfile.lock(realPath, { ...LOCK, onCompromised() {} })
+    const unlock = await lock(realPath)
     try {
       const bytes = await readBytes(realPath)
       if (digestOf(bytes) !== this.#applied) this.#adopt(bytes, apply)
@@ -95,7 +89,7 @@ export class ConfigFile {
       }
       return await fn({ realPath, text, save })
     } finally {
-      await unlock().catch(() => {})
+      await unlock()
     }
   }
 
@@ -118,8 +112,7 @@ export class ConfigFile {
   #explain(error: unknown): unknown {
     const code = codeOf(error)
     if (isOwnError(error) || !/^E[A-Z]+$/.test(code)) return error
-    if (code === 'ELOCKED') return fileProblem(this.path, 'is locked by another process that is writing it. Try again.')
-    const fix = 'It and its folder must exist and be writable. Where they are read-only, use a catalog.'
+    const fix = 'The file and its folder must exist and be writable. Where they are read-only, use a catalog.'
     return fileProblem(this.path, `can't be written (${code}). ${fix}`)
   }
 }
