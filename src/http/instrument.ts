@@ -1,4 +1,5 @@
-import type { FastifyRequest } from 'fastify'
+import type { Server } from 'node:net'
+import type { FastifyInstance, FastifyRequest } from 'fastify'
 import { ConfigInvalid } from '../errors.js'
 import type { Route, RouteConfig } from './route.js'
 import { type ErrorHandler, type Handler, HOOKS, type Hook, type HookName } from './tracking.js'
@@ -21,11 +22,12 @@ export interface Wrappers {
   route(config: RouteConfig): Route
   hook(name: HookName, hook: Hook): Hook
   handler(route: Route, handler: Handler): Handler
-  errorHandler(handler: ErrorHandler): ErrorHandler
+  /** `isDefault` marks Fastify's own handler, which comes after all of the application's. */
+  errorHandler(handler: ErrorHandler, isDefault: boolean): ErrorHandler
 }
 
 /**
- * Wraps a route's hooks and handlers on its first request. This is the one place that reaches into Fastify: `onRoute`
+ * Wraps a route's hooks and handlers on its first request. This is the one module that reaches into Fastify: `onRoute`
  * misses every route declared before the plugin has loaded, and a missed route would skip `authorize`. If the record is
  * not as expected, the request is refused.
  */
@@ -78,7 +80,26 @@ export class Instrumenter {
   #wrapErrorHandlers(handlers: ErrorHandlers): ErrorHandlers {
     if (!handlers.func) return handlers
     const parent = this.#wrapErrorHandlers(Object.getPrototypeOf(handlers))
-    return Object.assign(Object.create(parent), handlers, { func: this.#wrappers.errorHandler(handlers.func) })
+    const func = this.#wrappers.errorHandler(handlers.func, !parent.func)
+    return Object.assign(Object.create(parent), handlers, { func })
+  }
+}
+
+/**
+ * Where `localhost` has several addresses, `listen` makes a further server for each. Fastify shows them only in a list of
+ * its own. An `onListen` hook would look too late, since it waits for other hooks while clients already connect.
+ */
+export function onFurtherServer(app: FastifyInstance, listener: (server: Server) => void): void {
+  for (let instance: object | null = app; instance; instance = Object.getPrototypeOf(instance)) {
+    const key = symbolOf(instance, 'fastify.serverBindings')
+    const servers: unknown = key && Reflect.get(instance, key)
+    if (!Array.isArray(servers)) continue
+    const push = servers.push.bind(servers)
+    servers.push = (...added: Server[]) => {
+      for (const server of added) listener(server)
+      return push(...added)
+    }
+    return
   }
 }
 

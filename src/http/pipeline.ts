@@ -11,6 +11,7 @@ import type { HttpOptions } from './options.js'
 import { RequestWork, type TrackedRequest, untilSent, WORK } from './request-work.js'
 import { isExcluded, type Route, routeOf } from './route.js'
 import { runInUnit } from './route-unit.js'
+import { hideFromDefaultHandler, hideFromOnSend } from './sql-errors.js'
 import { type Handler, type Tracker, trackErrorHandler, trackHook, trackResult } from './tracking.js'
 
 const WRITES = new Set(['POST', 'PUT', 'PATCH', 'DELETE'])
@@ -33,9 +34,14 @@ export class Pipeline implements Tracker {
     this.enter = runtime.context.enter.bind(runtime.context)
     this.#instrumenter = new Instrumenter({
       route: (config) => routeOf(config, options),
-      hook: (name, hook) => (OWN_HOOK.test(hook.name) ? hook : trackHook(this, name, hook)),
+      hook: (name, hook) => {
+        if (OWN_HOOK.test(hook.name)) return hook
+        const tracked = trackHook(this, name, hook)
+        return name === 'onSend' ? hideFromOnSend(tracked) : tracked
+      },
       handler: (route, handler) => this.#guard(route, handler),
-      errorHandler: (handler) => trackErrorHandler(this, handler),
+      errorHandler: (handler, isDefault) =>
+        trackErrorHandler(this, isDefault ? hideFromDefaultHandler(handler) : handler),
     })
   }
 

@@ -4,7 +4,6 @@ import fastifyPlugin from 'fastify-plugin'
 import type { AppCradle } from '../cradle.js'
 import type { UnitOfWorkOptions } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
-import type { Runtime } from '../runtime.js'
 import { createTenancy, runtimeOf, type Tenancy } from '../tenancy.js'
 import type { Directory } from '../tenants/directory.js'
 import type { Tenant } from '../tenants/tenant.js'
@@ -13,6 +12,7 @@ import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './opti
 import { Pipeline } from './pipeline.js'
 import { type TrackedRequest, WORK } from './request-work.js'
 import { routeOf } from './route.js'
+import { closeWithApp, type Shutdown } from './shutdown.js'
 
 declare module 'fastify' {
   interface FastifyInstance {
@@ -38,7 +38,7 @@ async function mount(app: FastifyInstance, options: TenantryOptions): Promise<vo
   const tenancyOptions = tenancyOptionsOf(options)
   if (app.hasDecorator('tenancy') || app.hasDecorator('diContainer')) {
     throw new ConfigInvalid(
-      'The app already has fastify-tenantry or @fastify/awilix. Register fastify-tenantry alone, once.',
+      'The app has already registered fastify-tenantry or @fastify/awilix. Register fastify-tenantry once, and remove @fastify/awilix.',
     )
   }
   const tenancy = options.tenancy ?? createTenancy(tenancyOptions)
@@ -75,7 +75,7 @@ function addRequestHooks(
   pipeline: Pipeline,
   directory: Directory,
   { identifyHook = 'onRequest' }: HttpOptions,
-  shutdown: { begun: boolean },
+  shutdown: Shutdown,
 ): void {
   if (identifyHook !== 'onRequest') {
     app.addHook('onRequest', function tenantryOpen(request, reply, done) {
@@ -107,27 +107,6 @@ function addRequestHooks(
     if (shutdown.begun && request.raw.httpVersionMajor === 1) reply.header('connection', 'close')
     done()
   })
-}
-
-/** Fastify runs `onClose` only when every connection has ended, so the deadline has to start before that. */
-function closeWithApp(app: FastifyInstance, runtime: Runtime): { begun: boolean } {
-  const shutdown = { begun: false }
-  let deadline: number | undefined
-  let timer: NodeJS.Timeout | undefined
-  const force = () => {
-    runtime.admission.force((work) => work.kind === 'request')
-    app.server.closeAllConnections?.()
-  }
-  app.addHook('preClose', async () => {
-    shutdown.begun = true
-    deadline = performance.now() + runtime.drainTimeoutMs
-    timer = setTimeout(force, runtime.drainTimeoutMs)
-  })
-  app.addHook('onClose', async () => {
-    clearTimeout(timer)
-    await runtime.close(deadline === undefined ? undefined : deadline - performance.now())
-  })
-  return shutdown
 }
 
 /**
