@@ -2,7 +2,7 @@ import type { AwilixContainer, InferCradleFromResolvers } from 'awilix'
 import { closest, distance } from 'fastest-levenshtein'
 import type { TenancyConfig } from './config/types.js'
 import type { NoSchema, Overrides, Services } from './cradle.js'
-import type { DrizzleOptions, DrizzleSchema, PostgresOptions } from './database/types.js'
+import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from './database/types.js'
 import { ConfigInvalid, quote } from './errors.js'
 import { LOG_LEVELS, type Logger } from './log.js'
 import type { TenantStore } from './tenants/store.js'
@@ -34,6 +34,8 @@ export interface TenancyOptions<
   drizzle?: DrizzleOptions
   /** Driver options such as `ssl`, for all tenants or as a function of one. */
   postgres?: PostgresOptions
+  /** Driver options for the catalog's connections, such as `password` and `ssl`. */
+  catalogPostgres?: DriverOptions
 }
 
 export type Awaitable<T> = T | PromiseLike<T>
@@ -71,6 +73,7 @@ export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = 
   logger: ['a logger with the methods of pino', hasMethods(...LOG_LEVELS, 'child')],
   drizzle: ['an object', isObject],
   postgres: ['an object or a function', (value) => isObject(value) || isFunction(value)],
+  catalogPostgres: ['an object', isObject],
 }
 
 /** A misspelt option must not pass for an absent one: `authorise` would let everybody in. */
