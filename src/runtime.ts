@@ -11,6 +11,7 @@ import type { Work } from './containers/work.js'
 import { AsyncContext } from './context.js'
 import type { Services } from './cradle.js'
 import { createDatabases } from './database/databases.js'
+import { checkDriverOptions } from './database/options.js'
 import type { Databases, DrizzleSchema } from './database/types.js'
 import type { Unit } from './database/unit.js'
 import { forwardingLogger, stderrLogger } from './log.js'
@@ -114,13 +115,29 @@ export class Runtime {
   }
 
   async #open(): Promise<Opened> {
-    const { config, store, schema, drizzle, postgres } = this.options
+    const { config, store, schema, drizzle, postgres, catalogPostgres } = this.options
     const log = forwardingLogger(() => this.root.log)
-    const directory = await openDirectory({ config, store, log, onChange: (id, record) => this.#changed(id, record) })
+    const directory = await openDirectory({
+      config,
+      store,
+      catalogPostgres: catalogPostgres && checkDriverOptions(catalogPostgres, 'catalogPostgres'),
+      // A function needs a tenant, and the catalog is none.
+      postgres: typeof postgres === 'function' ? undefined : checkDriverOptions(postgres),
+      log,
+      onChange: (id, record) => this.#changed(id, record),
+    })
     try {
       if (this.admission.state === 'closed') throw closing()
       const { pool } = directory.deployment
-      const databases = createDatabases({ pool, schema, drizzle, postgres, log, context: this.context })
+      const databases = createDatabases({
+        pool,
+        schema,
+        drizzle,
+        postgres,
+        log,
+        context: this.context,
+        neighbours: directory.neighbours,
+      })
       const cache = new TenantCache(this.root, databases.open.bind(databases), directory.deployment.cache)
       const operations = createOperations({ directory, databases, schema, log, drained: (id) => this.#drained(id) })
       this.admission.cache = cache

@@ -46,7 +46,10 @@ const INSTEAD = new Map([
   ...['database', 'dbname', 'db', 'hostaddr', 'port', 'user', 'username', 'password'].map(
     (name) => [name, IN_PLACE] as const,
   ),
-  ['pgbouncer', 'Remove it, and set "pool": { "prepare": false }.'],
+  [
+    'pgbouncer',
+    'Remove it: PgBouncer needs no setting. If the application calls .prepare(name), set "pool": { "prepare": false }.',
+  ],
   ['prepare', 'Set "pool": { "prepare": false } instead.'],
   ['connection_limit', AS_LIMIT],
   ['max', AS_LIMIT],

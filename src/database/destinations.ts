@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import { parseConnectionString } from '../config/connection-string.js'
 import { driverOptions } from '../config/driver-options.js'
+import { tlsWeakness } from '../config/tls.js'
 import type { PoolConfig } from '../config/types.js'
 import type { Logger } from '../log.js'
 import type { Tenant } from '../tenants/tenant.js'
@@ -12,6 +13,7 @@ import type { DriverOptions, PostgresOptions } from './types.js'
 /** Works out where a tenant's connections lead, with which driver options, and so who may share them. */
 export class Destinations {
   readonly #identities = new WeakMap<object, number>()
+  readonly #warnings = new Set<string>()
   #count = 0
 
   constructor(
@@ -44,17 +46,24 @@ export class Destinations {
   #destination(url: string, own: DriverOptions, use: Destination['use'], key: string): Destination {
     const { server, database } = parseConnectionString(url)
     const options = (): DriverOptions => {
-      const base = driverOptions(url)
+      this.#warnOfWeakTls(url, own)
+      const base = driverOptions(url, own)
       return {
-        ...base,
         onnotice: ({ severity, message }) => this.log.debug({ server, database, severity }, message),
-        ...own,
-        connection: { ...base.connection, ...own.connection },
+        ...base,
         connect_timeout: Math.min(base.connect_timeout || Infinity, this.pool.acquireTimeoutMs / 1000),
         prepare: this.pool.prepare,
       }
     }
     return { key, server, database, use, options }
+  }
+
+  /** Once for each server. */
+  #warnOfWeakTls(url: string, own: DriverOptions): void {
+    const weakness = tlsWeakness(url, own)
+    if (!weakness || this.#warnings.has(weakness.problem)) return
+    this.#warnings.add(weakness.problem)
+    this.log.warn(`${weakness.problem} ${weakness.fix}`)
   }
 
   /** Plain data by its value, and anything else, such as a function, by its identity. */

@@ -9,7 +9,7 @@ const ALLOWED = [
 ]
 
 const SET_ELSEWHERE: [keys: string[], where: string][] = [
-  [['host', 'hostname', 'port', 'path', 'database', 'db', 'user', 'username'], "the tenant's connection string"],
+  [['host', 'hostname', 'port', 'path', 'database', 'db', 'user', 'username'], 'the connection string'],
   [['max', 'min'], '"pool.maxConnections" and "limits.connections"'],
   [['connect_timeout', 'queue_timeout', 'backoff'], '"pool.acquireTimeoutMs"'],
   [['idle_timeout', 'timeout'], '"pool.idleTimeoutMs"'],
@@ -21,15 +21,15 @@ const GUARDED_SETTING =
   /^(?:user|database|replication|role|session_authorization|search_path|standard_conforming_strings|tenantry\..*)$/i
 
 /** Returns the options without the keys that are `undefined`, which would hide the connection string's values. */
-export function checkDriverOptions(options: DriverOptions | undefined): DriverOptions {
+export function checkDriverOptions(options: DriverOptions | undefined, option = 'postgres'): DriverOptions {
   if (options === undefined) return {}
-  requireObject('postgres', options)
+  requireObject(option, options)
   const given = Object.entries(options).filter(([, value]) => value !== undefined)
   for (const [key] of given) {
     if (ALLOWED.includes(key)) continue
     const where = SET_ELSEWHERE.find(([keys]) => keys.includes(key))?.[1]
-    const fix = where ? `Use ${where} in the tenants file.` : `It takes: ${ALLOWED.join(', ')}.`
-    throw new ConfigInvalid(`The "postgres" option can't set ${quote(key)}. ${fix}`)
+    const fix = where ? `Use ${where} in the tenants file.` : `It takes these keys: ${ALLOWED.join(', ')}.`
+    throw new ConfigInvalid(`The "${option}" option can't set ${quote(key)}. ${fix}`)
   }
 
   const { options: switches = '', ...settings } = options.connection ?? {}
@@ -37,7 +37,7 @@ export function checkDriverOptions(options: DriverOptions | undefined): DriverOp
   const guarded = [...Object.keys(settings), ...switched].find((name) => GUARDED_SETTING.test(name.replace(/-/g, '_')))
   if (guarded) {
     throw new ConfigInvalid(
-      `The "postgres" option can't set ${quote(guarded)} in "connection": the tenant's connection string and isolation decide it.`,
+      `The "${option}" option can't set ${quote(guarded)} in "connection": the tenant's connection string and isolation decide it.`,
     )
   }
   return Object.fromEntries(given)

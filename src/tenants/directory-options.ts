@@ -1,5 +1,6 @@
 import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import type { DriverOptions } from '../config/driver-options.js'
 import type { TenancyConfig } from '../config/types.js'
 import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
@@ -12,6 +13,9 @@ export interface DirectoryOptions {
   /** The path of the tenants file, or its content. Optional with a `store`. */
   config?: string | URL | TenancyConfig | undefined
   store?: TenantStore | undefined
+  /** The driver options for the catalog, and those that all tenants share. Both have been checked. */
+  catalogPostgres?: DriverOptions | undefined
+  postgres?: DriverOptions | undefined
   log: Logger
   onChange: ChangeListener
   /** Whether to follow changes that others make. The default is `true`. */

@@ -4,6 +4,7 @@ import { invalid } from '../config/problems.js'
 import type { Deployment } from '../config/types.js'
 import type { Logger } from '../log.js'
 import { CatalogSource } from './catalog/catalog-source.js'
+import { catalogAddress } from './catalog/connect.js'
 import { type ConfigObject, ObjectSource } from './config-object.js'
 import { StoreSource } from './custom/store-source.js'
 import type { ChangeListener, Directory } from './directory.js'
@@ -57,6 +58,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     byId: (id) => source.byId(id),
     byHost: (host) => source.byHost(host),
     list: () => source.list(),
+    neighbours: () => ({ index: source.index, catalog }),
     async reload() {
       await input.load(apply)
       await source.refresh()
@@ -74,7 +76,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
 /** A function of its own, so that nothing which lasts keeps the first config, and with it the first tenants, alive. */
 async function openSource(
   input: ConfigFile | ConfigObject,
-  { store, log, watch = true }: DirectoryOptions,
+  { store, catalogPostgres, postgres, log, watch = true }: DirectoryOptions,
   announce: ChangeListener,
   apply: Apply,
 ): Promise<{ source: Source; deployment: Deployment; catalog: string | undefined }> {
@@ -82,8 +84,10 @@ async function openSource(
   const { deployment, rules, catalog } = config
   let source: Source
   if (store) source = await new StoreSource(store, rules, announce, log).open(watch)
-  else if (catalog) source = await new CatalogSource(catalog, rules, announce, log).open(watch)
-  else if (input instanceof ConfigFile) source = new FileSource(input, config, announce, apply)
+  else if (catalog) {
+    const address = catalogAddress(catalog, catalogPostgres, postgres)
+    source = await new CatalogSource(address, rules, announce, log).open(watch)
+  } else if (input instanceof ConfigFile) source = new FileSource(input, config, announce, apply)
   else source = new ObjectSource(input, config, announce)
   return { source, deployment, catalog }
 }

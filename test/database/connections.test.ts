@@ -257,14 +257,6 @@ describe('a connection', () => {
     await storage.run('request', () => db.execute("do $$ begin raise notice 'a'; end $$").execute())
     expect(seen).toEqual([undefined])
   })
-
-  it('prepares its statements, and keeps a bounded number', async () => {
-    const { db } = await open({ tenants: tenantsOf(1), pool: { maxConnections: 1 } })
-    for (let n = 0; n < 1100; n++) await db.execute(`select ${n}`)
-    const [{ count }] = await db.execute('select count(*)::int from pg_prepared_statements')
-    expect(count).toBeGreaterThan(900)
-    expect(count).toBeLessThan(1010)
-  })
 })
 
 describe('closing', () => {

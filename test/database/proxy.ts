@@ -11,13 +11,19 @@ export async function startProxy() {
     open: 0,
     peak: 0,
     roundTrips: 0,
+    /** Where new connections lead. Changing it is like pointing a host name at another server. */
+    backendPort: sharedServer().port,
+    /** Drops all that is sent on the connections that are open now, either way, and closes none of them. */
+    silence() {
+      for (const socket of sockets) socket.pause().removeAllListeners('end').removeAllListeners('close')
+    },
     /** Sees each chunk from a client, and may return 'hang', 'cut', or 'cut after' to deliver it first. */
     onSend: (_chunk: Buffer): string | undefined => undefined,
     through: (url) => url.replace(`:${sharedServer().port}/`, `:${server.address().port}/`),
   }
 
   const server = createServer({ allowHalfOpen: true, noDelay: true }, (client) => {
-    const backend = connect({ port: sharedServer().port, host: '127.0.0.1', noDelay: true })
+    const backend = connect({ port: proxy.backendPort, host: '127.0.0.1', noDelay: true })
     let answered = true
     let fate
     proxy.accepted++

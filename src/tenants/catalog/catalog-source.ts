@@ -1,9 +1,9 @@
-import type { Sql } from 'postgres'
 import type { CheckedConfig } from '../../config/check-config.js'
 import { parseConnectionString } from '../../config/connection-string.js'
 import { type Data, without } from '../../config/data.js'
 import { show } from '../../config/problems.js'
 import type { Rules } from '../../config/tenant-record.js'
+import { tlsWeakness } from '../../config/tls.js'
 import { isOwnError, TenantUnavailable, withCause } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { ChangeListener } from '../directory.js'
@@ -11,42 +11,47 @@ import { Mirror } from '../mirror.js'
 import { loggable, storeUnavailable } from '../outage.js'
 import { Queue } from '../queue.js'
 import type { Draft, Source } from '../source.js'
+import { CatalogConnection } from './catalog-connection.js'
 import { CatalogReservations } from './catalog-reservations.js'
-import { connect } from './connect.js'
-import { type Changes, readChanges } from './read-changes.js'
+import type { CatalogAddress } from './connect.js'
+import { type Changes, type Position, readChanges } from './read-changes.js'
 import { CHANNEL, ensureTables, type Queryable } from './tables.js'
 
 const POLL_MS = 500
-const EVERYTHING = -1
 
 /** The Postgres catalog, mirrored whole: a lookup is never a query, whatever it asks for. */
 export class CatalogSource implements Source {
   readonly expandsAll = false
   readonly #url: string
-  readonly #sql: Sql
+  readonly #connection: CatalogConnection
   readonly #mirror: Mirror
   readonly #reservations: CatalogReservations
   readonly #log: Logger
   readonly #queue = new Queue()
-  #revision = EVERYTHING
-  #backend: number | undefined
+  /** How far the mirror has come. Without it, everything is read. */
+  #position: Position | undefined
   /** A sync that has not started, and so will see every change made until now. */
   #nextSync: Promise<void> | undefined
   #poll: NodeJS.Timeout | undefined
   #outage: string | undefined
 
-  constructor(url: string, rules: Rules, announce: ChangeListener, log: Logger) {
-    this.#url = url
-    this.#sql = connect(url, () => void this.#follow())
+  constructor(address: CatalogAddress, rules: Rules, announce: ChangeListener, log: Logger) {
+    this.#url = address.url
+    this.#connection = new CatalogConnection(address, {
+      onNotify: () => void this.#follow(),
+      onReplaced: () => this.#reservations.startAfresh(),
+    })
     this.#mirror = new Mirror(rules, announce, log)
-    this.#reservations = new CatalogReservations(url)
+    this.#reservations = new CatalogReservations(address, this.#connection)
     this.#log = log
+    const weakness = tlsWeakness(address.url, address.options)
+    if (weakness) log.warn(`${weakness.problem} ${weakness.fix}`)
   }
 
   async open(watch: boolean): Promise<this> {
     if (watch) this.#poll = setTimeout(() => this.#follow().then(() => this.#poll?.refresh()), POLL_MS).unref()
     try {
-      await this.#queue.run(() => ensureTables(this.#sql))
+      await this.#queue.run(() => ensureTables(this.#connection.sql))
       await this.#sync()
       return this
     } catch (error) {
@@ -85,23 +90,28 @@ export class CatalogSource implements Source {
   }
 
   refresh(): Promise<void> {
-    return this.#queue
-      .run(async () => this.#take(await readChanges(this.#sql, EVERYTHING, this.#mirror.rows)))
-      .catch(asOwnError)
+    const task = async () => {
+      await this.#connection.head('read')
+      this.#take(await readChanges(this.#connection.sql, undefined, this.#mirror.rows))
+    }
+    return this.#queue.run(task).catch(asOwnError)
   }
 
   write<T>(id: string, fn: (draft: Draft) => Promise<T>): Promise<T> {
-    const transaction = async (tx: Queryable) => {
+    const transaction = async (tx: Queryable, isPooled: boolean) => {
       // A writer that hangs must not hold up all the others for good.
       await tx`
         select set_config('lock_timeout', '10s', true), set_config('idle_in_transaction_session_timeout', '30s', true),
           set_config('tenantry.checked', 'on', true)`
       await tx`select from tenantry.catalog for update`
       this.#take(await this.#read(tx))
-      return { result: await fn(this.#draft(tx, id)), changes: await this.#read(tx) }
+      return { result: await fn(this.#draft(tx, id, isPooled)), changes: await this.#read(tx) }
     }
     const task = async () => {
-      const { result, changes } = await this.#sql.begin('isolation level read committed', transaction)
+      const { isDirect } = await this.#connection.head('write')
+      const { result, changes } = await this.#connection.sql.begin('isolation level read committed', (tx) =>
+        transaction(tx, !isDirect),
+      )
       this.#take(changes)
       return result
     }
@@ -111,15 +121,15 @@ export class CatalogSource implements Source {
   async close(): Promise<void> {
     clearTimeout(this.#poll)
     this.#poll = undefined
-    await Promise.all([this.#sql.end({ timeout: 1 }), this.#reservations.close()])
+    await Promise.all([this.#connection.close(), this.#reservations.close()])
   }
 
-  #draft(tx: Queryable, id: string): Draft {
+  #draft(tx: Queryable, id: string, isPooled: boolean): Draft {
     const json = (input: Data) => JSON.stringify(without(input, ['id']))
     return {
       stored: () => this.#mirror.stored(id),
       reservations: () => this.#reservations.live(tx),
-      reserve: (reservation) => this.#reservations.reserve(tx, this.#sql, reservation),
+      reserve: (reservation) => this.#reservations.reserve(tx, reservation, isPooled),
       async create(input) {
         await tx`insert into tenantry.tenants (id, tenant) values (${id}, ${json(input)}::text::json)`
       },
@@ -132,16 +142,12 @@ export class CatalogSource implements Source {
     }
   }
 
-  async #read(sql: Queryable): Promise<Changes> {
-    const changes = await readChanges(sql, this.#revision, this.#mirror.rows)
-    // A new connection may lead to a replica that missed some revisions, and has since numbered others the same.
-    if (changes.backend === this.#backend || this.#revision === EVERYTHING) return changes
-    return readChanges(sql, EVERYTHING, this.#mirror.rows)
+  #read(sql: Queryable): Promise<Changes> {
+    return readChanges(sql, this.#position, this.#mirror.rows)
   }
 
-  #take({ rows, revision, backend }: Changes): void {
-    this.#backend = backend
-    this.#revision = revision
+  #take({ rows, ...position }: Changes): void {
+    this.#position = position
     this.#mirror.apply(rows)
     if (this.#outage !== undefined) this.#log.info('The catalog is back')
     this.#outage = undefined
@@ -150,12 +156,13 @@ export class CatalogSource implements Source {
   #sync(): Promise<void> {
     this.#nextSync ??= this.#queue.run(async () => {
       this.#nextSync = undefined
-      const changes = await this.#read(this.#sql)
-      this.#take(changes)
+      const { revision, history, isDirect, isListening } = await this.#connection.head('read')
+      const { sql } = this.#connection
+      if (revision !== this.#position?.revision || history !== this.#position.history) this.#take(await this.#read(sql))
       // Through a pooler, LISTEN would stay behind on a connection that others use.
-      if (changes.isListening || changes.backend === undefined || this.#poll === undefined) return
+      if (isListening || !isDirect || this.#poll === undefined) return
       // The driver's own `listen` would take another connection, and keep the process alive. A standby refuses this.
-      await this.#sql.unsafe(`listen ${CHANNEL}`).catch(() => {})
+      await sql.unsafe(`listen ${CHANNEL}`).catch(() => {})
     })
     return this.#nextSync
   }
@@ -165,8 +172,7 @@ export class CatalogSource implements Source {
   }
 
   #noteOutage(error: unknown): void {
-    // Behind a pooler, this is the only sign that the server may be another one afterwards.
-    this.#revision = EVERYTHING
+    this.#position = undefined
     const err = loggable(error)
     if (err.message !== this.#outage)
       this.#log.error({ err }, "The catalog can't be read, and the last good state stays in use")

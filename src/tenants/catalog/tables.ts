@@ -75,34 +75,58 @@ create trigger stamp_tenant before insert or update on tenantry.tenants
   for each row execute function tenantry.stamp_tenant();
 `
 
+/**
+ * A query for the identity of the two triggers, or null without both. A restore drops them first and makes them last,
+ * so the tables are whole while both exist. Making or enabling one again changes the identity.
+ */
+export const TRIGGERS = `
+  select string_agg(g.oid || ':' || g.xmin::text, ' ' order by g.oid) from pg_trigger g
+  where g.tgrelid = to_regclass('tenantry.tenants') and g.tgname in ('next_revision', 'stamp_tenant')
+  having count(*) = 2`
+
 /** Makes the tables unless they exist, so that a role which may only read them can start too. */
 export async function ensureTables(sql: Sql): Promise<void> {
-  if (!(await existing(sql)).tables) {
-    await sql.begin('isolation level read committed', async (tx) => {
-      await tx`select pg_advisory_xact_lock(${LOCK_CLASS}::int, 0)`
-      const { schema, tables } = await existing(tx)
-      if (!schema) await tx`create schema tenantry`
-      if (!tables) await tx.unsafe(TABLES).simple()
-    })
-  }
-  const [row] = await sql<{ format: number }[]>`select format from tenantry.catalog`
-  checkFormat(row?.format)
+  if ((await existing(sql)).tables) return
+  await sql.begin('isolation level read committed', async (tx) => {
+    await tx`select pg_advisory_xact_lock(${LOCK_CLASS}::int, 0)`
+    const { schema, tables, parts } = await existing(tx)
+    if (tables) return
+    // Tables that are made now would make the restore fail, or mix with what it brings.
+    if (parts || (await isRestoreRunning(tx))) throw notWhole()
+    if (!schema) await tx`create schema tenantry`
+    await tx.unsafe(TABLES).simple()
+  })
 }
 
-export function checkFormat(format: number | undefined): void {
+export function checkFormat(format: number | null): void {
   if (format === FORMAT) return
   throw new ConfigInvalid(
-    format === undefined
+    format === null
       ? 'The table tenantry.catalog has lost its row. Restore the catalog from a backup.'
       : `The catalog has format version ${format}, and this release of fastify-tenantry knows version ${FORMAT}. ` +
           'Upgrade the package.',
   )
 }
 
-async function existing(sql: Queryable): Promise<{ schema: boolean; tables: boolean }> {
+export function notWhole(): Error {
+  return new Error(
+    'The schema tenantry lacks some of its tables or triggers, as it does while it is being restored. ' +
+      'Wait for the restore to end. If none is running, restore the whole schema from a backup.',
+  )
+}
+
+async function existing(sql: Queryable): Promise<{ schema: boolean; tables: boolean; parts: boolean }> {
   // Not to_regclass, whose cache may not know yet of what another process made while this one waited for the lock.
-  const rows = await sql<{ tables: boolean }[]>`
-    select exists (select from pg_class where relnamespace = n.oid and relname = 'catalog') as tables
+  const [row] = await sql<{ tables: boolean; parts: boolean }[]>`
+    select exists (select from pg_class where relnamespace = n.oid and relname = 'catalog') as tables,
+      exists (select from pg_proc where pronamespace = n.oid and proname in ('next_revision', 'stamp_tenant')) as parts
     from pg_namespace n where nspname = 'tenantry'`
-  return { schema: rows.length > 0, tables: rows[0]?.tables === true }
+  return { schema: row !== undefined, tables: row?.tables === true, parts: row?.parts === true }
+}
+
+/** Between dropping the schema and filling it again, a restore leaves no other sign. Every role can see these columns. */
+async function isRestoreRunning(sql: Queryable): Promise<boolean> {
+  const rows = await sql`
+    select from pg_stat_activity where datname = current_database() and application_name = 'pg_restore'`
+  return rows.length > 0
 }
