@@ -26,12 +26,15 @@ export function addCreate(program: Command, { open, report }: Invocation): void 
     .option('--schema-name <name>', 'its schema, under schema isolation')
     .option('--shared-schema <name>', 'a schema that it shares; may be repeated', repeated)
     .option('--shared-table <name>', 'a table that row tenants share; may be repeated', repeated)
+    .option('--tenant-column <name>', 'the column that policies bind to the tenant; tenant_id by default')
+    .option('--tenant-value <text>', 'what its rows hold in that column, exactly; its id by default')
     .option('--adopt', 'take over the data that is already there')
     .addHelpText(
       'after',
       examples(
         `create acme --name "Acme Ltd" --host portal.acme.test --settings '{"plan":"pro"}'`,
         "create initech --isolation schema --connection-string '${DATABASE_SERVER}/shared'",
+        'create globex --isolation row --tenant-column organization_id --tenant-value org_2NxQ --adopt',
       ),
     )
     .action(async (id: string, { host, sharedSchema, sharedTable, adopt, ...keys }: Flags) => {

@@ -21,7 +21,7 @@ export function addDoctor(program: Command, { open, report }: Invocation): void 
       report({
         document: { ok: strict ? findings.length === 0 : errors === 0, tenants, findings },
         lines: [
-          ...findings.map(show),
+          ...findings.map(showFinding),
           `Checked ${count(tenants, 'tenant')}: ${findings.length > 0 ? found : 'all is well'}.`,
         ],
       })
@@ -52,7 +52,7 @@ function unopened(error: unknown): Diagnosis {
   )
 }
 
-function show({ severity, check, tenants, problem, fix }: Finding): string {
+export function showFinding({ severity, check, tenants, problem, fix }: Finding): string {
   const label = paint(severity === 'error' ? 'red' : 'yellow', severity)
   const whose = tenants.length > 0 ? `: ${plain(someOf(tenants))}` : ''
   return `${label} ${check}${whose}\n  ${paragraph(problem)}\n  ${paint('dim', 'Fix:')} ${paragraph(fix, ' '.repeat(7))}\n`

@@ -2,6 +2,7 @@ import type { Command } from 'commander'
 import { createOperations, type MigrationOutcome } from '../operations/operations.js'
 import { groupBy } from '../operations/targets.js'
 import { examples, type Invocation, positiveInteger, repeated, showInvalid } from './command.js'
+import { showFinding } from './doctor.js'
 import { createProgressBar } from './progress-bar.js'
 import { type Colour, count, paint, paragraph, someOf } from './terminal.js'
 
@@ -22,7 +23,12 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
     .option('--concurrency <n>', 'how many databases or schemas at once', positiveInteger)
     .addHelpText('after', examples('migrate', 'migrate --dry-run', 'migrate --tenant acme --tenant globex'))
     .action(async ({ tenant: tenants, ...flags }: Flags) => {
-      const { ok, targets, invalid } = await open(async (wiring) => {
+      const {
+        ok,
+        targets,
+        warnings = [],
+        invalid,
+      } = await open(async (wiring) => {
         const bar = wantsJson() ? undefined : createProgressBar(process.stderr)
         bar?.start()
         try {
@@ -33,8 +39,12 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
         }
       })
       report({
-        document: { ok: ok && invalid.length === 0, targets, invalid },
-        lines: [...showInvalid(invalid), ...summarise(targets, flags.dryRun === true)],
+        document: { ok: ok && invalid.length === 0, targets, warnings, invalid },
+        lines: [
+          ...showInvalid(invalid),
+          ...warnings.map((warning) => showFinding({ severity: 'warning', ...warning })),
+          ...summarise(targets, flags.dryRun === true),
+        ],
       })
     })
 }

@@ -1,6 +1,6 @@
 import { readConnectionString } from './connection-string.js'
 import { without } from './data.js'
-import { checkName, checkSchemaName, type Report } from './names.js'
+import { checkName, checkSchemaName, checkTenantColumn, checkTenantValue, type Report } from './names.js'
 import type { Path, Problem } from './problems.js'
 import { DEFAULT_CONNECTIONS, defaultsSchema } from './schema.js'
 import { checkShape } from './shape.js'
@@ -46,6 +46,11 @@ export function checkDefaults(raw: unknown, allProblems: Problem[]): Defaults {
   checkUrl(['adminConnectionString'], value.adminConnectionString)
   for (const [name, url] of Object.entries(value.databases ?? {})) checkUrl(['databases', name], url)
   if (value.schemaName !== undefined) checkSchemaName(withId(value.schemaName, '1'), [...at, 'schemaName'], report)
+  if (value.tenantColumn !== undefined) checkTenantColumn(value.tenantColumn, [...at, 'tenantColumn'], report)
+  if (value.tenantValue?.includes('{id}')) checkTenantValue(value.tenantValue, [...at, 'tenantValue'], report)
+  else if (value.tenantValue !== undefined) {
+    report([...at, 'tenantValue'], 'would give every tenant the same rows. Put {id} in it, or set it on each tenant.')
+  }
   const sharedSchemas = checkShared('sharedSchemas', value.sharedSchemas ?? [], at, report)
   const sharedTables = checkShared('sharedTables', value.sharedTables ?? [], at, report)
 

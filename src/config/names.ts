@@ -31,7 +31,7 @@ export function checkHosts(raws: readonly string[], path: Path, report: Report):
   return Object.freeze([...hosts])
 }
 
-/** Checks the name of a schema or table, which is used as written, and so in its own case. */
+/** Checks the name of a schema, table or column, which is used as written, and so in its own case. */
 export function checkName(raw: string, path: Path, report: Report, most = LONGEST_NAME): string {
   const name = raw.trim()
   if (name === '' || /[\p{Cc}\p{Cs}]/u.test(name)) report(path, 'must be a name, with no control characters.')
@@ -39,6 +39,26 @@ export function checkName(raw: string, path: Path, report: Report, most = LONGES
     report(path, `gives ${show(name)}, which is over Postgres's ${LONGEST_NAME} bytes. Use a shorter id or name.`)
   } else if (name === '$user') report(path, 'is "$user", which stands for another schema. Write its name.')
   return name
+}
+
+const LONGEST_VALUE = 255
+const SYSTEM_COLUMNS = new Set(['tableoid', 'xmin', 'cmin', 'xmax', 'cmax', 'ctid'])
+
+export function checkTenantColumn(raw: string, path: Path, report: Report): string {
+  const name = checkName(raw, path, report)
+  if (SYSTEM_COLUMNS.has(name)) report(path, `is ${show(name)}, which is a column of Postgres's own. Choose another.`)
+  else if (name.includes('{id}')) report(path, 'has "{id}", but tenants share the column. Write its name.')
+  return name
+}
+
+/** A value is compared with stored rows exactly, so what looks like a slip is refused rather than mended. */
+export function checkTenantValue(value: string, path: Path, report: Report): string {
+  if (value.trim() === '') report(path, "is empty. Write what the tenant's rows hold, or leave it out to use the id.")
+  else if (/[\p{Cc}\p{Cs}]/u.test(value)) report(path, 'must be text with no control characters.')
+  else if (value !== value.trim())
+    report(path, `is ${show(value)}, which starts or ends with a space. Remove the space.`)
+  else if ([...value].length > LONGEST_VALUE) report(path, `must be at most ${LONGEST_VALUE} characters long.`)
+  return value
 }
 
 export function checkSchemaName(raw: string, path: Path, report: Report): string {

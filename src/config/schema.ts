@@ -29,7 +29,9 @@ export const defaultsSchema = z
     sharedSchemas: texts('Under schema isolation, the schemas that tenants have in common.'),
     sharedTables: texts('Under row isolation, the tables that tenants have in common.'),
     tenantColumn: text('The column that policies bind to the tenant.').meta({ default: DEFAULT_TENANT_COLUMN }),
-    tenantValue: text("What the tenant's rows hold in tenantColumn. The default is the id."),
+    tenantValue: text(
+      "What the tenant's rows hold in tenantColumn, exactly. A number goes in quotes. The default is the id.",
+    ),
     status: z
       .enum(['active', 'suspended', 'maintenance'])
       .meta({ description: 'A suspended tenant gets 403, and one under maintenance 503.', default: 'active' }),
@@ -70,7 +72,7 @@ export const configSchema = z
         maxConnections: count('The cap on connections to one Postgres server.', DEFAULT_POOL.maxConnections),
         acquireTimeoutMs: count('The longest wait for a connection.', DEFAULT_POOL.acquireTimeoutMs),
         idleTimeoutMs: count('How long an unused connection stays open.', DEFAULT_POOL.idleTimeoutMs),
-        prepare: z.boolean().meta({ description: 'Prepare statements. Turn it off behind PgBouncer.', default: true }),
+        prepare: z.boolean().meta({ description: "Whether drizzle's .prepare(name) prepares a statement on the server. Nothing else is ever prepared.", default: true }),
       })
       .partial(),
     cache: z

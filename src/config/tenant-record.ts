@@ -1,7 +1,7 @@
 import { type ConnectionTarget, readConnectionString } from './connection-string.js'
 import { merge } from './data.js'
 import { checkShared, type Defaults, NO_ENTRIES, NO_NAMES, withId } from './defaults.js'
-import { checkHosts, checkId, checkSchemaName, type Report } from './names.js'
+import { checkHosts, checkId, checkSchemaName, checkTenantColumn, checkTenantValue, type Report } from './names.js'
 import { type Path, type Problem, show } from './problems.js'
 import { DEFAULT_TENANT_COLUMN, tenantSchema } from './schema.js'
 import { checkShape } from './shape.js'
@@ -57,6 +57,10 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
       ? checkSchemaName(withId(value.schemaName ?? defaults.schemaName ?? 'tenant_{id}', id), ['schemaName'], report)
       : undefined
 
+  const column = value.tenantColumn ?? defaults.tenantColumn
+  // A tenant's own value is exact, even if it has "{id}" in it.
+  const tenantValue = value.tenantValue ?? defaults.tenantValue?.split('{id}').join(id)
+
   const urls = checkUrls(id, value, defaults, isBroken, report)
   const isPlaced = !isBroken('isolation') && !isBroken('schemaName')
   const record: TenantRecord = Object.freeze({
@@ -72,8 +76,8 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
     schemaName,
     sharedSchemas: isolation === 'schema' ? shared('sharedSchemas') : NO_NAMES,
     sharedTables: isolation === 'row' ? shared('sharedTables') : NO_NAMES,
-    tenantColumn: value.tenantColumn ?? defaults.tenantColumn ?? DEFAULT_TENANT_COLUMN,
-    tenantValue: value.tenantValue ?? defaults.tenantValue ?? id,
+    tenantColumn: column === undefined ? DEFAULT_TENANT_COLUMN : checkTenantColumn(column, ['tenantColumn'], report),
+    tenantValue: tenantValue === undefined ? id : checkTenantValue(tenantValue, ['tenantValue'], report),
     limits: value.limits ? merge(defaults.limits, value.limits) : defaults.limits,
   })
   return { record: checkedId === undefined ? undefined : record, problems }

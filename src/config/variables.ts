@@ -6,7 +6,7 @@ const VARIABLE = /\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-((?:[^{}]|\{[^{}]*\}){0,4096}
 const HOLDS_NUMBERS = new Set<unknown>(['pool', 'cache', 'limits'])
 
 /** What a customer may have typed. In a store these are never expanded, and they are escaped on the way to the file. */
-export const LITERAL_KEYS: readonly string[] = ['id', 'name', 'hosts', 'settings']
+export const LITERAL_KEYS: readonly string[] = ['id', 'name', 'hosts', 'settings', 'tenantValue']
 
 /** A frozen copy of `value` with its variables expanded, except under the top-level keys in `literal`. */
 export function expandVariables(value: unknown, at: Path, problems: Problem[], literal: readonly unknown[] = []) {

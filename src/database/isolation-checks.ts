@@ -12,14 +12,24 @@ import type { TenantRecord } from '../config/types.js'
 import { quote } from '../errors.js'
 import { quoteName, quoteText } from '../sql/quoting.js'
 import { type Select, selectOn } from './catalog-query.js'
-import { checkRows, type IsolationProblem } from './row-checks.js'
+import { checkRows, type Inspection } from './row-checks.js'
+import { describeProblems, fixOf, type IsolationProblem, note } from './row-fixes.js'
+import { valueProblems } from './row-values.js'
 import type { DrizzleSchema } from './types.js'
 
-export type { IsolationProblem }
+export { describeProblems, type IsolationProblem, valueProblems }
 
-/** Why the tenant's isolation would not hold on this connection, which must be as the tenant's own role. */
-export function checkIsolation(sql: Sql, record: TenantRecord, schema?: DrizzleSchema): Promise<IsolationProblem[]> {
-  return findProblems(selectOn(sql), record, schema)
+/**
+ * Everything that is wrong with the tenant's isolation on this connection, which must be as the tenant's own role.
+ * That includes relations which a migration closed, though they don't keep the tenant from being served.
+ */
+export async function checkIsolation(
+  sql: Sql,
+  record: TenantRecord,
+  schema?: DrizzleSchema,
+): Promise<IsolationProblem[]> {
+  const { problems, closed, valueTypes } = await inspectIsolation(selectOn(sql), record, schema)
+  return [...problems, ...closed, ...valueProblems(record.tenantValue, valueTypes)]
 }
 
 export async function findProblems(
@@ -27,24 +37,43 @@ export async function findProblems(
   record: TenantRecord,
   schema?: DrizzleSchema,
 ): Promise<IsolationProblem[]> {
-  if (record.isolation === 'database') return []
-  if (record.isolation === 'row') return checkRows(select, record.sharedTables)
-  return [...(await checkSchema(select, record.schemaName ?? '')), ...checkQualified(schema, record.sharedSchemas)]
+  const { problems, valueTypes } = await inspectIsolation(select, record, schema)
+  return [...problems, ...valueProblems(record.tenantValue, valueTypes)]
+}
+
+/** It does not depend on `tenantValue`, so tenants can share it. Each must then pass `valueProblems` on its own. */
+export async function inspectIsolation(
+  select: Select,
+  record: TenantRecord,
+  schema?: DrizzleSchema,
+): Promise<Inspection> {
+  const { isolation, schemaName = '', sharedSchemas } = record
+  if (isolation === 'row') return checkRows(select, record)
+  const problems =
+    isolation === 'schema' ? [...(await checkSchema(select, schemaName)), ...checkQualified(schema, sharedSchemas)] : []
+  return { problems, closed: [], valueTypes: [] }
 }
 
 /** Postgres skips a schema in the search path that is missing or forbidden, and goes on to the shared ones. */
 async function checkSchema(select: Select, name: string): Promise<IsolationProblem[]> {
-  const [found] = await select<{ usable: boolean; role: string }>(
-    `select has_schema_privilege(oid, 'USAGE') as usable, quote_ident(current_user) as role
-     from pg_catalog.pg_namespace where nspname = ${quoteText(name)}`,
+  const [found] = await select<{ usable: boolean | null; role: string }>(
+    `select quote_ident(current_user) as role,
+      (select has_schema_privilege(oid, 'USAGE') from pg_catalog.pg_namespace where nspname = ${quoteText(name)}) as usable`,
   )
+  if (found?.usable) return []
+  const role = found?.role
   const schema = quoteName(name)
-  if (!found) {
-    return [{ problem: `Schema ${schema} does not exist.`, fix: `Run "tenantry migrate", or CREATE SCHEMA ${schema};` }]
+  if (found?.usable === null) {
+    const fix = fixOf(
+      note('Run "tenantry migrate", which makes the schema and its tables. To make an empty one by hand:'),
+      `CREATE SCHEMA ${schema}`,
+      `GRANT USAGE ON SCHEMA ${schema} TO ${role}`,
+    )
+    return [{ problem: `Schema ${schema} does not exist.`, fix }]
   }
-  if (found.usable) return []
-  const { role } = found
-  return [{ problem: `Role ${role} may not use schema ${schema}.`, fix: `GRANT USAGE ON SCHEMA ${schema} TO ${role};` }]
+  return [
+    { problem: `Role ${role} may not use schema ${schema}.`, fix: fixOf(`GRANT USAGE ON SCHEMA ${schema} TO ${role}`) },
+  ]
 }
 
 /** drizzle writes the schema of a `pgSchema()` table into every query, so the search path doesn't apply to it. */

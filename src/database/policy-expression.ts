@@ -1,33 +1,44 @@
 import { TENANT_SETTING } from './row-columns.js'
+import type { TenantColumn } from './row-relations.js'
 
-const COLUMN = /^(?:tenant_id|\(tenant_id\)::text)$/
 const SETTING = new RegExp(`^current_setting\\('${TENANT_SETTING.replace('.', '\\.')}'::text(?:, (?:true|false))?\\)$`)
+const WRAPPERS = [/^NULLIF\((.*), ''::text\)$/s, /^SELECT (.*) AS (?:\w+|"\w+")$/s]
 
-/** Forms that keep two tenants' ids apart. A cast to a number or a uuid doesn't: '01' and '1' would be one tenant. */
-const WRAPPERS = [
-  /^NULLIF\((.*), ''::text\)$/s,
-  /^SELECT (.*) AS (?:\w+|"\w+")$/s,
-  /^(\(.*\))::(?:text|character varying)$/s,
-]
+/** The types for which `valueProblems` knows how to keep two tenants' values apart. */
+const CAST = /^(\(.*\))::(text|character varying(?:\(\d+\))?|uuid|smallint|integer|bigint|(?:\w+\.)?citext)$/s
 
 /**
- * Whether a policy's expression, as `pg_get_expr` prints it, can be true only for the current tenant's rows. Postgres
- * prints brackets round every operation, so precedence plays no part. What is not recognised is not bound.
+ * If a policy's expression, as `pg_get_expr` prints it, can be true only for the current tenant's rows, gives the
+ * types that it casts the setting to. Postgres prints brackets round every operation, so precedence plays no part.
+ * What is not recognised is not bound.
  */
-export function isBound(expression: string): boolean {
+export function bindingCasts(expression: string, column: TenantColumn): string[] | undefined {
   const text = unbracket(expression)
+  const castsOfEach = (parts: string[]) => parts.map((part) => bindingCasts(part, column))
   const alternatives = splitAt(' OR ', text)
-  if (alternatives.length > 1) return alternatives.every(isBound)
+  if (alternatives.length > 1) {
+    const casts = castsOfEach(alternatives)
+    return casts.every((each) => each !== undefined) ? casts.flat() : undefined
+  }
   const conditions = splitAt(' AND ', text)
-  if (conditions.length > 1) return conditions.some(isBound)
+  if (conditions.length > 1) return castsOfEach(conditions).find((each) => each !== undefined)
+
   const [left = '', right = '', ...more] = splitAt(' = ', text)
-  return more.length === 0 && ((COLUMN.test(left) && isSetting(right)) || (COLUMN.test(right) && isSetting(left)))
+  // Postgres itself casts a domain to the type under it. Any other cast of the column could merge stored values.
+  const spellings = [column.name, `(${column.name})::text`, `(${column.name})::${column.type}`]
+  if (more.length > 0) return undefined
+  if (spellings.includes(left)) return settingCasts(right)
+  return spellings.includes(right) ? settingCasts(left) : undefined
 }
 
-function isSetting(expression: string): boolean {
+function settingCasts(expression: string): string[] | undefined {
   const text = unbracket(expression)
-  const inner = WRAPPERS.map((wrapper) => wrapper.exec(text)?.[1]).find((match) => match !== undefined)
-  return inner === undefined ? SETTING.test(text) : isSetting(inner)
+  if (SETTING.test(text)) return []
+  const wrapped = WRAPPERS.map((wrapper) => wrapper.exec(text)?.[1]).find((match) => match !== undefined)
+  if (wrapped !== undefined) return settingCasts(wrapped)
+  const [, operand, type] = CAST.exec(text) ?? []
+  if (operand === undefined || type === undefined) return undefined
+  return settingCasts(operand)?.concat(type)
 }
 
 function unbracket(expression: string): string {

@@ -12,9 +12,15 @@ interface Area {
   forces: boolean
 }
 
+/** The roles that the target's tenants are served as. */
+export function rolesOf({ records }: Target): string[] {
+  return [...new Set(records.map(({ connectionString }) => parseConnectionString(connectionString).user))]
+}
+
 function areasOf(targets: readonly Target[], otherSchemas: readonly string[]): string {
-  const areas = targets.flatMap(({ record, records, besideRows }, target): Area[] => {
-    const users = new Set(records.map(({ connectionString }) => parseConnectionString(connectionString).user))
+  const areas = targets.flatMap((each, target): Area[] => {
+    const { record, besideRows } = each
+    const users = new Set(rolesOf(each))
     users.delete(parseConnectionString(ownerUrl(record)).user)
     if (users.size === 0 && !besideRows) return []
     const { schemaName, sharedSchemas } = record

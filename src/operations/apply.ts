@@ -18,6 +18,7 @@ import {
 } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { positionOf, schemasOf } from './plan.js'
+import { guardRows } from './row-guard.js'
 import { liftRowSecurity, setTenant } from './row-security.js'
 import type { Statement } from './sql/statements.js'
 import type { Target } from './targets.js'
@@ -36,7 +37,9 @@ export function settle(
     await lock(tx, schema)
     await ensureLedger(tx, schema)
     await also(tx)
+    const closeUnsafe = await guardRows(tx, target)
     await mendAccess(tx, target, files)
+    await closeUnsafe()
   })
 }
 
@@ -66,12 +69,13 @@ async function apply(
   files: readonly MigrationFile[],
   lifts: (table: { name: string }) => boolean,
 ): Promise<boolean> {
-  const { id, isolation, schemaName, sharedSchemas } = target.record
+  const { tenantValue, isolation, schemaName, sharedSchemas } = target.record
   const schema = ledgerSchemaOf(target.record)
   await lock(tx, schema)
   if (await isRecorded(tx, ledgerIn(schema), file, files)) return false
 
   const runsShared = !file.statements.some(isShared) || (await claimShared(tx, target, file, files))
+  const closeUnsafe = await guardRows(tx, target)
   const before = await relationsOf(tx, target, schemasOf(files))
   const usePath = async (schemas: readonly string[]) => {
     if (schemaName !== undefined) await tx`select set_config('search_path', ${schemas.map(quoteName).join()}, true)`
@@ -85,7 +89,7 @@ async function apply(
     restore = await liftRowSecurity(tx, lifts)
     // With this, a statement that a policy would still filter is an error.
     await tx`set local row_security = off`
-  } else await setTenant(tx, id)
+  } else await setTenant(tx, tenantValue)
 
   for (const statement of file.statements) {
     if (!isShared(statement)) await run(tx, file, statement, schemaName)
@@ -104,6 +108,7 @@ async function apply(
   if (file.statements.some(({ text }) => /^set\s+(?:\w+\s+)?role\b/i.test(text))) await tx`set local role to default`
   await restore?.()
   await mendAccess(tx, target, files, before)
+  await closeUnsafe()
   await addEntry(tx, ledgerIn(schema), file)
   return true
 }

@@ -11,8 +11,8 @@ export const IS_BOUND = `exists (
 export const IS_TENANT_SCHEMA = `(n.nspname not in ('${DRIZZLE_SCHEMA}', 'public')
   and exists (select from pg_class l where l.relnamespace = n.oid and l.relname = '${LEDGER}'))`
 
-export async function setTenant(tx: Queries, id: string): Promise<void> {
-  await tx`select set_config(${TENANT_SETTING}, ${id}, true)`
+export async function setTenant(tx: Queries, tenantValue: string): Promise<void> {
+  await tx`select set_config(${TENANT_SETTING}, ${tenantValue}, true)`
 }
 
 /**

@@ -43,10 +43,21 @@ export interface MigrationOutcome {
   error?: string
 }
 
+/** Something that deserves a look, and that does not fail the run. */
+export interface MigrationWarning {
+  /** The check of `tenantry doctor` that it belongs to. */
+  check: 'keys' | 'migrations'
+  tenants: string[]
+  problem: string
+  /** If it has SQL, all of it can be pasted: its prose is then in comments. */
+  fix: string
+}
+
 export interface MigrationReport {
   /** Whether no target failed. */
   ok: boolean
   targets: MigrationOutcome[]
+  warnings?: MigrationWarning[]
 }
 
 export interface Tenants {

@@ -1,9 +1,19 @@
 export interface Finding {
   /** An error keeps a tenant from serving, or from being isolated. */
   severity: 'error' | 'warning'
-  check: 'config' | 'connection' | 'migrations' | 'isolation' | 'truncate' | 'capacity' | 'shared-database'
+  check:
+    | 'config'
+    | 'connection'
+    | 'migrations'
+    | 'isolation'
+    | 'truncate'
+    | 'keys'
+    | 'drift'
+    | 'capacity'
+    | 'shared-database'
   tenants: string[]
   problem: string
+  /** If it has SQL, all of it can be pasted: its prose is then in comments. */
   fix: string
 }
 

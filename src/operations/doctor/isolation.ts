@@ -1,0 +1,78 @@
+import type { Sql } from 'postgres'
+import type { TenantRecord } from '../../config/types.js'
+import { selectOn } from '../../database/catalog-query.js'
+import { inspectIsolation, valueProblems } from '../../database/isolation-checks.js'
+import { fixOf, type IsolationProblem, note } from '../../database/row-fixes.js'
+import type { Databases } from '../../database/types.js'
+import { asOwner } from '../connection.js'
+import { explain } from '../failures.js'
+import { crossingKeys } from '../row-keys.js'
+import { IS_BOUND, IS_TENANT_SCHEMA } from '../row-security.js'
+import { findMisspellings, unreadProblem } from '../row-spelling.js'
+import { groupBy, type Target } from '../targets.js'
+import { type Finding, idsOf } from './finding.js'
+
+const findingsOf = (
+  severity: Finding['severity'],
+  check: Finding['check'],
+  records: readonly { id: string }[],
+  problems: readonly IsolationProblem[],
+) => problems.map(({ problem, fix }): Finding => ({ severity, check, tenants: idsOf(records), problem, fix }))
+
+/** The checks `isolation`, `truncate` and `keys`, for the tenants that are served through this connection. */
+export async function isolationFindings(sql: Sql, records: readonly TenantRecord[]): Promise<Finding[]> {
+  const alike = groupBy(records, ({ isolation, schemaName, sharedSchemas, sharedTables, tenantColumn }) =>
+    JSON.stringify([isolation, schemaName, sharedSchemas, sharedTables, tenantColumn]),
+  )
+  const findings: Finding[] = []
+  for (const group of alike.values()) {
+    const { problems, closed, valueTypes } = await inspectIsolation(selectOn(sql), group[0])
+    findings.push(...findingsOf('error', 'isolation', group, [...problems, ...closed]))
+    for (const record of group) {
+      findings.push(...findingsOf('error', 'isolation', [record], valueProblems(record.tenantValue, valueTypes)))
+    }
+  }
+
+  const rowTenants = records.filter(({ isolation }) => isolation === 'row')
+  if (rowTenants.length === 0) return findings
+  return [
+    ...findings,
+    ...findingsOf('warning', 'truncate', rowTenants, await truncateProblems(sql)),
+    ...findingsOf('warning', 'keys', rowTenants, await crossingKeys(sql, rowTenants)),
+  ]
+}
+
+/** Rows that a `row` tenant does not see, because they spell its id in another case. */
+export async function spellingFindings(databases: Databases, { record, records }: Target): Promise<Finding[]> {
+  if (record.isolation !== 'row') return []
+  try {
+    const { misspellings, unread } = await asOwner(databases, record, (sql) => findMisspellings(sql, records, records))
+    return [
+      ...misspellings.flatMap((found) => findingsOf('warning', 'isolation', [found], [found])),
+      ...findingsOf('warning', 'isolation', records, unread.length > 0 ? [unreadProblem(unread)] : []),
+    ]
+  } catch (error) {
+    const problem = `Could not look for rows that spell a tenant's id in another case: ${explain(error)}`
+    const fix = 'Set "adminConnectionString" to the role that owns the tables.'
+    return findingsOf('warning', 'isolation', records, [{ problem, fix }])
+  }
+}
+
+async function truncateProblems(sql: Sql): Promise<IsolationProblem[]> {
+  const rows = await sql.unsafe<{ tables: string; roles: string; owns: boolean }[]>(`
+    select string_agg(distinct format('%I.%I', n.nspname, c.relname), ', ') as tables,
+      string_agg(distinct case acl.grantee when 0 then 'PUBLIC' else acl.grantee::regrole::text end, ', ') as roles,
+      pg_has_role(c.relowner, 'usage') as owns
+    from pg_class c join pg_namespace n on n.oid = c.relnamespace,
+      aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) as acl
+    where acl.privilege_type = 'TRUNCATE' and case acl.grantee when 0 then true else pg_has_role(acl.grantee, 'usage') end
+      and ${IS_BOUND} and not ${IS_TENANT_SCHEMA}
+    group by owns`)
+  const safer = note(
+    'It is safer still to serve as a role that owns no table, with the owner in "adminConnectionString".',
+  )
+  return rows.map(({ tables, roles, owns }) => ({
+    problem: `The role may TRUNCATE ${tables}, which ignores row security and erases every tenant's rows.`,
+    fix: fixOf(`REVOKE TRUNCATE ON ${tables} FROM ${roles}`, ...(owns ? [safer] : [])),
+  }))
+}
