@@ -1,8 +1,7 @@
-import { parseConnectionString } from '../config/connection-string.js'
 import type { Queries } from './connection.js'
 import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
 import { IS_BOUND } from './row-security.js'
-import { ownerUrl, type Target } from './targets.js'
+import type { Target } from './targets.js'
 
 /** A schema of a target, and what must hold in it. With no `schema`, it is the connection's default one. */
 interface Area {
@@ -12,21 +11,13 @@ interface Area {
   forces: boolean
 }
 
-/** The roles that the target's tenants are served as. */
-export function rolesOf({ records }: Target): string[] {
-  return [...new Set(records.map(({ connectionString }) => parseConnectionString(connectionString).user))]
-}
-
 function areasOf(targets: readonly Target[], otherSchemas: readonly string[]): string {
-  const areas = targets.flatMap((each, target): Area[] => {
-    const { record, besideRows } = each
-    const users = new Set(rolesOf(each))
-    users.delete(parseConnectionString(ownerUrl(record)).user)
-    if (users.size === 0 && !besideRows) return []
+  const areas = targets.flatMap(({ record, roles, besideRows }, target): Area[] => {
+    if (roles.length === 0 && !besideRows) return []
     const { schemaName, sharedSchemas } = record
     const others = otherSchemas.filter((name) => schemaName === undefined || sharedSchemas.includes(name))
     const schemas = schemaName === undefined ? [null, 'public', ...others] : [schemaName, ...others]
-    return schemas.map((schema) => ({ target, schema, roles: [...users], forces: besideRows }))
+    return schemas.map((schema) => ({ target, schema, roles: [...roles], forces: besideRows }))
   })
   return JSON.stringify(areas)
 }

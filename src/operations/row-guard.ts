@@ -1,12 +1,12 @@
+import { parseConnectionString } from '../config/connection-string.js'
 import { selectOn } from '../database/catalog-query.js'
 import { closeByRevoking, closeTable, isTable, reopen } from '../database/row-closure.js'
 import { describeProblems, type IsolationProblem } from '../database/row-fixes.js'
 import { type Relation, readRelations } from '../database/row-relations.js'
 import { judgeRelation } from '../database/row-verdict.js'
-import { rolesOf } from './access.js'
 import type { Queries } from './connection.js'
 import { IS_TENANT_SCHEMA } from './row-security.js'
-import { groupBy, type Target } from './targets.js'
+import { groupBy, ownerUrl, type Target } from './targets.js'
 
 /** A relation that would not keep a database's `row` tenants apart, as one of their roles meets it. */
 export interface UnsafeRelation {
@@ -81,7 +81,9 @@ export async function unsafeRelations(sql: Queries, target: Target): Promise<Uns
   // Nothing can be closed to a role that bypasses row security, and the checks refuse such a role.
   const roles = await sql<{ role: string }[]>`
     select rolname::text as role from pg_roles
-    where not rolsuper and not rolbypassrls and to_jsonb(rolname::text) <@ ${JSON.stringify(rolesOf(target))}::text::jsonb`
+    where not rolsuper and not rolbypassrls
+      and (to_jsonb(rolname::text) <@ ${JSON.stringify(target.roles)}::text::jsonb
+        or (rolname = session_user and ${String(ownerServes(target))}::text = 'true'))`
   const tenantSchemas = await select<{ name: string }>(
     `select nspname as name from pg_namespace n where ${IS_TENANT_SCHEMA}`,
   )
@@ -101,4 +103,10 @@ export async function unsafeRelations(sql: Queries, target: Target): Promise<Uns
     }
   }
   return unsafe
+}
+
+/** Whether a tenant logs in as the role that migrates. */
+function ownerServes({ record, records, roles }: Target): boolean {
+  const { user } = parseConnectionString(ownerUrl(record))
+  return roles.length === 0 || records.some((each) => parseConnectionString(each.connectionString).user === user)
 }

@@ -172,7 +172,7 @@ describe('the ledger', () => {
 
   it("goes to drizzle's migrator and back", async () => {
     const d = await createDeployment()
-    const tenancy = await d.open([d.tenant('a', 'row')])
+    const tenancy = await d.open([d.tenant('a', 'row', { sharedTables: ['theirs', 'older'] })])
     await migrated(tenancy)
     d.addMigration('0002_theirs', 'create table theirs (); alter table notes no force row level security')
     d.addMigration('0003_older', 'create table older ()', 5)
