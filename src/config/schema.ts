@@ -72,7 +72,11 @@ export const configSchema = z
         maxConnections: count('The cap on connections to one Postgres server.', DEFAULT_POOL.maxConnections),
         acquireTimeoutMs: count('The longest wait for a connection.', DEFAULT_POOL.acquireTimeoutMs),
         idleTimeoutMs: count('How long an unused connection stays open.', DEFAULT_POOL.idleTimeoutMs),
-        prepare: z.boolean().meta({ description: "Whether drizzle's .prepare(name) prepares a statement on the server. Nothing else is ever prepared.", default: true }),
+        prepare: z.boolean().meta({
+          description:
+            "Whether drizzle's .prepare(name) prepares a statement on the server. Nothing else is ever prepared.",
+          default: true,
+        }),
       })
       .partial(),
     cache: z

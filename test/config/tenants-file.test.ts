@@ -28,6 +28,8 @@ describe('a sound config', () => {
         databases: {},
         sharedSchemas: [],
         sharedTables: [],
+        tenantColumn: 'tenant_id',
+        tenantValue: 'acme',
         limits: { connections: 10 },
       },
     ])
