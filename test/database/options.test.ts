@@ -93,6 +93,16 @@ it.runIf(hasOpenssl)('connects by TLS to a server with its own CA, and to none w
   await failureOf(trusting.unitOfWork.run(() => trusting.db.execute(endless().text), { timeoutMs: 100 }))
   expect(await execute(url, "select from pg_stat_activity where wait_event = 'PgSleep'")).toHaveLength(0)
 
+  const isEncrypted = async (query, postgres = {}) => {
+    const { db } = await open({ tenants: [{ id: 'acme', connectionString: `${url}?${query}` }], postgres })
+    return (await db.execute('select ssl from pg_stat_ssl where pid = pg_backend_pid()'))[0].ssl
+  }
+  const root = `sslrootcert=${join(dataDir, 'ca.crt')}`
+  expect(await isEncrypted('sslnegotiation=direct')).toBe(true)
+  expect(await isEncrypted('channel_binding=require')).toBe(true)
+  expect(await isEncrypted(`sslmode=verify-full&${root}`, { ssl: false })).toBe(true)
+  expect(await isEncrypted(`sslmode=verify-full&${root}`, { ssl: { minVersion: 'TLSv1.3' } })).toBe(true)
+
   const wary = await open({ tenants, postgres: { ssl: undefined } })
   expect((await failureOf(wary.pid())).cause.code).toBe('UNABLE_TO_VERIFY_LEAF_SIGNATURE')
 })

@@ -1,6 +1,7 @@
 import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest'
+import { lacksPgBouncer, startPgBouncer } from '../support/pgbouncer.js'
 import { createDatabase, startServer, uniqueName } from '../support/postgres.js'
 import { base, open as openDirectory, provisioned } from '../tenants/fixtures.js'
 import { execute, failureOf, open, until } from './fixtures.js'
@@ -131,3 +132,20 @@ it('opens a connection only every two seconds to a server that stays read-only',
   const pauses = Math.ceil((performance.now() - start) / 2000)
   expect(proxy.accepted - before).toBeLessThanOrEqual(2 * pauses)
 })
+
+it.skipIf(lacksPgBouncer('a switchover behind a pooler'))(
+  'leaves a pooler whose server has turned read-only',
+  async () => {
+    const { url, next, proxy, repoint } = await pair()
+    const pooler = await startPgBouncer(old.url)
+    onTestFinished(() => pooler.stop())
+    proxy.backendPort = pooler.port
+    const { db } = await open({ tenants: [{ id: 'acme', connectionString: url }] })
+    await db.execute(WRITE)
+    await demotions['hot standby']()
+    await until(async () => expect(await failureOf(db.execute(WRITE))).toMatchObject({ cause: { code: '25006' } }))
+    repoint()
+    await until(() => db.execute(WRITE))
+    expect(await execute(next, 'select from notes')).toHaveLength(1)
+  },
+)

@@ -40,7 +40,10 @@ export class Failovers {
   review(target: Target, connection: Connection): void {
     if (connection.severed) {
       // The idle ones took the same route, and each would keep a statement waiting for an answer.
-      for (const idle of [...target.idle]) this.discard(target, idle)
+      for (const idle of [...target.idle]) {
+        idle.sever()
+        this.discard(target, idle)
+      }
     } else if (connection.isReadOnly) {
       this.#replaceIfDue(target, connection)
     } else if (!connection.retired) {
