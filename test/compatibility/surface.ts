@@ -1,0 +1,135 @@
+// What users may rely on. Append to these lists, and never remove or change an entry.
+
+const words = (text) => text.trim().split(/\s+/)
+
+export const EXPORTS = {
+  'fastify-tenantry': words(`
+    addToCollection asCollection asLogger bySetting createTenancy decorate default errorCodes fromRequest intercept
+    perTenant tenantId tenantPolicy tenantry`),
+  'fastify-tenantry/testing': words('createTestTenancy injectAs withOverrides withRollback'),
+}
+
+export const ENTRY_POINTS = words('. ./testing ./tenants.schema.json ./package.json')
+
+export const METHODS = {
+  tenancy: words('start close run forEach current resolve verify reload evict migrate stats'),
+  tenants: words('list get create update remove'),
+  unitOfWork: words('run afterCommit'),
+}
+
+export const BUILT_INS = words('tenancy tenant connectionString db databases unitOfWork request reply')
+
+/** Each option with the values that it must accept. `surface.test.ts` gives those that need live objects. */
+export const OPTIONS = {
+  createTenancy: {
+    schema: [{}],
+    services: [{}],
+    configureTenant: [() => undefined],
+    verify: ['first', 'all', false],
+    drainTimeoutMs: [0, 1000],
+    drizzle: [{ casing: 'snake_case', logger: false }, { casing: 'camelCase' }, { logger: { logQuery() {} } }],
+    postgres: [
+      () => ({}),
+      { ssl: false, sslnegotiation: 'postgres', channel_binding: 'prefer', require_auth: 'scram-sha-256' },
+      { password: 'secret', pass: 'secret', target_session_attrs: 'primary', connection: { application_name: 'app' } },
+      { socket() {}, onread: false, keep_alive: 60, unref_sockets: false, max_lifetime: 60 },
+      { types: {}, transform: {}, infer: {}, fetch_types: true, query_timeout: 5, cancel_timeout: 5 },
+      { debug() {}, onnotice() {}, onparameter() {}, onclose() {} },
+    ],
+  },
+  plugin: {
+    identifyBy: [[() => undefined]],
+    identifyHook: ['onRequest', 'preParsing', 'preValidation', 'preHandler'],
+    authorize: [() => true],
+    exclude: [['/docs']],
+    unitOfWork: ['writes', false],
+  },
+  route: { tenant: [true, false, 'optional'], unitOfWork: [true, false, { readOnly: true }] },
+  unitOfWork: {
+    propagation: ['join', 'nested', 'new'],
+    isolationLevel: ['read uncommitted', 'read committed', 'repeatable read', 'serializable'],
+    readOnly: [true, false],
+    retries: [0, 3],
+    timeoutMs: [60_000],
+  },
+  migrate: {
+    tenants: [['acme']],
+    dryRun: [true],
+    createDatabases: [true],
+    concurrency: [2],
+    onProgress: [() => {}],
+  },
+  forEach: { concurrency: [2], signal: [new AbortController().signal] },
+  verify: { tenants: ['first', 'all'] },
+  create: { adopt: [true, false] },
+  remove: { drop: [true, false] },
+}
+
+const URL = 'postgres://app:secret@unused.invalid'
+
+/** Tenants files that use every key, and every value of those that have a choice. */
+export const TENANTS_FILES = [
+  {
+    $schema: './tenants.schema.json',
+    identify: { domains: ['example.com'], header: 'x-tenant-id', reserved: ['www'], default: 'acme' },
+    defaults: {
+      ...{ connectionString: `${URL}/{id}`, adminConnectionString: `${URL}/{id}`, databases: {}, settings: {} },
+      ...{ status: 'active', isolation: 'database', schemaName: 't_{id}', sharedSchemas: [], sharedTables: [] },
+      limits: { connections: 5, concurrentRequests: 5 },
+    },
+    migrations: './drizzle',
+    pool: { maxConnections: 10, acquireTimeoutMs: 1000, idleTimeoutMs: 1000, prepare: false },
+    cache: { maxTenants: 10, idleTimeoutMs: 1000 },
+    tenants: [
+      { id: 'acme', name: 'Acme', hosts: ['acme.test'], settings: { plan: 'pro' }, status: 'active' },
+      { id: 'b', isolation: 'database', connectionString: `${URL}/b`, adminConnectionString: `${URL}/b` },
+      { id: 'c', databases: { reports: `${URL}/c_reports` }, limits: { connections: 2, concurrentRequests: 2 } },
+      { id: 'd', status: 'suspended', isolation: 'schema', schemaName: 'own', sharedSchemas: ['public'] },
+      { id: 'e', status: 'maintenance', isolation: 'row', sharedTables: ['plans'] },
+    ],
+  },
+]
+
+export const GLOBAL_FLAGS = ['-c, --config <', '--env-file <', '--json', '-h, --help', '-V, --version']
+
+/** A flag that ends in `<` takes a value. */
+export const COMMANDS = {
+  list: [],
+  create: [
+    ...['--name <', '--host <', '--settings <', '--status <', '--isolation <', '--connection-string <'],
+    ...['--admin-connection-string <', '--schema-name <', '--shared-schema <', '--shared-table <', '--adopt'],
+  ],
+  suspend: ['--maintenance'],
+  resume: [],
+  remove: ['--drop', '--confirm <'],
+  migrate: ['-t, --tenant <', '--dry-run', '--create-databases', '--concurrency <'],
+  doctor: ['--processes <', '--strict'],
+}
+
+export const ERROR_STATUSES = {
+  TENANT_REQUIRED: 400,
+  TENANT_CONFLICT: 400,
+  TENANT_FORBIDDEN: 403,
+  TENANT_SUSPENDED: 403,
+  TENANT_NOT_FOUND: 404,
+  TENANT_BUSY: 429,
+  TENANT_UNAVAILABLE: 503,
+  CONFIG_INVALID: 500,
+  LIFETIME_VIOLATION: 500,
+  NO_CURRENT_TENANT: 500,
+  SCOPE_CLOSED: 500,
+  UNIT_OF_WORK_ROLLED_BACK: 500,
+  STATEMENT_REFUSED: 500,
+  PROVISIONING_FAILED: 500,
+}
+
+/** Each channel with the keys of its events. */
+export const CHANNELS = {
+  'tenantry:tenant:build': words('tenantId durationMs'),
+  'tenantry:tenant:evict': words('tenantId reason'),
+  'tenantry:scope:open': words('tenantId kind'),
+  'tenantry:scope:close': words('tenantId kind durationMs'),
+  'tenantry:service:resolve': words('tenantId name lifetime durationMs'),
+  'tenantry:connection:wait': words('tenantId server durationMs'),
+  'tenantry:unit:end': words('tenantId outcome attempt durationMs'),
+}
