@@ -2,12 +2,19 @@ import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { asFunction } from 'awilix'
 import { desc, sql } from 'drizzle-orm'
-import { integer, pgTable, text } from 'drizzle-orm/pg-core'
+import { integer, pgTable, text, timestamp } from 'drizzle-orm/pg-core'
 import Fastify from 'fastify'
+import { SENT_TIME } from './type-change.js'
 
 /** `product` is the package, or a broken copy. `alive` counts services, and `report` takes what must never happen. */
 export async function buildApplication({ product, config, alive, report }) {
-  const entries = pgTable('entries', { tenantId: product.tenantId(), op: integer(), part: integer(), owner: text() })
+  const entries = pgTable('entries', {
+    tenantId: product.tenantId(),
+    op: integer(),
+    part: integer(),
+    owner: text(),
+    at: timestamp({ mode: 'string' }),
+  })
 
   function counted(kind, build) {
     const resolver = asFunction((cradle) => {
@@ -25,12 +32,13 @@ export async function buildApplication({ product, config, alive, report }) {
   // It keeps `db` for as long as its tenant's container lives, and must still join each request's own unit.
   const journal = counted('tenant', ({ db, tenant }) => ({
     owner: tenant.id,
-    add: (op, ...parts) => db.insert(entries).values(parts.map((part) => ({ op, part, owner: tenant.id }))),
+    add: (op, ...parts) =>
+      db.insert(entries).values(parts.map((part) => ({ op, part, owner: tenant.id, at: SENT_TIME }))),
   }))
   const desk = counted('request', ({ db, tenant, journal }) => ({
     owner: tenant.id,
     journal,
-    add: (op, part) => db.insert(entries).values({ op, part, owner: tenant.id }),
+    add: (op, part) => db.insert(entries).values({ op, part, owner: tenant.id, at: SENT_TIME }),
     async owners() {
       const rows = await db.select().from(entries).orderBy(desc(entries.op)).limit(4)
       return rows.length === 0 ? ['nobody'] : rows.flatMap((row) => [row.owner, row.tenantId])

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import postgres from 'postgres'
-import { asSuperuser, CAP, ROLE, TENANTS } from './deployment.js'
+import { asSuperuser, CAP, PLACES, ROLE, TENANTS } from './deployment.js'
 import { plan, send } from './traffic.js'
+import { STORED_TIME } from './type-change.js'
 
 /** Asks Postgres itself. A backend counts when two looks in a row find it, since one that was killed lingers a moment. */
 export async function watchCap({ server, progress, isDone, report }) {
@@ -48,7 +49,6 @@ export async function backends(server, { unlessIdle }) {
 /** Reads every row as a superuser, and compares it with the request that wrote it. */
 export async function auditRows({ server, seed, progress, report }) {
   const missing = new Set(progress.acknowledged)
-  const places = new Map(TENANTS.map((tenant) => [`${tenant.database}.${tenant.table}`, tenant]))
 
   function check(place, { op, parts, owners }) {
     const { tenant, path, failure } = plan(seed, op)
@@ -61,12 +61,20 @@ export async function auditRows({ server, seed, progress, report }) {
     else if (parts !== '1,2') report('atomicity', `${what} left parts ${parts} in ${place}`)
   }
 
-  for (const [place, { database, table }] of places) {
+  for (const { database, table } of PLACES) {
+    const place = `${database}.${table}`
     await asSuperuser(server, database, async (sql) => {
       const writes = sql.unsafe(`
         select op, string_agg(part::text, ',' order by part) as parts, array_agg(owner) || array_agg(tenant_id) as owners
         from ${table} where op >= 0 group by op`)
       for await (const rows of writes.cursor(5000)) for (const row of rows) check(place, row)
+
+      const times = await sql.unsafe(`
+        select at_type as type, to_char(at, 'HH24:MI') as time, count(*) from ${table} where op >= 0 group by 1, 2`)
+      for (const { type, time, count } of times) {
+        if (time !== STORED_TIME[type])
+          report('values', `${count} rows of ${place} got ${time} as a ${type}, and not ${STORED_TIME[type]}`)
+      }
     })
   }
   for (const op of missing) report('acknowledged', `request ${op} was told of success, and its rows are not there`)

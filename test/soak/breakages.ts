@@ -10,11 +10,7 @@ export const breakages = {
     file: 'database/binding.ts',
     edits: [
       [', true)', ', false)'],
-      [
-        'this.batches(statement) ? sql.batch(',
-        'this.batches(statement) && (sql.isBound ? false : (sql.isBound = true)) ? sql.batch(',
-      ],
-      ['return texts.length === 1 ?', "return 'command' in results ? results : texts.length === 1 ?"],
+      ['sql.unsafe(this.#setConfig,', "sql.unsafe(sql.isBound ? 'select' : ((sql.isBound = true), this.#setConfig),"],
     ],
   },
   commit: {
@@ -40,6 +36,30 @@ export const breakages = {
     caughtBy: 'leftovers',
     file: 'http/request-work.ts',
     edits: [["response.on('close',", "response.on('finish',"]],
+  },
+  switchover: {
+    description: 'keeps connections that have turned read-only',
+    caughtBy: 'switchover',
+    file: 'database/pool/failovers.ts',
+    edits: [
+      ['connection.isReadOnly', 'false'],
+      ['other.isReadOnly', 'false'],
+    ],
+  },
+  restore: {
+    description: 'takes a catalog that is half restored for a whole one',
+    caughtBy: 'restore',
+    file: 'tenants/catalog/read-changes.ts',
+    edits: [
+      ['if (triggers === null) throw notWhole()', ''],
+      ['`${triggers} ', '`'],
+    ],
+  },
+  prepare: {
+    description: 'prepares every statement',
+    caughtBy: 'values',
+    file: 'database/binding.ts',
+    edits: [['const UNNAMED = { prepare: false', 'const UNNAMED = { prepare: true']],
   },
 }
 

@@ -4,6 +4,7 @@ import postgres from 'postgres'
 
 export const CAP = 12
 export const ROLE = 'soak'
+export const IDENTIFY = { domains: ['soak.test'], header: 'x-tenant-id' }
 
 export const TENANTS = ['database', 'schema', 'row'].flatMap((isolation) =>
   [1, 2, 3, 4].map((number) => {
@@ -12,6 +13,9 @@ export const TENANTS = ['database', 'schema', 'row'].flatMap((isolation) =>
     return { id, isolation, database, table: isolation === 'schema' ? `tenant_${id}.entries` : 'public.entries' }
   }),
 )
+
+/** Each table once, though the `row` tenants share theirs. */
+export const PLACES = [...new Map(TENANTS.map((tenant) => [`${tenant.database}.${tenant.table}`, tenant])).values()]
 
 export async function asSuperuser(server, database, work) {
   const sql = postgres(`${server.url}/${database}`, { max: 1, onnotice: () => {} })
@@ -25,6 +29,8 @@ const entries = (table) => `
     op integer not null,
     part integer not null,
     owner text not null,
+    at timestamp,
+    at_type text not null default 'timestamp',
     unique (op, part) deferrable initially deferred
   );
   grant select, insert on ${table} to ${ROLE};`
@@ -59,7 +65,7 @@ export function tenantsFile(folder, port) {
   }
   function save(changes = {}) {
     const config = {
-      identify: { domains: ['soak.test'], header: 'x-tenant-id' },
+      identify: IDENTIFY,
       pool: { maxConnections: CAP, acquireTimeoutMs: 3000 },
       cache: { maxTenants: TENANTS.length - 2 },
       tenants: TENANTS.filter(({ id }) => changes[id] !== null).map((tenant) => ({

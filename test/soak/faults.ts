@@ -1,9 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { seededRandom } from '../support/random.js'
+import { restoreCatalog } from './catalog.js'
 import { asSuperuser, ROLE, TENANTS } from './deployment.js'
+import { switchOver } from './switchover.js'
+import { changeType } from './type-change.js'
 
 /** Deals the faults from a shuffled deck, one after every `gap` successes, so that each meets a working service. */
-export async function runFaults({ server, application, file, seed, gap, progress, isDone }) {
+export async function runFaults(run) {
+  const { server, application, file, seed, gap, progress, isDone } = run
   const random = seededRandom(seed, 'faults')
   const lasting = {}
 
@@ -39,6 +43,14 @@ export async function runFaults({ server, application, file, seed, gap, progress
     'Postgres restarted': async () => {
       await server.stop({ immediate: random.next() < 0.5 })
       await server.start()
+    },
+    'primary switched over': () => switchOver(run),
+    'catalog restored': () => restoreCatalog(run, random.pick(TENANTS).id),
+    'column type changed': async () => {
+      for (const type of ['timestamptz', 'timestamp']) {
+        await changeType(server, type)
+        await afterSuccesses(gap)
+      }
     },
     'container evicted': () => application.ask('evict', random.pick(TENANTS).id),
     'settings changed': () => {

@@ -9,7 +9,7 @@ it('lets nothing cross, get lost or leak while everything around it fails', { ti
   const { findings, faults, outcomes, acknowledged } = await soak({ requests: 1500, clients: 24, seed: 1, minutes: 3 })
 
   expect(findings).toEqual({})
-  expect(Object.keys(faults)).toHaveLength(8)
+  expect(Object.keys(faults)).toHaveLength(11)
   expect(outcomes.left).toBeGreaterThan(0)
   expect(acknowledged).toBeGreaterThan(50)
 })

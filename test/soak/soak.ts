@@ -5,6 +5,7 @@ import { startChild } from '../support/child.js'
 import { startServer } from '../support/server.js'
 import { auditRows, backends, remaining, tenantsNotServed, watchCap } from './audit.js'
 import { brokenCopy } from './breakages.js'
+import { serveFromCatalog } from './catalog.js'
 import { provision, tenantsFile } from './deployment.js'
 import { runFaults } from './faults.js'
 import { runTraffic } from './traffic.js'
@@ -23,17 +24,20 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
   }
   const progress = { sent: 0, succeeded: 0, outcomes: {}, faults: {}, acknowledged: new Set(), mostConnections: 0 }
 
-  const server = await startServer({ flags: ['-c', 'scram_iterations=1', '-c', 'log_min_messages=fatal'] })
-  const folder = mkdtempSync(join(tmpdir(), 'tenantry-soak-'))
-  const application = startChild(new URL('server.ts', import.meta.url), {
-    execArgv: ['--import', 'tsx', '--expose-gc'],
+  const server = await startServer({
+    flags: ['-c', 'scram_iterations=1', '-c', 'log_min_messages=fatal', '-c', 'timezone=UTC'],
   })
+  const folder = mkdtempSync(join(tmpdir(), 'tenantry-soak-'))
+  const start = () =>
+    startChild(new URL('server.ts', import.meta.url), { execArgv: ['--import', 'tsx', '--expose-gc'] })
+  const [application, follower] = [start(), start()]
+  const stopBoth = () => Promise.all([application.stop(), follower.stop()])
   const deadline = Date.now() + minutes * 60_000
   // Whatever hangs, the run ends: every order to a stopped application rejects.
-  const backstop = setTimeout(application.stop, minutes * 60_000 + 120_000)
+  const backstop = setTimeout(stopBoth, minutes * 60_000 + 120_000)
   let ticker
   let hasFailed = false
-  application.exited.then(() => {
+  Promise.race([application.exited, follower.exited]).then(() => {
     hasFailed = true
   })
 
@@ -41,7 +45,10 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
     await provision(server)
     const file = tenantsFile(folder, server.port)
     const entry = breakage ? brokenCopy(folder, breakage) : new URL('../../src/index.ts', import.meta.url).href
-    const port = await application.ask('serve', { entry, config: file.path })
+    const [port, catalogPort] = await Promise.all([
+      application.ask('serve', { entry, config: file.path }),
+      serveFromCatalog({ server, follower, entry, file }),
+    ])
     if (onProgress)
       ticker = setInterval(
         () =>
@@ -55,7 +62,7 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
     const isComplete = () => progress.sent >= requests && progress.metEveryFault
     const isDone = () => hasFailed || isComplete() || Date.now() > deadline
     const gap = Math.min(1000, Math.max(40, requests / 40))
-    const shared = { server, application, file, port, seed, clients, gap, progress, isDone, report }
+    const shared = { server, application, file, port, catalogPort, seed, clients, gap, progress, isDone, report }
     const jobs = [runTraffic, runFaults, watchCap].map((job) =>
       job(shared).catch((error) => {
         hasFailed = true
@@ -74,10 +81,12 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
     await expectNone('recovery', () => tenantsNotServed(port), 30_000)
     await expectNone('leftovers', () => application.ask('leftWhenIdle'))
     await expectNone('leftovers', () => backends(server, { unlessIdle: true }))
-    await application.ask('close')
-    await expectNone('leftovers', () => application.ask('leftWhenClosed'), 2000)
+    for (const child of [application, follower]) {
+      await child.ask('close')
+      await expectNone('leftovers', () => child.ask('leftWhenClosed'), 2000)
+      for (const { check, detail } of await child.ask('findings')) report(check, detail)
+    }
     await expectNone('leftovers', () => backends(server, { unlessIdle: false }))
-    for (const { check, detail } of await application.ask('findings')) report(check, detail)
     progress.opened = await application.ask('opened')
     await auditRows(shared)
   } catch (error) {
@@ -85,7 +94,7 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
   } finally {
     clearInterval(ticker)
     clearTimeout(backstop)
-    await application.stop()
+    await stopBoth()
     await server.destroy()
     rmSync(folder, { recursive: true })
   }
