@@ -1,6 +1,8 @@
-import type { Isolation, TenantRecord } from '../config/types.js'
+import type { TenantRecord } from '../config/types.js'
 import { StatementRefused } from '../errors.js'
-import { splitStatements } from './sql-text.js'
+import { refuseForeignSchemas } from './guards/foreign-schemas.js'
+import { readSql } from './guards/reading.js'
+import { refuseSettingCalls } from './guards/setting-calls.js'
 
 export interface Statement {
   /** One text, or one for each statement of a script. */
@@ -17,48 +19,14 @@ export interface Statement {
   readonly kind: 'single' | 'script' | 'standalone'
 }
 
-interface Refusal {
-  readonly under: readonly Isolation[]
-  readonly outline: RegExp
-  readonly message: string
-}
-
 const QUERY = /^[\s(]*(?:select|insert|update|delete|with|values|merge|table)\s/i
-const MAY_COMMIT = /^(?:do|call)\b/
 
-const REFUSALS: readonly Refusal[] = [
-  {
-    under: ['database', 'schema', 'row'],
-    outline: /^(?:begin|start|commit|end|abort|rollback|savepoint|release|prepare transaction)\b/,
-    message: "SQL can't begin or end a transaction or savepoint. Use db.transaction() or unitOfWork.run().",
-  },
-  {
-    under: ['database', 'schema', 'row'],
-    outline: /^copy\b.* (?:from|to) std(?:in|out)\b/,
-    message: "COPY can't stream through db. Use a multi-row insert or a select.",
-  },
-  {
-    under: ['schema', 'row'],
-    outline: /^set (?:local )?"?(?:search_path|schema|tenantry|role|session authorization|session_authorization)\b/,
-    message: "The tenant's isolation decides the role, the search path and tenantry.tenant_id, so SQL can't set them.",
-  },
-  {
-    under: ['schema', 'row'],
-    outline:
-      /^(?:set (?!local |transaction |constraints )|(?:reset|discard|listen|prepare|deallocate)\b|declare .* with hold for )/,
-    message: 'Session state would reach other tenants on a shared connection. Use SET LOCAL in a unit of work.',
-  },
-  {
-    under: ['schema', 'row'],
-    outline: /^create (?:or replace )?(?:global |local )?temp(?:orary)? (?!.* on commit drop\b)/,
-    message: 'A temporary table would reach other tenants on a shared connection. Add ON COMMIT DROP.',
-  },
-  {
-    under: ['row'],
-    outline: /^truncate\b/,
-    message: "TRUNCATE ignores row-level security, and would erase every tenant's rows. Use DELETE.",
-  },
-]
+/** A query that has none of these has nothing that a guard looks for, and is not read any further. */
+const WORTH_READING = {
+  database: /;/,
+  row: /;|set(?:_config|_limit|seed)|pg_|dblink|temp\b|temporary|u&/i,
+  schema: /[;.]|set(?:_config|_limit|seed)|pg_|dblink|temp\b|temporary|u&|(?:next|curr|set)val|reg(?:class|type|proc)/i,
+}
 
 /** Throws for SQL that would leave its connection unfit for the next borrower, or shed the tenant's isolation. */
 export function toStatement(
@@ -66,24 +34,22 @@ export function toStatement(
   params: unknown[],
   arrays: boolean,
   prepare: boolean,
-  { isolation }: TenantRecord,
+  record: TenantRecord,
 ): Statement {
-  if (QUERY.test(text) && !text.includes(';')) return { texts: [text], params, arrays, prepare, kind: 'single' }
-
-  const parts = splitStatements(text)
-  for (const { outline } of parts) {
-    const refusal = REFUSALS.find((candidate) => candidate.under.includes(isolation) && candidate.outline.test(outline))
-    if (refusal) throw new StatementRefused(refusal.message)
+  const { isolation } = record
+  if (QUERY.test(text) && !WORTH_READING[isolation].test(text)) {
+    return { texts: [text], params, arrays, prepare, kind: 'single' }
   }
+
+  const { texts, form, refusals, settingCalls, schemas } = readSql(text)
+  const refusal = refusals.find(({ under }) => under.includes(isolation))
+  if (refusal) throw new StatementRefused(refusal.message)
+  if (isolation !== 'database') refuseSettingCalls(settingCalls, params)
+  if (isolation === 'schema') refuseForeignSchemas(schemas, params, record)
+
   // With parameters the text goes whole, for the server to refuse as it does without us.
-  if (parts.length > 1 && params.length === 0) {
-    return { texts: parts.map((part) => part.text), params, arrays, prepare, kind: 'script' }
-  }
-  return { texts: [text], params, arrays, prepare, kind: kindOf(parts[0]?.outline ?? '', isolation) }
-}
-
-function kindOf(outline: string, isolation: Isolation): Statement['kind'] {
-  if (QUERY.test(outline)) return 'single'
-  if (isolation === 'database') return 'standalone'
-  return MAY_COMMIT.test(outline) ? 'script' : 'single'
+  if (texts.length > 1 && params.length === 0) return { texts, params, arrays, prepare, kind: 'script' }
+  if (form === 'query') return { texts: [text], params, arrays, prepare, kind: 'single' }
+  const kind = isolation === 'database' ? 'standalone' : form === 'procedure' ? 'script' : 'single'
+  return { texts: [text], params, arrays, prepare: false, kind }
 }

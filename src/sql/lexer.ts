@@ -6,6 +6,11 @@ export interface Token {
   value: string
 }
 
+export interface LexOptions {
+  /** Whether drizzle-kit's `--> statement-breakpoint` is a token, as in a migration, or the comment that Postgres sees. */
+  breakpoints?: boolean
+}
+
 export class UnclosedError extends Error {
   readonly offset: number
 
@@ -21,10 +26,11 @@ const WORD = /[A-Za-z_\u0080-\uffff][\w$\u0080-\uffff]*/y
 const DOLLAR_TAG = /\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/y
 // Postgres joins two strings that only a line break parts, and reads the second by the rules of the first.
 const CONTINUATION = /[ \t\f]*(?:--[^\n\r]*)?[\n\r](?:[ \t\n\r\f\v]|--[^\n\r]*[\n\r])*'/y
+const PLAIN_SYMBOLS = '0123456789(),.=;'
 const BREAKPOINT = '--> statement-breakpoint'
 
 /** The tokens of `sql` as Postgres reads them, less spaces and comments. `offset` is added to every position. */
-export function lex(sql: string, offset = 0): Token[] {
+export function lex(sql: string, offset = 0, { breakpoints = true }: LexOptions = {}): Token[] {
   const tokens: Token[] = []
   let at = 0
 
@@ -70,10 +76,15 @@ export function lex(sql: string, offset = 0): Token[] {
 
   while (at < sql.length) {
     const char = sql.charAt(at)
+    // Most of a bulk insert is these, and they need no pattern.
+    if (PLAIN_SYMBOLS.includes(char)) {
+      take('symbol', at + 1, char)
+      continue
+    }
     const blank = match(SPACE) ?? match(LINE_COMMENT)
     const word = match(WORD)
     const tag = char === '$' ? match(DOLLAR_TAG) : undefined
-    if (blank?.startsWith(BREAKPOINT)) take('breakpoint', at + BREAKPOINT.length, '')
+    if (breakpoints && blank?.startsWith(BREAKPOINT)) take('breakpoint', at + BREAKPOINT.length, '')
     else if (blank) at += blank.length
     else if (sql.startsWith('/*', at)) skipBlockComment()
     else if (char === "'" || char === '"') takeQuoted(at, false)

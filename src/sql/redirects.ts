@@ -9,8 +9,8 @@ export interface Redirect {
 }
 
 const BEFORE_SCHEMA = new Set(['set', 'in', 'on', 'create', 'alter', 'drop'])
-const TAKES_A_NAME = /^(?:nextval|currval|setval|pg_get_serial_sequence|to_reg(?:class|type|proc|procedure))$/
-const NAME_TYPE = /^reg(?:class|type|proc|procedure)$/
+export const TAKES_A_NAME = /^(?:nextval|currval|setval|pg_get_serial_sequence|to_reg(?:class|type|proc|procedure))$/
+export const NAME_TYPE = /^reg(?:class|type|proc|procedure)$/
 const STARTS_WITH_PUBLIC = /^('\s*)("public"|[Pp][Uu][Bb][Ll][Ii][Cc])\s*\./
 
 export function findRedirects(sql: string, code: readonly Token[]): Redirect[] {

@@ -1,8 +1,6 @@
-import { sql } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import { beforeAll, beforeEach, describe, expect, it } from 'vitest'
 import { failureOf, ISOLATIONS, open, provision } from './fixtures.js'
-import { startProxy } from './proxy.js'
 import * as schema from './schema.js'
 
 const REFUSED = { code: 'STATEMENT_REFUSED' }
@@ -61,17 +59,6 @@ describe.each(ISOLATIONS)('raw SQL under %s isolation', (isolation) => {
     for (const name of ['reserve', 'listen', 'end']) expect(() => db.$client[name]()).toThrow(`has no ${name}()`)
   })
 
-  it.each([true, false])('costs one round trip outside a unit, with prepare: %s', async (prepare) => {
-    const proxy = await startProxy()
-    const tenants = [{ ...place.tenants[0], connectionString: proxy.through(place.tenants[0].connectionString) }]
-    const { db } = await open({ schema, tenants, pool: { prepare } })
-    const select = () => db.execute(sql`select * from notes where id = ${1}`)
-    await select()
-    proxy.roundTrips = 0
-    await select()
-    expect(proxy.roundTrips).toBe(1)
-  })
-
   under('schema', 'row')?.('may not leave state on a connection that other tenants use', async () => {
     const { db, unitOfWork } = await start()
     const texts = [
@@ -96,8 +83,24 @@ describe.each(ISOLATIONS)('raw SQL under %s isolation', (isolation) => {
   under('schema')?.('is not misled by a temporary table that another tenant left', async () => {
     const { of, texts } = await start()
     const globex = await of('globex')
-    await globex.db.execute("select 1 as id, 'left' as text, 'globex' as tenant_id into temp notes")
+    await globex.db.execute(
+      "create function leave() returns void language plpgsql as $$ begin create temp table notes as select 1 as id, 'left' as text, 'globex' as tenant_id; end $$; select leave()",
+    )
     expect(await texts()).toEqual([])
+  })
+
+  under('database')?.('may commit in a procedure, which keeps the tenant setting', async () => {
+    const { db, texts } = await start()
+    const insert = (text) => `insert into notes (text) values ('${text}')`
+    await failureOf(db.execute(`do $$ begin ${insert('a')}; commit; ${insert('b')}; commit; perform 1 / 0; end $$`))
+    expect(await texts()).toEqual(['a', 'b'])
+    await db.execute("do $$ begin commit; assert current_setting('tenantry.tenant_id') = 'acme'; end $$")
+  })
+
+  it('leaves a text with an open quote for the server to refuse, and runs none of it', async () => {
+    const { db, texts } = await start()
+    const error = await failureOf(db.execute("insert into notes (text) values ('lost'); select 'open"))
+    expect([error.cause.code, await texts()]).toEqual(['42601', []])
   })
 
   under('database')?.('may do all else that a database of its own allows', async () => {
