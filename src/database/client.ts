@@ -2,13 +2,14 @@ import postgres, { type Sql } from 'postgres'
 import { StatementRefused } from '../errors.js'
 import { refuseToConnect } from './pool/connection.js'
 import type { Sender } from './sender.js'
+import type { DriverOptions } from './types.js'
 import type { Level } from './unit.js'
 
 const WHOLE_CONNECTION = ['reserve', 'listen', 'subscribe', 'largeObject', 'batch', 'file', 'end', 'close']
 
 /** An instance of the driver that turns templates into text and parameters, and can't connect. */
-export function createBuilder(): Sql {
-  return postgres({ host: 'localhost', user: 'none', infer: false, socket: refuseToConnect })
+export function createBuilder(transform?: DriverOptions['transform']): Sql {
+  return postgres({ host: 'localhost', user: 'none', infer: false, transform, socket: refuseToConnect })
 }
 
 /** A query of `$client`. Like the driver's, it is sent when it is awaited, and may be a fragment of another. */
@@ -69,7 +70,7 @@ export function createClient(builder: Sql, sender: Sender, bound?: Level): objec
     return sender.run(inside, { propagation: 'nested' }, bound)
   }
   const refuse = (name: string) => () => {
-    throw refusal(`${name}()`, 'Its connections belong to the tenancy. Open your own with "connectionString".')
+    throw refusal(`${name}()`, 'The tenancy manages its connections. For this, open a connection of your own.')
   }
   return Object.assign(client, Object.fromEntries(WHOLE_CONNECTION.map((name) => [name, refuse(name)])), {
     unsafe: (text: string, params: unknown) =>

@@ -32,7 +32,10 @@ class TenantDrizzle extends PostgresJsDatabase<DrizzleSchema> {
 
   constructor(parts: SharedParts, sender: Sender) {
     super(parts.dialect, new TenantSession(parts, sender), parts.relations)
-    this.#makeClient = () => createClient(parts.builder(), sender)
+    this.#makeClient = () => {
+      const transform = sender.transform?.()
+      return createClient(transform ? createBuilder(transform) : parts.builder(), sender)
+    }
   }
 
   get $client(): object {

@@ -71,7 +71,7 @@ export class Transaction {
 
   /** Never rejects. A connection that can't be rolled back is closed, which has the same effect. */
   rollback(): Promise<void> {
-    this.#failure ??= { error: rolledBack('this was still waiting to be sent') }
+    this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
     // A wait for a connection is not waited for: #connect gives it back.
     if (!this.#connection) return Promise.resolve()
     return this.#serial.run(async () => {
@@ -121,7 +121,7 @@ export class Transaction {
   #end(): void {
     if (this.#connection) this.link.release(this.#connection)
     this.#connection = undefined
-    this.#failure ??= { error: rolledBack('this was still waiting to be sent') }
+    this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
   }
 
   #explainWait(error: unknown): unknown {

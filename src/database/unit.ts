@@ -93,7 +93,11 @@ export class Level {
   }
 
   assertSound(): void {
-    if (this.state === 'rolled back') throw rolledBack('this was left running, and is refused', this.#doom?.cause)
+    if (this.state === 'rolled back')
+      throw rolledBack(
+        'this work was still running afterwards, and is refused. Await it inside the unit',
+        this.#doom?.cause,
+      )
     if (this.#doom) throw rolledBack('a statement or a joined unit in it failed', this.#doom.cause)
     this.parent?.assertSound()
   }

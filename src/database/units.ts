@@ -11,6 +11,7 @@ import type { Sandbox } from './sandbox.js'
 import type { Sender, TransactionOptions } from './sender.js'
 import { type Statement, toStatement } from './statement.js'
 import { Transaction } from './transaction.js'
+import type { DriverOptions } from './types.js'
 import type { Level, Unit } from './unit.js'
 import { ISOLATION_LEVELS } from './unit-options.js'
 
@@ -62,6 +63,10 @@ export class Units implements Sender {
     return attempt.run(() => this.#enter(attempt.level, fn))
   }
 
+  transform(): DriverOptions['transform'] {
+    return this.shared.destinations.forTenant(this.tenant, this.url).options().transform
+  }
+
   afterCommit(fn: () => unknown): void {
     const level = this.#joinable()
     if (!level) void this.#callBack([fn])
@@ -75,7 +80,8 @@ export class Units implements Sender {
   }
 
   abort(): Promise<void> {
-    for (const attempt of this.#attempts ?? []) attempt.interrupt(rolledBack('its tenant was closed under it'))
+    for (const attempt of this.#attempts ?? [])
+      attempt.interrupt(rolledBack('its tenant was closed while it was still running'))
     this.#link?.interrupt(this.#closedError())
     return this.close()
   }

@@ -13,7 +13,7 @@ const piece = fc.oneof(
   noise.map((text) => `-- ${text}\n`),
   fc.constantFrom('a$b$', '$1', '(a; b)', 'type'),
 )
-const statement = fc.array(piece).map((pieces) => `select ${pieces.join(' ')}`)
+const statement = fc.array(piece).map((pieces) => `select ${pieces.join(', ')}`)
 const valuesOf = (text, options) => splitStatements(text, options).map((tokens) => tokens.map(({ value }) => value))
 
 it('splits a script at the semicolons between its statements, and at no others', () => {

@@ -79,11 +79,15 @@ function blocksOf(statement: readonly Token[]): Token[][] {
   })
 }
 
+/** The SQL statements of a block, without its declarations and assignments: a variable may be called `reset`. */
 function splitBlock(block: readonly Token[]): Token[][] {
   const statements: Token[][] = [[]]
   let cases = 0
+  let isDeclaring = false
   block.forEach((token, index) => {
     const word = keyword(token)
+    if (word === 'declare' || word === 'begin') isDeclaring = word === 'declare'
+    if (isDeclaring) return
     const isInStatement = (statements.at(-1)?.length ?? 0) > 0
     // The THEN and ELSE of a CASE expression start no statement.
     if (word === 'case' && isInStatement && keyword(block[index - 1]) !== 'end') cases++
@@ -91,5 +95,5 @@ function splitBlock(block: readonly Token[]): Token[][] {
     if (cases === 0 && BLOCK_WORDS.has(word)) statements.push([])
     else statements.at(-1)?.push(token)
   })
-  return statements
+  return statements.filter(([, second]) => ![':', '='].includes(keyword(second)))
 }
