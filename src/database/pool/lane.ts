@@ -6,6 +6,8 @@ import type { PoolContext, Server } from './server.js'
 import type { Claimant, Target } from './target.js'
 
 const READ_ONLY_TRANSACTION = '25006'
+/** The checks of a large schema can take some seconds on a sound connection. */
+const LEAST_CHECK_MS = 10_000
 
 interface Waiter {
   readonly lane: Lane
@@ -60,6 +62,17 @@ export class Lane implements Claimant {
     const waiting = this.target.isDown ? Promise.reject(this.target.failure?.cause) : this.#wait()
     if (channels.connectionWait.hasSubscribers) this.#publish(waiting)
     return waiting
+  }
+
+  /** Gives a deadline to the checks that come before a borrower's first statement, which no unit's timeout covers. */
+  async awaitChecks(connection: Connection, checks: unknown): Promise<void> {
+    const limitMs = Math.max(this.context.pool.acquireTimeoutMs, LEAST_CHECK_MS)
+    const deadline = this.context.detached(() => setTimeout(() => connection.sever(), limitMs))
+    try {
+      await checks
+    } finally {
+      clearTimeout(deadline)
+    }
   }
 
   /** Call with each error that a statement gets, before the connection is released. */
