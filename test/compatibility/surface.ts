@@ -28,6 +28,7 @@ export const OPTIONS = {
     verify: ['first', 'all', false],
     drainTimeoutMs: [0, 1000],
     drizzle: [{ casing: 'snake_case', logger: false }, { casing: 'camelCase' }, { logger: { logQuery() {} } }],
+    catalogPostgres: [{ keep_alive: 60 }],
     postgres: [
       () => ({}),
       { ssl: false, sslnegotiation: 'postgres', channel_binding: 'prefer', require_auth: 'scram-sha-256' },

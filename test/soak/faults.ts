@@ -44,7 +44,7 @@ export async function runFaults(run) {
       await server.stop({ immediate: random.next() < 0.5 })
       await server.start()
     },
-    'primary switched over': () => switchOver(run),
+    'primary switched over': () => switchOver(run, random.pick(['database1', 'by_schema', 'by_row'])),
     'catalog restored': () => restoreCatalog(run, random.pick(TENANTS).id),
     'column type changed': async () => {
       for (const type of ['timestamptz', 'timestamp']) {

@@ -1,5 +1,6 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import { remaining } from './audit.js'
-import { asSuperuser, ROLE } from './deployment.js'
+import { asSuperuser, ROLE, TENANTS } from './deployment.js'
 
 const PATIENCE_MS = 15_000
 const QUIET_MS = 1000
@@ -10,7 +11,7 @@ const QUIET_WRITES = 30
  * server plays both parts, so that the audit has one history to read. A role's setting outranks the server's, and reaches
  * new sessions only.
  */
-export async function switchOver({ server, progress, report }) {
+export async function switchOver({ server, progress, report }, database) {
   const run = (...statements) =>
     asSuperuser(server, 'postgres', async (sql) => {
       await sql`set default_transaction_read_only = off`
@@ -22,6 +23,9 @@ export async function switchOver({ server, progress, report }) {
     time: Date.now(),
   })
 
+  // With every database busy, the cap would replace the old connections by chance, and so hide a pool that keeps them.
+  progress.onlyTenants = TENANTS.filter((tenant) => tenant.database === database).map(({ id }) => id)
+  await sleep(QUIET_MS / 2)
   await run(
     `alter role ${ROLE} set default_transaction_read_only = off`,
     'alter system set default_transaction_read_only = on',
@@ -40,6 +44,7 @@ export async function switchOver({ server, progress, report }) {
       : [`writes still fail ${PATIENCE_MS} ms after a switchover, ${now.refused - began.refused} so far`]
   }
   for (const detail of await remaining(stillFailing, PATIENCE_MS)) report('switchover', detail)
+  progress.onlyTenants = undefined
   await run(
     'alter system reset default_transaction_read_only',
     'select pg_reload_conf()',

@@ -63,6 +63,7 @@ export function send(port, agent, { op, path, isWrite, tenant, byHeader, pause =
 /** Sends requests until `isDone()`, and judges each response. `progress` is kept up to date for the others. */
 export async function runTraffic({ port, seed, clients, progress, isDone, report }) {
   const agent = new Agent({ keepAlive: true })
+  let nextOp = 0
 
   function judge({ op, path, tenant, isWrite, failure }, { status, body }) {
     const what = `request ${op} (${path} as ${tenant})`
@@ -85,7 +86,9 @@ export async function runTraffic({ port, seed, clients, progress, isDone, report
         await sleep(100)
         continue
       }
-      const planned = plan(seed, progress.sent++)
+      const planned = plan(seed, nextOp++)
+      if (progress.onlyTenants?.includes(planned.tenant) === false) continue
+      progress.sent++
       const response = await send(port, agent, planned)
       judge(planned, response)
       // Or an outage, in which refusals are quick, would use up most of the requests.
