@@ -80,7 +80,7 @@ export class Binding {
       if (!preparedText || !prepared.discardIfStale(text, error) || !mayResend()) throw error
       return this.#sendBatch(connection, statement)
     })
-    prepared.learn(text, result.statement.types)
+    prepared.learn(text, result.statement)
     return result
   }
 

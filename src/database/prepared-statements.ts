@@ -1,12 +1,14 @@
 import { randomUUID } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import { UNKNOWN_TYPE } from './parameters.js'
+import { type Description, type SafetyCheck, safetyChecksOf } from './safe-values.js'
 
 interface Preparation {
   /** The statement with a comment of its own, because the driver and poolers share prepared statements by their text. */
   readonly text: string
   /** The parameter types that the server chose. Unknown until the statement has succeeded. */
-  readonly types: readonly number[] | undefined
+  readonly types?: readonly number[]
+  readonly checks?: readonly SafetyCheck[]
 }
 
 interface ServerError {
@@ -17,22 +19,6 @@ interface ServerError {
 }
 
 const MOST_STATEMENTS = 500
-const UUID = /^[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}$/
-
-const isInteger = (bits: number) => (value: unknown) =>
-  (Number.isSafeInteger(value) || typeof value === 'bigint') && Math.abs(Number(value)) < 2 ** (bits - 1)
-const isText = (value: unknown) => typeof value !== 'object'
-
-/** By type, the values that it holds exactly as they were written, so that a cast to a newer type loses nothing. */
-const HOLDS_EXACTLY: Readonly<Record<number, (value: unknown) => boolean>> = {
-  16: (value) => typeof value === 'boolean',
-  20: isInteger(64),
-  21: isInteger(16),
-  23: isInteger(32),
-  25: isText,
-  1043: isText,
-  2950: (value) => typeof value === 'string' && UUID.test(value),
-}
 
 /**
  * The statements that one tenant's application has prepared. The server fixes a prepared statement's parameter types for
@@ -49,17 +35,19 @@ export class PreparedStatements {
     if (!this.#areKept) return undefined
     const known = this.#known.get(text)
     // No connection has seen the new text, so the first run gets the current types.
-    if (!known) return this.#renew(text, undefined).text
-    const isSafe = known.types?.every((type, index) => params[index] === null || HOLDS_EXACTLY[type]?.(params[index]))
+    if (!known) return this.#renew(text).text
+    const isSafe = known.checks?.every((check, index) => params[index] === null || check(params[index]))
     return isSafe ? known.text : undefined
   }
 
   /** Takes the parameter types that the driver reports with a result. They are `unknown` if it did not ask for them. */
-  learn(text: string, types: readonly number[]): void {
+  learn(text: string, description: Description): void {
+    const { types } = description
     const known = this.#known.peek(text)
     if (!known || types.includes(UNKNOWN_TYPE)) return
-    if (!known.types) this.#known.set(text, { text: known.text, types })
-    else if (types.some((type, index) => type !== known.types?.[index])) this.#renew(text, types)
+    if (known.types?.every((type, index) => type === types[index])) return
+    const current = known.types ? this.#renew(text) : known
+    this.#known.set(text, { text: current.text, types, checks: safetyChecksOf(text, description) })
   }
 
   /** Whether the server turned down the prepared statement before running any of it. If so, it is not used again. */
@@ -74,12 +62,12 @@ export class PreparedStatements {
     }
     // Only parsing gives an error a position in the text.
     const isStale = routine === 'RevalidateCachedQuery' || (position !== undefined && code?.startsWith('42') === true)
-    if (isStale) this.#renew(text, undefined)
+    if (isStale) this.#renew(text)
     return isStale
   }
 
-  #renew(text: string, types: Preparation['types']): Preparation {
-    const preparation = { text: `${text}\n-- ${randomUUID()}`, types }
+  #renew(text: string): Preparation {
+    const preparation = { text: `${text}\n-- ${randomUUID()}` }
     this.#known.set(text, preparation)
     return preparation
   }

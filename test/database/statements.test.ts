@@ -59,6 +59,18 @@ describe.each(ISOLATIONS)('under %s isolation', (isolation) => {
     }
   })
 
+  it('keeps using a prepared statement that looks a row up by a text column', async () => {
+    const { db } = await start()
+    const query = db
+      .select()
+      .from(notes)
+      .where(eq(notes.text, placeholder('text')))
+      .prepare('by_text')
+    for (const text of ['a', 'b', 'c']) await query.execute({ text })
+    const runs = await db.execute('select (generic_plans + custom_plans)::int as runs from pg_prepared_statements')
+    expect([...runs]).toEqual([{ runs: 3 }])
+  })
+
   it.each([true, false])('takes one round trip for a statement, even its first time (prepare: %s)', async (prepare) => {
     const proxy = await startProxy()
     const { db, unitOfWork } = await start({ prepare }, through(proxy))
@@ -99,6 +111,7 @@ describe.each(ISOLATIONS)('under %s isolation', (isolation) => {
       ['integer', 'text', 1, '007'],
       ['jsonb', 'text', '{}', '{"b":1,  "a":2}'],
       ['text', 'integer', '1', '2'],
+      ['text', 'char(9)', 'a', 'b '],
       ['uuid', 'text', '0'.repeat(32), 'A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11'],
     ])('stores and finds what was sent after %s becomes %s', async (from, to, before, after) => {
       await addColumn(from)
