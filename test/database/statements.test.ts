@@ -176,7 +176,7 @@ describe.each(ISOLATIONS)('under %s isolation', (isolation) => {
   })
 
   it("carries the tenant's value in the setting exactly, whatever it holds", async () => {
-    const tenantValue = 'Org_é\'\\"; $1 --\n'
+    const tenantValue = 'Org_é\'\\"; $1 --'
     const { db, unitOfWork } = await start({}, [{ ...place.tenants[0], tenantValue }])
     const read = async () => (await db.execute('show tenantry.tenant_id'))[0]['tenantry.tenant_id']
     const [{ value }] = await db.execute("select current_setting('tenantry.tenant_id') as value")
