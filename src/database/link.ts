@@ -65,7 +65,12 @@ export class Link {
     try {
       connection = await this.#lane.acquire()
       const { edition } = verdicts
-      if (this.#checked !== edition) await verdicts.require(connection, this.record, this.#lane.target.destination)
+      if (this.#checked !== edition) {
+        await this.#lane.awaitChecks(
+          connection,
+          verdicts.require(connection, this.record, this.#lane.target.destination),
+        )
+      }
       this.#checked = edition
       if (this.#interruption) throw this.#interruption
       return connection

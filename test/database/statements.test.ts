@@ -126,7 +126,7 @@ describe.each(ISOLATIONS)('under %s isolation', (isolation) => {
 
     it('gives its rows after a column is widened, alone and in a unit of work', async () => {
       await addColumn('varchar(50)')
-      const { db, unitOfWork } = await start()
+      const { db, unitOfWork } = await open({ tenants: place.tenants, pool: { maxConnections: 1 } })
       const { insert, read } = queriesOn(db, way)
       await insert({ id: 1, value: 'a' })
       const twice = async () => [...(await read({ id: 1 })), ...(await read({ id: 1 }))]
@@ -230,6 +230,6 @@ it('serves tables and enums that are dropped and made again with other types, as
       create table samples (note_id int, value ${type})`)
     const { insert, read } = queriesOn(db, 'built each time')
     await insert({ id: 1, value: 'a' })
-    expect(await read({ id: 1 }), type).toEqual([{ value: 'a' }])
+    for (const _ of [1, 2]) expect(await read({ id: 1 }), type).toEqual([{ value: 'a' }])
   }
 })
