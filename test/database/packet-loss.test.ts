@@ -1,7 +1,7 @@
-import { beforeAll, expect, it } from 'vitest'
+import { beforeAll, expect, it, onTestFinished, vi } from 'vitest'
 import { createDatabase } from '../support/postgres.js'
 import { base, open as openDirectory, provisioned } from '../tenants/fixtures.js'
-import { execute, failureOf, open, until } from './fixtures.js'
+import { execute, failureOf, open, provision, until } from './fixtures.js'
 import { startProxy } from './proxy.js'
 
 let url
@@ -61,6 +61,21 @@ it('fails a statement that gets no answer when the tenancy closes', async () => 
   await until(() => expect(connections().idle).toBe(0))
   await tenancy.close()
   expect(await failure).toMatchObject({ code: 'SCOPE_CLOSED' })
+})
+
+it("gives up on the check of a tenant's isolation when that gets no answer", async () => {
+  const proxy = await startProxy()
+  const [acme] = (await provision('row')).tenants
+  const { pid } = await open({ tenants: [{ ...acme, connectionString: proxy.through(acme.connectionString) }] })
+  const timers = vi.spyOn(globalThis, 'setTimeout')
+  onTestFinished(() => timers.mockRestore())
+  const deadline = () => timers.mock.calls.find(([, ms]) => ms === 10_000)?.[0]
+  proxy.onSend = () => (deadline() ? 'hang' : undefined)
+  const failure = failureOf(pid())
+  await until(() => deadline()())
+  expect(await failure).toMatchObject({ code: 'TENANT_UNAVAILABLE' })
+  proxy.onSend = () => undefined
+  await until(pid)
 })
 
 it("replaces the catalog's connection when it falls silent, and fails no write for that", async () => {
