@@ -1,20 +1,20 @@
 import { relations } from 'drizzle-orm'
-import { foreignKey, integer, pgTable, primaryKey, text, unique } from 'drizzle-orm/pg-core'
+import { foreignKey, integer, pgTable, primaryKey, text } from 'drizzle-orm/pg-core'
 import { tenantId, tenantPolicy } from 'fastify-tenantry'
 
 // `tenantId()` and `tenantPolicy()` are for the tenants that share these tables. The others don't mind them.
+// Postgres checks a key against every tenant's rows, so each key starts with the tenant.
 
 export const notes = pgTable(
   'notes',
   {
-    id: integer('id').primaryKey().generatedAlwaysAsIdentity(),
+    id: integer('id').generatedAlwaysAsIdentity(),
     text: text('text').notNull(),
     tenantId: tenantId(),
   },
-  (note) => [tenantPolicy(), unique('notes_of_tenant').on(note.tenantId, note.id)],
+  (note) => [tenantPolicy(), primaryKey({ name: 'notes_by_tenant', columns: [note.tenantId, note.id] })],
 )
 
-// Keys see past row security, so each of them includes the tenant.
 export const tags = pgTable(
   'tags',
   { tenantId: tenantId(), noteId: integer('note_id').notNull(), name: text('name').notNull() },

@@ -65,7 +65,7 @@ export function closeTable(table: Closable, roles: readonly string[], forces: bo
   const to = roles.map(quoteName).join(', ')
   const saved = JSON.stringify({ wasEnabled: isEnabled, wasForced: isForced, policyCount })
   // With no permissive policy Postgres skips the restrictive ones, and the table would look empty rather than fail.
-  const companion = isEnabled ? `TO ${to} USING (${RAISE})` : `USING (current_user NOT IN (${roles.map(quoteText)}))`
+  const companion = `USING (CASE WHEN current_user IN (${roles.map(quoteText)}) THEN ${RAISE} ELSE ${!isEnabled} END)`
   return [
     `ALTER TABLE ${name} ENABLE ROW LEVEL SECURITY${forces ? ', FORCE ROW LEVEL SECURITY' : ''}`,
     ...dropClosingPolicies(table),

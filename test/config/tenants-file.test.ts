@@ -263,3 +263,42 @@ it.each([
 ])('says that %s is none of the encodings', (_, bytes, line) => {
   expect(decode(bytes)).toEqual({ path: [], line, message: expect.stringMatching(/not UTF-8 or UTF-16/) })
 })
+
+describe('tenantColumn and tenantValue', () => {
+  it('come from defaults with the id put in, and are exact on a tenant', () => {
+    vi.stubEnv('ORG', '007')
+    const records = recordsOf({
+      defaults: { ...defaults, tenantColumn: ' Org Id ', tenantValue: 'Org_{id}' },
+      tenants: [
+        { id: 'A' },
+        { id: 'b', tenantColumn: 'org', tenantValue: 'X {id}' },
+        { id: 'c', tenantValue: '${ORG}' },
+      ],
+    })
+    expect(records.map(({ tenantColumn, tenantValue }) => [tenantColumn, tenantValue])).toEqual([
+      ['Org Id', 'Org_a'],
+      ['org', 'X {id}'],
+      ['Org Id', '007'],
+    ])
+  })
+
+  it.each([
+    [{ tenantValue: '' }, 'is empty'],
+    [{ tenantValue: 'a\0b' }, 'no control characters'],
+    [{ tenantValue: 'a\ud800' }, 'no control characters'],
+    [{ tenantValue: 'acme ' }, 'ends with a space'],
+    [{ tenantValue: 'x'.repeat(256) }, 'at most 255'],
+    [{ tenantValue: 42 }, 'text in double quotes'],
+    [{ tenantColumn: '' }, 'must be a name'],
+    [{ tenantColumn: 'x'.repeat(64) }, '63 bytes'],
+    [{ tenantColumn: 'ctid' }, "Postgres's own"],
+    [{ tenantColumn: 'org_{id}' }, 'tenants share the column'],
+  ])('refuse %j', (keys, expected) => {
+    expect(messagesOf({ defaults, tenants: [{ id: 'a', ...keys }] })).toEqual([expect.stringContaining(expected)])
+  })
+
+  it('refuse one value for all tenants, and say so once', () => {
+    const config = { defaults: { ...defaults, tenantValue: 'acme' }, tenants: [{ id: 'a' }, { id: 'b' }] }
+    expect(messagesOf(config)).toEqual([expect.stringContaining('Put {id} in it')])
+  })
+})
