@@ -55,7 +55,7 @@ export function judgeRelation(
   const steps = faults.flatMap((fault) => fault.steps)
   if (closure && faults.length > 0) {
     sentences.push('A migration has closed it to the tenants until that is mended.')
-    steps.push(...reopenAfterFix(relation, closure))
+    steps.push(note('The rest reopens it by hand. A migration can leave it out.'), ...reopenAfterFix(relation, closure))
   } else if (closure) {
     sentences.push(`A migration closed ${name} to the tenants, and it is still closed although it is in order now.`)
     steps.push(note('Run "tenantry migrate", or:'), ...reopen(relation, closure))

@@ -83,7 +83,7 @@ export async function unsafeRelations(sql: Queries, target: Target): Promise<Uns
     select rolname::text as role from pg_roles
     where not rolsuper and not rolbypassrls
       and (to_jsonb(rolname::text) <@ ${JSON.stringify(target.roles)}::text::jsonb
-        or (rolname = session_user and ${String(ownerServes(target))}::text = 'true'))`
+        or (rolname in (session_user, current_user) and ${String(ownerServes(target))}::text = 'true'))`
   const tenantSchemas = await select<{ name: string }>(
     `select nspname as name from pg_namespace n where ${IS_TENANT_SCHEMA}`,
   )

@@ -100,7 +100,9 @@ const UNIQUE_KEYS = `
     )
   order by 2, 1`
 
-const IN_SCHEMA_TOO = note('Make the same change in the drizzle schema.')
+const IN_SCHEMA_TOO = note(
+  "Put this in a migration, where it is checked against every tenant's rows, and change the drizzle schema too.",
+)
 
 function foreignKeyProblem(key: ForeignKey): IsolationProblem {
   const { name, table, parent, column } = key

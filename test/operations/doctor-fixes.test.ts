@@ -38,7 +38,7 @@ describe('the fixes that doctor prints', () => {
           )
           .join('')}
       create domain number as int;
-      ${types.map((type) => `create table "${type}" as select unnest(array['7', '8'])::${type} as tenant_id;`).join('')}
+      ${types.map((type) => `create table "of ${type}" as select unnest(array['7', '8'])::${type} as tenant_id;`).join('')}
       create view peek as table pushed; create materialized view totals as select 1;
       create table bare (a int); create table narrow (a int);
       grant all on all tables in schema public to ${d.app.name}, public;
@@ -54,7 +54,7 @@ describe('the fixes that doctor prints', () => {
       await query(d.url('rows'), truncates[0].fix)
 
       expect(await findingsOf(d, 'isolation', 'truncate', 'connection')).toEqual([])
-      for (const name of [...Object.keys(tables), ...types.map((type) => `"${type}"`), 'peek'])
+      for (const name of [...Object.keys(tables), ...types.map((type) => `"of ${type}"`), 'peek'])
         expect(column(await asTenant(tenancy, '7', `select tenant_id::text from ${name}`)), name).toEqual(['7'])
     },
   )
