@@ -1,3 +1,4 @@
+import { quote } from '../errors.js'
 import { type ConnectionTarget, parseConnectionString } from './connection-string.js'
 import { labelUnder } from './hosts.js'
 import { needsOf } from './needs.js'
@@ -29,6 +30,12 @@ export function routeKey({ server, database, user }: ConnectionTarget): string {
 }
 
 export const routeOf = (url: string) => routeKey(parseConnectionString(url))
+
+/** The route of a URL, for a message. */
+export function showRoute(url: string): string {
+  const { server, database, user } = parseConnectionString(url)
+  return quote(`${user}@${server}/${database}`, 400)
+}
 
 export function claimsOf(record: TenantRecord, domains: readonly string[]): Claim[] {
   const { id, hosts, connectionString, adminConnectionString, databases } = record

@@ -13,8 +13,8 @@ import { IsolationVerdicts } from './isolation-verdicts.js'
 import type { LinkContext } from './link.js'
 import { checkDrizzleOptions } from './options.js'
 import { Pools } from './pool/pools.js'
-import { hasTenantColumn } from './row-columns.js'
 import { Sandbox } from './sandbox.js'
+import { SharingCheck } from './sharing-check.js'
 import { createSharedParts, Handles } from './tenant-data.js'
 import type { Databases, DrizzleOptions, DrizzleSchema, PostgresOptions } from './types.js'
 import type { Unit } from './unit.js'
@@ -31,19 +31,20 @@ export interface DatabasesOptions {
   context: AsyncContext<unknown, Unit>
 }
 
-export function createDatabases({ pool, schema, drizzle, postgres, log, context }: DatabasesOptions): Databases {
+export function createDatabases(options: DatabasesOptions): Databases {
+  const { pool, schema, drizzle, postgres, log, neighbours, context } = options
   const detached = <T>(fn: () => T) => context.detached(fn)
   const parts = createSharedParts(schema, checkDrizzleOptions(drizzle))
   const destinations = new Destinations(postgres, pool, log)
   const pools = new Pools({ pool, log, detached })
-  const verdicts = new IsolationVerdicts(schema, log)
+  const sharing = neighbours && new SharingCheck(neighbours, withConnection, log)
+  const verdicts = new IsolationVerdicts({ schema, sharing, log, detached })
   const links: LinkContext = {
     pools,
     destinations,
     verdicts,
     log,
     prepare: pool.prepare,
-    hasTenantColumn: hasTenantColumn(schema),
   }
   const shared = { ...links, context, detached, sandbox: new Sandbox(links), live: new Set<Units>(), isClosed: false }
 
@@ -81,6 +82,7 @@ export function createDatabases({ pool, schema, drizzle, postgres, log, context 
     tenantStats: () => pools.tenantStats(),
     async close() {
       shared.isClosed = true
+      verdicts.forget()
       await Promise.all([...[...shared.live].map((units) => units.abort()), pools.close()])
     },
   }

@@ -1,13 +1,16 @@
 import type { Sql } from 'postgres'
 import { parseConnectionString } from '../config/connection-string.js'
 import { CATALOG_SCHEMA } from '../config/names.js'
+import { wouldShareData } from '../config/needs.js'
 import type { TenantRecord } from '../config/types.js'
 import type { Databases } from '../database/types.js'
 import { ProvisioningFailed, quote } from '../errors.js'
 import { quoteName } from '../sql/quoting.js'
-import { asOwner, besideDatabase, inTransaction, type Queries } from './connection.js'
+import { asOwner, inTransaction, type Queries } from './connection.js'
+import { besideDatabase } from './maintenance-database.js'
+import { checkSpelling } from './row-spelling.js'
 import { hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from './failures.js'
-import { checkAdminLeadsHome, checkNotShared, clash } from './identity.js'
+import { checkAdminLeadsHome, checkNotShared } from './identity.js'
 import { lock } from './ledger.js'
 import { IS_TENANT_SCHEMA } from './row-security.js'
 import { ownerUrl, placeOf } from './targets.js'
@@ -23,7 +26,7 @@ export async function checkDrop(
   const urlsOf = (other: TenantRecord) => {
     if (isolation === 'database') return [other.connectionString, ...Object.values(other.databases)]
     const reads = schemaName !== undefined && other.sharedSchemas.includes(schemaName)
-    return reads || clash(record, other) ? [other.connectionString] : []
+    return reads || wouldShareData(record, other) ? [other.connectionString] : []
   }
   await checkAdminLeadsHome(databases, record).catch(async (error: unknown) => {
     // With no database at the admin's end, the drop is done only if there is none at the tenant's end either.
@@ -35,24 +38,25 @@ export async function checkDrop(
     asOwner(databases, record, async (sql) => {
       if (isolation === 'database') await checkDatabaseIsOwn(sql, record)
       else if (schemaName !== undefined) await checkSchemaIsOwn(sql, schemaName)
+      else await checkSpelling(sql, record, all.filter(({ id }) => id !== record.id))
     }).then(() => checkNotShared(databases, record, all, urlsOf)),
   )
 }
 
 /** Drops the tenant's database, schema or rows. What is gone already is no error, so it can be run again. */
-export async function dropData(databases: Databases, record: TenantRecord): Promise<void> {
-  const { id, isolation, schemaName } = record
-  if (isolation === 'database') return dropDatabase(databases, record)
-  const drop = (sql: Sql) => (schemaName === undefined ? deleteRowsOf(sql, id) : dropSchema(sql, schemaName))
+export async function dropData(databases: Databases, record: TenantRecord, others: readonly TenantRecord[] = []): Promise<void> {
+  const { isolation, schemaName } = record
+  if (isolation === 'database') return dropDatabase(databases, record, others)
+  const drop = (sql: Sql) => (schemaName === undefined ? deleteRowsOf(sql, record) : dropSchema(sql, schemaName))
   await unlessMissing(asOwner(databases, record, drop))
 }
 
 /** Other processes, and poolers, keep idle connections to it, and each of them would block the drop. */
-async function dropDatabase(databases: Databases, record: TenantRecord): Promise<void> {
+async function dropDatabase(databases: Databases, record: TenantRecord, others: readonly TenantRecord[]): Promise<void> {
   const urls = new Set([record.connectionString, ownerUrl(record)])
   const name = quoteName(parseConnectionString(record.connectionString).database)
   const drop = (how: string) =>
-    besideDatabase(databases, record, (sql) => sql.unsafe(`drop database if exists ${name} ${how}`))
+    besideDatabase(databases, record, others, (sql) => sql.unsafe(`drop database if exists ${name} ${how}`))
   for (const url of urls) await databases.disconnect(url)
   try {
     await drop('with (force)')
@@ -126,6 +130,6 @@ async function checkSchemaIsOwn(sql: Queries, schema: string): Promise<void> {
     order by 1 limit 5`
   if (outside.length === 0) return
   throw new ProvisioningFailed(
-    `Dropping schema ${quote(schema)} would take with it what is not the tenant's: ${outside.map(({ what }) => what).join('; ')}. Part these from the schema first.`,
+    `Dropping schema ${quote(schema)} would take with it what is not the tenant's: ${outside.map(({ what }) => what).join('; ')}. Drop those objects, or remove their dependence on the schema, first.`,
   )
 }

@@ -1,71 +1,105 @@
+import type { Sql } from 'postgres'
+import { routeOf } from '../config/claims.js'
 import { parseConnectionString } from '../config/connection-string.js'
+import { servedUrls } from '../config/namesakes.js'
+import { wouldShareData } from '../config/needs.js'
 import type { TenantRecord } from '../config/types.js'
+import { selectOn } from '../database/catalog-query.js'
+import { isSameDatabase, type Sighting, sight } from '../database/sighting.js'
 import type { Databases } from '../database/types.js'
 import { ProvisioningFailed, quote } from '../errors.js'
-import type { Queries } from './connection.js'
-import { explain, isMissingDatabase } from './failures.js'
-import { ownerUrl, placeOf } from './targets.js'
+import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase } from './failures.js'
+import { ownerUrl, placeOf, serverOf } from './targets.js'
+
+export const identityOf = (sql: Sql) => sight(selectOn(sql))
+
+export const identify = (databases: Databases, record: TenantRecord, url: string) =>
+  databases.withConnection(record, url, identityOf)
+
+/** The server, or a pooler, answered and turned the user away. */
+const isRefusedLogin = (error: unknown) =>
+  !isMissingDatabase(error) && hasCode(error, '28P01', '28000', '08P01', INSUFFICIENT_PRIVILEGE)
 
 /**
- * The same text for one database however it is reached, until its server restarts. The system identifier would last
- * longer, but a restored copy shares it, and hosted servers may not let it be read.
+ * An admin URL inherited from `defaults` may lead to a database of the same name on another server, by its host or by
+ * its user. `known` are answers that were had a moment ago, by route.
  */
-export async function identityOf(sql: Queries): Promise<{ server: string; database: string }> {
-  const [row] = await sql<{ started: string; name: string }[]>`
-    select extract(epoch from pg_postmaster_start_time())::text as started, current_database()::text as name`
-  return { server: `${row?.started}`, database: `${row?.started}/${row?.name}` }
-}
+export async function checkAdminLeadsHome(
+  databases: Databases,
+  record: TenantRecord,
+  known?: ReadonlyMap<string, Sighting>,
+): Promise<void> {
+  const [admin, own] = [ownerUrl(record), record.connectionString]
+  if (routeOf(admin) === routeOf(own)) return
+  const seen = known?.get(routeOf(admin))
+  if (seen && seen.database === known?.get(routeOf(own))?.database) return
 
-const identify = async (databases: Databases, record: TenantRecord, url: string) =>
-  (await databases.withConnection(record, url, identityOf)).database
-
-/** An admin URL inherited from `defaults` may lead to a database of the same name on another server. */
-export async function checkAdminLeadsHome(databases: Databases, record: TenantRecord): Promise<void> {
-  const admin = ownerUrl(record)
-  if (parseConnectionString(admin).server === parseConnectionString(record.connectionString).server) return
-  const [one, other] = [admin, record.connectionString]
-  if ((await identify(databases, record, one)) === (await identify(databases, record, other))) return
+  const first = await identify(databases, record, admin)
+  const second = await identify(databases, record, own).catch((error: unknown) => {
+    // The application's role may be one that a migration is about to create or let in.
+    if (serverOf(admin) === serverOf(own) && isRefusedLogin(error)) return first
+    throw error
+  })
+  if (first.database === second.database) return
   throw new ProvisioningFailed(
-    `The adminConnectionString of tenant "${record.id}" leads to another server than its connectionString. Give it one for its own server.`,
+    `The adminConnectionString of tenant "${record.id}" leads to another server than its connectionString does. Give the tenant an adminConnectionString for its own server.`,
   )
 }
 
-/** Whether two tenants would share data if they were in one database. */
-export function clash(one: TenantRecord, other: TenantRecord): boolean {
-  if (one.isolation === 'database' || other.isolation === 'database') return true
-  const schemaOf = ({ schemaName }: TenantRecord) => schemaName ?? 'public'
-  return (one.isolation === 'schema' || other.isolation === 'schema') && schemaOf(one) === schemaOf(other)
+/** Those of a tenant's URLs that must not lead to the database of `record`. */
+export type UrlsOf = (other: TenantRecord) => readonly string[]
+
+/** A further database on another host, such as a replica, is left to the check before a tenant is served. */
+export function clashingUrls(record: TenantRecord): UrlsOf {
+  const server = serverOf(record.connectionString)
+  return (other) =>
+    wouldShareData(record, other) ? servedUrls(other).filter((url, i) => i === 0 || serverOf(url) === server) : []
 }
 
-/**
- * Refuses if another tenant's URL leads to the database of `record`, under any host name. `urlsOf` gives those of a
- * tenant's URLs that would matter.
- */
+/** Refuses if another tenant's URL leads to the database of `record`, under any host name or user. */
 export async function checkNotShared(
   databases: Databases,
   record: TenantRecord,
   all: readonly TenantRecord[],
-  urlsOf = (other: TenantRecord) => (clash(record, other) ? [other.connectionString] : []),
+  urlsOf = clashingUrls(record),
 ): Promise<void> {
-  const { server, database } = parseConnectionString(record.connectionString)
+  const { database } = parseConnectionString(record.connectionString)
+  const ownRoute = routeOf(record.connectionString)
   const refusal = (other: TenantRecord) =>
     new ProvisioningFailed(`Tenant "${other.id}" uses ${placeOf(record)} too. Move or remove that tenant first.`)
   const asked = new Set<string>()
-  for (const other of all.filter(({ id }) => id !== record.id)) {
-    for (const url of urlsOf(other)) {
-      const theirs = parseConnectionString(url)
-      if (theirs.database !== database || asked.has(theirs.server)) continue
-      if (theirs.server === server) throw refusal(other)
-      asked.add(theirs.server)
-      // Ours is read on both sides of theirs, so that a restart in between can't make one database look like two.
-      const before = await identify(databases, record, ownerUrl(record))
-      const found = await identify(databases, other, url).catch((error: unknown) => {
+  let ours: Sighting | undefined
+  for (const other of all) {
+    for (const url of other.id === record.id ? [] : urlsOf(other)) {
+      ours ??= await identify(databases, record, ownerUrl(record))
+      const name = parseConnectionString(url).database
+      if ((name !== database && name !== ours.name) || asked.has(routeOf(url))) continue
+      if (routeOf(url) === ownRoute) throw refusal(other)
+      asked.add(routeOf(url))
+      const theirs = await identify(databases, other, url).catch((error: unknown) => {
         if (isMissingDatabase(error)) return undefined
         throw new ProvisioningFailed(
-          `Tenant "${other.id}" has a database named ${quote(database)} too, and it can't be reached to tell whether it is the same one: ${explain(error)}`,
+          `Tenant "${other.id}" has a database named ${quote(name)} too, and it can't be reached to tell whether it is the same one: ${explain(error)}`,
         )
       })
-      if (found === before || found === (await identify(databases, record, ownerUrl(record)))) throw refusal(other)
+      if (theirs && (await isOurs(databases, record, ours, theirs))) throw refusal(other)
     }
   }
+}
+
+/** Refuses a tenant that would have the catalog's database for its own. */
+export async function checkNotCatalog(databases: Databases, record: TenantRecord, catalog: string | undefined) {
+  if (catalog === undefined || record.isolation !== 'database') return
+  const ours = await identify(databases, record, ownerUrl(record))
+  if (!ours.holdsCatalog || !(await isOurs(databases, record, ours, await identify(databases, record, catalog)))) return
+  throw new ProvisioningFailed(
+    `The ${placeOf(record)} is the catalog's. Under "database" isolation a tenant needs a database of its own.`,
+  )
+}
+
+/** After a restart between the two answers, one database would look like two, so ours is asked again. */
+async function isOurs(databases: Databases, record: TenantRecord, ours: Sighting, theirs: Sighting): Promise<boolean> {
+  return (
+    isSameDatabase(ours, theirs) ?? (await identify(databases, record, ownerUrl(record))).database === theirs.database
+  )
 }

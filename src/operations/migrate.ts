@@ -1,8 +1,13 @@
 import { z } from 'zod'
+import { routeOf } from '../config/claims.js'
 import type { TenantRecord } from '../config/types.js'
 import { ConfigInvalid } from '../errors.js'
 import { applyFile, settle } from './apply.js'
-import { asOwner, createDatabase } from './connection.js'
+import { asOwner } from './connection.js'
+import { type Located, locate } from './locate.js'
+import { createDatabase } from './maintenance-database.js'
+import { reviewRows } from './row-review.js'
+import { findSharedData, SHARED_DATA_FIX } from './shared-data.js'
 import { explain, isMissingDatabase } from './failures.js'
 import { checkAdminLeadsHome } from './identity.js'
 import { clearMark } from './ledger.js'
@@ -11,7 +16,7 @@ import { checkOptions, requireTenant } from './options.js'
 import { concurrencyWithin, inParallel } from './parallel.js'
 import { refusalOf } from './plan.js'
 import { type Survey, survey } from './survey.js'
-import { databaseOf, targetsOf } from './targets.js'
+import { databaseOf, groupBy, ownerUrl } from './targets.js'
 import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from './types.js'
 
 const Options = z.strictObject({
@@ -38,8 +43,23 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   }
 
   const concurrency = concurrencyWithin(pool, options.concurrency)
-  const targets = targetsOf(options.tenants ? [...chosen.values()] : all, all)
-  const surveys = await survey(databases, targets, files, { concurrency, listsFirst: options.createDatabases })
+  const wanted = options.tenants ? [...chosen.values()] : all
+  const listsFirst = options.createDatabases
+  const find = () => locate(databases, wanted, all, { concurrency, listsFirst, withRivals: true })
+  let located = await find()
+  const created = listsFirst && !options.dryRun ? await createMissing(wiring, located, all, files) : new Set<string>()
+  // Only a database that exists can say which other URLs lead to it.
+  if (created.size > 0) located = await find()
+
+  const { targets, sightings } = located
+  const surveys = await survey(databases, targets, files, { concurrency, listsFirst, sightings })
+  const refusals = sharedDataRefusals(all, located)
+  for (const found of surveys) {
+    const { records } = found.target
+    if (records.some((record) => created.has(routeOf(ownerUrl(record))))) found.unsettled = true
+    found.error ??= records.map(({ id }) => refusals.get(id)).find(Boolean)
+  }
+  const warnings: MigrationReport['warnings'] = []
   const work = surveys.map((found) => ({
     found,
     outcome: outcomeOf(found),
@@ -47,7 +67,12 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   let done = 0
   await inParallel(work, concurrency, async ({ found, outcome }) => {
     try {
-      await bringUpToDate(wiring, found, files, options, outcome)
+      await bringUpToDate(wiring, found, files, options, outcome, all)
+      if (outcome.status !== 'pending') {
+        const review = await reviewRows(databases, found.target, { dryRun: options.dryRun })
+        warnings.push(...review.warnings)
+        if (review.error) throw new Error(review.error)
+      }
     } catch (error) {
       outcome.status = 'failed'
       outcome.error = isMissingDatabase(error)
@@ -63,7 +88,43 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
 
   const outcomes = work.map(({ outcome }) => outcome)
   if (!options.dryRun) databases.recheck()
-  return { ok: outcomes.every(({ status }) => status !== 'failed'), targets: outcomes }
+  return { ok: outcomes.every(({ status }) => status !== 'failed'), targets: outcomes, warnings }
+}
+
+/** Gives the routes of the databases that it made. A failure is met again, and reported, when the target is migrated. */
+async function createMissing(
+  { databases, directory }: Wiring,
+  { targets, missing }: Located,
+  all: readonly TenantRecord[],
+  files: readonly MigrationFile[],
+): Promise<Set<string>> {
+  const records = targets
+    .map(({ record }) => record)
+    .filter((record) => missing.has(routeOf(ownerUrl(record))) && !refusalOf(record, files))
+  const created = new Set<string>()
+  // Whoever creates a database owns it, so a tenant with an admin URL goes before one that may share its database.
+  for (const hasAdmin of [true, false]) {
+    const turn = records.filter(({ adminConnectionString }) => (adminConnectionString !== undefined) === hasAdmin)
+    const byRoute = groupBy(turn, (record) => routeOf(ownerUrl(record)))
+    await inParallel(byRoute, concurrencyWithin(directory.deployment.pool), async ([route, [record]]) => {
+      await createDatabase(databases, record, all).then(
+        () => created.add(route),
+        () => {},
+      )
+    })
+  }
+  return created
+}
+
+/** By tenant id. */
+function sharedDataRefusals(all: readonly TenantRecord[], { sightings }: Located): Map<string, Error> {
+  const urls = all.map((record) => ({ record, url: record.connectionString }))
+  return new Map(
+    findSharedData(urls, sightings).flatMap(({ tenants, problem }) => {
+      const error = new Error(`Tenants ${tenants.slice(0, 5).join(', ')}: ${problem} ${SHARED_DATA_FIX}`)
+      return tenants.map((id) => [id, error] as const)
+    }),
+  )
 }
 
 function outcomeOf({ target: { record, records }, pending, edited }: Survey): MigrationOutcome {
@@ -85,6 +146,7 @@ async function bringUpToDate(
   files: readonly MigrationFile[],
   { dryRun, createDatabases }: MigrateOptions,
   outcome: MigrationOutcome,
+  all: readonly TenantRecord[],
 ): Promise<void> {
   const { record } = target
   const isMissing = createDatabases && isMissingDatabase(error)
@@ -98,7 +160,7 @@ async function bringUpToDate(
   }
 
   if (isMissing) {
-    await createDatabase(databases, record)
+    await createDatabase(databases, record, all)
     await checkAdminLeadsHome(databases, record)
   }
   await asOwner(databases, record, async (sql) => {

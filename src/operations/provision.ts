@@ -1,17 +1,21 @@
 import type { Sql } from 'postgres'
-import { parseConnectionString } from '../config/connection-string.js'
+import { routeOf } from '../config/claims.js'
+import { samePlace } from '../config/needs.js'
 import type { TenantRecord } from '../config/types.js'
-import { checkIsolation } from '../database/isolation-checks.js'
-import { ProvisioningFailed } from '../errors.js'
+import { checkIsolation, describeProblems } from '../database/isolation-checks.js'
+import { ProvisioningFailed, quote } from '../errors.js'
 import { applyFile, settle } from './apply.js'
-import { asOwner, createDatabase } from './connection.js'
+import { asOwner } from './connection.js'
+import { locate } from './locate.js'
+import { createDatabase } from './maintenance-database.js'
+import { checkSpelling } from './row-spelling.js'
 import { isMissingDatabase } from './failures.js'
-import { checkAdminLeadsHome, checkNotShared } from './identity.js'
+import { checkNotCatalog, checkNotShared, clashingUrls, identify, identityOf } from './identity.js'
 import { DATABASE_LEDGER, exists, isMarked, LEDGER, setMark } from './ledger.js'
 import { type MigrationFile, readMigrationFiles } from './migration-files.js'
 import { refusalOf } from './plan.js'
 import { type Survey, survey } from './survey.js'
-import { databaseOf, placeOf, targetsOf } from './targets.js'
+import { databaseOf, ownerUrl, placeOf, serverOf } from './targets.js'
 import { tableWithRowsOf } from './tenant-rows.js'
 import type { Wiring } from './types.js'
 
@@ -24,14 +28,16 @@ export async function provision(
 ): Promise<void> {
   const { databases, directory } = wiring
   const files = await readMigrationFiles(directory.deployment.migrations)
-  const { target, pending, error } = await surveyOne(wiring, record, others, files)
-  if (error !== undefined && !isMissingDatabase(error)) throw error
-  const refusal = refusalOf(record, pending)
+  const found = await surveyOne(wiring, record, others, files)
+  const isNew = isMissingDatabase(found.error)
+  if (found.error !== undefined && !isNew) throw found.error
+  const refusal = refusalOf(record, found.pending)
   if (refusal) throw new ProvisioningFailed(refusal)
-  if (error !== undefined) {
-    await createDatabase(databases, record)
-    await checkAdminLeadsHome(databases, record)
-  }
+  if (isNew) await createDatabase(databases, record, others)
+  // Only a database that exists can say which roles log in to it, and which other tenants live there.
+  const { target, pending, error } = isNew ? await surveyOne(wiring, record, others, files, false) : found
+  if (error !== undefined) throw error
+  await checkNotCatalog(databases, record, directory.neighbours?.().catalog)
 
   const { held, resumes } = await asOwner(databases, target.record, async (sql) => ({
     held: await dataHeld(sql, record, files),
@@ -42,8 +48,14 @@ export async function provision(
       `The ${placeOf(record)} already holds ${held}. If that data is this tenant's, create it with adopt (--adopt).`,
     )
   }
-  // An empty database or schema may be a namesake's that is yet to be migrated, so only a new one is surely free.
-  if (error === undefined) await checkNotShared(databases, record, others)
+  // An empty database or schema may be a namesake's that is yet to be migrated. For one that was just made, tenants on
+  // other hosts are not asked, so that another server's outage does not stop the create.
+  const urlsOf = clashingUrls(record)
+  const isNear = (url: string) => serverOf(url) === serverOf(record.connectionString)
+  await checkNotShared(databases, record, others, (other) => urlsOf(other).filter((url) => !isNew || isNear(url)))
+  if (adopt && record.isolation === 'row') {
+    await asOwner(databases, target.record, (sql) => checkSpelling(sql, record, target.records.filter(({ id }) => id !== record.id)))
+  }
 
   await asOwner(databases, target.record, async (sql) => {
     // Adopted data is never marked: if this create fails, the next must be told to adopt it too.
@@ -62,9 +74,9 @@ export async function checkMove(
   current: TenantRecord,
   all: readonly TenantRecord[],
 ): Promise<void> {
-  if (next.isolation === current.isolation && next.schemaName === current.schemaName && sameDatabase(next, current))
-    return
   const { databases, directory } = wiring
+  const keepsItsPart = samePlace(next, { ...current, connectionString: next.connectionString })
+  if (keepsItsPart && (await keepsItsDatabase(wiring, next, current))) return
   const files = await readMigrationFiles(directory.deployment.migrations)
   const { target, pending, error } = await surveyOne(wiring, next, all, files)
   const unready = (what: string) =>
@@ -73,49 +85,60 @@ export async function checkMove(
     )
   if (error !== undefined) throw isMissingDatabase(error) ? unready('does not exist') : error
   if (pending[0]) throw unready(`lacks the migration ${pending[0].tag}`)
+  await checkNotCatalog(databases, next, directory.neighbours?.().catalog)
   await checkNotShared(databases, next, all)
   await checkServes(wiring, next)
 
   // A shared database is migrated whether or not this tenant's rows were copied to it.
   if (next.isolation !== 'row') return
-  const rowsAt = (place: TenantRecord) => asOwner(databases, place, (sql) => tableWithRowsOf(sql, next.id))
-  if ((await rowsAt(target.record)) !== undefined) return
-  if (current.isolation !== 'row' || (await rowsAt(current)) !== undefined)
-    throw unready("has none of the tenant's rows")
+  const rowsOf = (tenant: TenantRecord, owner = tenant) => asOwner(databases, owner, (sql) => tableWithRowsOf(sql, tenant))
+  if ((await rowsOf(next, target.record)) !== undefined) return
+  if (current.isolation !== 'row' || (await rowsOf(current)) !== undefined) {
+    throw unready(`has none of the tenant's rows, which would have ${quote(next.tenantValue)} in ${quote(next.tenantColumn)}`)
+  }
 }
 
-const sameDatabase = (one: TenantRecord, other: TenantRecord) => databaseOf(one) === databaseOf(other)
+/** A new user may be a new role in the same database or, behind a pooler, the way to another server. */
+async function keepsItsDatabase({ databases }: Wiring, next: TenantRecord, current: TenantRecord): Promise<boolean> {
+  if (routeOf(next.connectionString) === routeOf(current.connectionString)) return true
+  if (databaseOf(next) !== databaseOf(current)) return false
+  const ask = async (record: TenantRecord, url: string) =>
+    (await identify(databases, record, url).catch(() => undefined))?.database
+  // The old user may have been locked out already.
+  const before = (await ask(current, current.connectionString)) ?? (await ask(current, ownerUrl(current)))
+  return before !== undefined && before === (await ask(next, next.connectionString))
+}
 
 async function surveyOne(
   { databases }: Wiring,
   record: TenantRecord,
   all: readonly TenantRecord[],
   files: readonly MigrationFile[],
+  listsFirst = true,
 ): Promise<Survey> {
-  const targets = targetsOf([record], [record, ...all.filter(({ id }) => id !== record.id)])
-  const [found] = await survey(databases, targets, files, { listsFirst: true })
+  const tenants = [record, ...all.filter(({ id }) => id !== record.id)]
+  const { targets, sightings } = await locate(databases, [record], tenants, { listsFirst })
+  const [found] = await survey(databases, targets, files, { listsFirst, sightings })
   if (found === undefined) throw new Error(`Tenant "${record.id}" has no target.`)
   return found
 }
 
 /** Connects as the application will, and makes the checks that would otherwise refuse its first request. */
 async function checkServes({ databases, schema }: Wiring, record: TenantRecord): Promise<void> {
-  const findings = await databases.withConnection(record, record.connectionString, async (sql) => {
-    await sql`select 1`
-    return checkIsolation(sql, record, schema)
-  })
-  if (findings.length === 0) return
-  const { user } = parseConnectionString(record.connectionString)
-  const lines = findings.map(({ problem, fix }) => `${problem} Fix: ${fix}`)
-  throw new ProvisioningFailed([`It would not be isolated as role "${user}":`, ...lines].join('\n'))
+  const { role, problems } = await databases.withConnection(record, record.connectionString, async (sql) => ({
+    role: (await identityOf(sql)).role,
+    problems: await checkIsolation(sql, record, schema),
+  }))
+  if (problems.length === 0) return
+  throw new ProvisioningFailed(`It would not be isolated as role ${quote(role)}:\n${describeProblems(problems)}`)
 }
 
 /** What a new tenant would find there, in words. */
 async function dataHeld(sql: Sql, record: TenantRecord, files: readonly MigrationFile[]): Promise<string | undefined> {
   const isRow = record.isolation === 'row'
   if (isRow) {
-    const table = await tableWithRowsOf(sql, record.id)
-    if (table !== undefined) return `rows of a tenant "${record.id}", in ${table}`
+    const table = await tableWithRowsOf(sql, record)
+    if (table !== undefined) return `rows of a tenant ${quote(record.tenantValue)}, in ${table}`
     // Other tenants' tables are expected here, if they came from these migrations.
     if (files.length === 0 || (await exists(sql, DATABASE_LEDGER))) return undefined
   }

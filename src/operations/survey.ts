@@ -1,13 +1,16 @@
+import { routeOf } from '../config/claims.js'
+import type { Sighting } from '../database/sighting.js'
 import type { Databases } from '../database/types.js'
 import { quote } from '../errors.js'
 import { missingAccess } from './access.js'
-import { asOwner, listedCheck, type Queries } from './connection.js'
+import { asOwner, type Queries } from './connection.js'
+import { listedCheck } from './maintenance-database.js'
 import { checkAdminLeadsHome } from './identity.js'
 import { compare, type Entry, LEDGER, ledgerIn, ledgerSchemaOf, markOf, readLedgers, type Standing } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { inParallel } from './parallel.js'
 import { schemasOf } from './plan.js'
-import { databaseOf, groupBy, ownerUrl, type Target } from './targets.js'
+import { groupBy, ownerUrl, type Target } from './targets.js'
 
 /** How a target stands, as read without a lock. */
 export interface Survey extends Standing {
@@ -18,6 +21,13 @@ export interface Survey extends Standing {
   error?: unknown
 }
 
+interface SurveyOptions {
+  concurrency?: number
+  listsFirst?: boolean
+  /** What `locate` heard, which spares asking again. */
+  sightings?: ReadonlyMap<string, Sighting>
+}
+
 /** A query holds a lock on each table that it reads, and the server has room for only some thousands. */
 const LEDGERS_PER_QUERY = 500
 
@@ -26,16 +36,16 @@ export async function survey(
   databases: Databases,
   targets: readonly Target[],
   files: readonly MigrationFile[],
-  { concurrency = 1, listsFirst = false },
+  { concurrency = 1, listsFirst = false, sightings }: SurveyOptions,
 ): Promise<Survey[]> {
   const surveys = targets.map((target): Survey => ({ target, unsettled: false, ...compare(files, []) }))
-  const groups = groupBy(surveys, ({ target }) => `${databaseOf(target.record)} ${ownerUrl(target.record)}`)
+  const groups = groupBy(surveys, ({ target }) => `${routeOf(target.record.connectionString)} ${ownerUrl(target.record)}`)
   const checkListed = listedCheck(databases)
   await inParallel(groups.values(), concurrency, async (group) => {
     const { record } = group[0].target
     try {
       if (listsFirst) await checkListed(record)
-      await checkAdminLeadsHome(databases, record)
+      await checkAdminLeadsHome(databases, record, sightings)
       await asOwner(databases, record, (sql) => fillIn(sql, group, files))
     } catch (error) {
       for (const each of group) each.error = error

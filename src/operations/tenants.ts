@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { PLACE_KEYS, samePlace } from '../config/needs.js'
 import type { TenantRecord } from '../config/types.js'
 import { ConfigInvalid, ProvisioningFailed, withCause } from '../errors.js'
 import { toTenant } from '../tenants/tenant.js'
@@ -12,7 +13,6 @@ import type { Tenants, Wiring } from './types.js'
 
 const CreateOptions = z.strictObject({ adopt: z.boolean().optional() })
 const RemoveOptions = z.strictObject({ drop: z.boolean().optional() })
-const MOVING_KEYS = ['connectionString', 'isolation', 'schemaName'] as const
 
 export function createTenants(wiring: Wiring): Tenants {
   const { directory, databases, log, drained } = wiring
@@ -37,13 +37,13 @@ export function createTenants(wiring: Wiring): Tenants {
     const all = await directory.list()
     await orRefuse(`Tenant "${id}" was not removed.`, checkDrop(databases, record, all))
     await directory.update(id, { status: 'suspended' }, async (next) => {
-      if (MOVING_KEYS.every((key) => next[key] === record[key])) return
+      if (samePlace(next, record)) return
       throw new ProvisioningFailed(`Tenant "${id}" was not removed, as it was moved meanwhile.`)
     })
     await drained(id)
     await orRefuse(
       `Tenant "${id}" is suspended, but its data was not dropped: remove it again to finish.`,
-      dropData(databases, record),
+      dropData(databases, record, all),
     )
     databases.recheck()
   }
@@ -72,7 +72,7 @@ export function createTenants(wiring: Wiring): Tenants {
 
     async update(rawId, changes) {
       const { id } = await requireTenant(directory, rawId)
-      const all = MOVING_KEYS.some((key) => changes?.[key] !== undefined) ? await directory.list() : []
+      const all = PLACE_KEYS.some((key) => changes?.[key] !== undefined) ? await directory.list() : []
       const check = (next: TenantRecord, current: TenantRecord) =>
         orRefuse(`Tenant "${id}" was not moved.`, checkMove(wiring, next, current, all))
       return toTenant(await directory.update(id, changes, check))

@@ -1,3 +1,5 @@
+import { routeOf } from '../../config/claims.js'
+import { spellingFindings } from './isolation.js'
 import { explain } from '../failures.js'
 import { readMigrationFiles } from '../migration-files.js'
 import { concurrencyWithin, inParallel } from '../parallel.js'
@@ -7,7 +9,7 @@ import type { Wiring } from '../types.js'
 import type { Finding } from './finding.js'
 import { checkMigrations } from './migrations.js'
 import { type Probe, probe, usesOf } from './probe.js'
-import { checkCapacity, checkSharing } from './servers.js'
+import { checkCapacity, checkCatalog, checkSharing } from './servers.js'
 
 export interface Diagnosis {
   tenants: number
@@ -16,7 +18,8 @@ export interface Diagnosis {
 }
 
 /** Looks at every tenant's databases, and changes nothing. `processes` is how many serve at once. */
-export async function diagnose({ directory, databases }: Wiring, processes: number): Promise<Diagnosis> {
+export async function diagnose(wiring: Wiring, processes: number): Promise<Diagnosis> {
+  const { directory, databases } = wiring
   const { migrations, pool } = directory.deployment
   const concurrency = concurrencyWithin(pool)
   const records = await directory.list()
@@ -26,20 +29,25 @@ export async function diagnose({ directory, databases }: Wiring, processes: numb
   await inParallel(byUrl.entries(), concurrency, async ([index, uses]) => {
     probes[index] = await probe(databases, uses)
   })
+  const sightings = new Map(probes.flatMap(({ uses, reached }) => (reached ? [[routeOf(uses[0].url), reached]] : [])))
   const findings = [
     ...probes.flatMap((each) => each.findings),
-    ...checkSharing(probes),
+    ...checkSharing(probes, sightings),
+    ...(await checkCatalog(wiring, probes)),
     ...checkCapacity(probes, pool.maxConnections, processes),
   ]
 
   const failedUses = probes.flatMap(({ uses, reached }) => (reached ? [] : uses))
   const unreached = new Set(failedUses.filter(({ key }) => !key.startsWith('databases.')).map(({ record }) => record))
   const reached = records.filter((record) => !unreached.has(record))
+  const targets = targetsOf(reached, reached, sightings)
+  await inParallel(targets, concurrency, async (target) => {
+    findings.push(...(await spellingFindings(databases, target)))
+  })
   try {
     const files = await readMigrationFiles(migrations)
-    const targets = migrations === undefined ? [] : targetsOf(reached, reached)
-    for (const found of await survey(databases, targets, files, { concurrency }))
-      findings.push(...checkMigrations(found))
+    const surveys = await survey(databases, migrations === undefined ? [] : targets, files, { concurrency, sightings })
+    for (const found of surveys) findings.push(...checkMigrations(found))
   } catch (error) {
     const fix = 'Correct "migrations" in the tenants file, or the folder that it names.'
     findings.push({ severity: 'error', check: 'migrations', tenants: [], problem: explain(error), fix })

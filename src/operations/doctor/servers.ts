@@ -1,18 +1,18 @@
-import { parseConnectionString } from '../../config/connection-string.js'
-import { quote } from '../../errors.js'
-import { clash } from '../identity.js'
-import { databaseOf, groupBy } from '../targets.js'
-import { type Finding, idsOf } from './finding.js'
+import { showRoute } from '../../config/claims.js'
+import type { Sighting } from '../../database/sighting.js'
+import { identify } from '../identity.js'
+import { findSharedData, SHARED_DATA_FIX } from '../shared-data.js'
+import { groupBy, serverOf } from '../targets.js'
+import type { Wiring } from '../types.js'
+import type { Finding } from './finding.js'
 import type { Probe } from './probe.js'
-
-const serverOf = ({ uses }: Probe) => parseConnectionString(uses[0].url).server
 
 /** The cap holds for each host name and each process, and the server has one limit for them all. */
 export function checkCapacity(probes: readonly Probe[], cap: number, processes: number): Finding[] {
   const servers = groupBy(probes, ({ reached }) => reached?.server ?? '')
   return [...servers.values()].flatMap((group): Finding | [] => {
     const slots = group[0].reached?.slots
-    const names = [...new Set(group.map(serverOf))]
+    const names = [...new Set(group.map(({ uses }) => serverOf(uses[0].url)))]
     const caps = names.length * processes
     if (slots === undefined || cap * caps <= slots) return []
     return {
@@ -26,28 +26,33 @@ export function checkCapacity(probes: readonly Probe[], cap: number, processes: 
 }
 
 /** The tenants file can compare only names. Here the servers say which of them are one database. */
-export function checkSharing(probes: readonly Probe[]): Finding[] {
-  const homes = probes.flatMap(({ uses, reached }) =>
-    reached ? uses.filter(({ key }) => key === 'connectionString').map(({ record }) => ({ record, reached })) : [],
+export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<string, Sighting>): Finding[] {
+  const served = probes.flatMap(({ uses }) => uses.filter(({ key }) => key !== 'adminConnectionString'))
+  return findSharedData(served, sightings).map((shared) => ({
+    severity: 'error',
+    check: 'shared-database',
+    ...shared,
+    fix: SHARED_DATA_FIX,
+  }))
+}
+
+/** A tenant that has the catalog's database for its own can read and change every tenant's record. */
+export async function checkCatalog({ databases, directory }: Wiring, probes: readonly Probe[]): Promise<Finding[]> {
+  const catalog = directory.neighbours?.().catalog
+  const suspects = probes.flatMap(({ uses, reached }) =>
+    uses
+      .filter(({ record, key }) => reached?.holdsCatalog && record.isolation === 'database' && key !== 'adminConnectionString')
+      .map((use) => ({ ...use, database: reached?.database })),
   )
-  const findings: Finding[] = []
-  for (const group of groupBy(homes, ({ reached }) => reached.database).values()) {
-    const byName = [...groupBy(group, ({ record }) => databaseOf(record))]
-    for (const [index, [name, here]] of byName.entries()) {
-      for (const [otherName, there] of byName.slice(index + 1)) {
-        const clashing = (ones: typeof here, others: typeof here) =>
-          ones.map(({ record }) => record).filter((one) => others.some(({ record }) => clash(one, record)))
-        const tenants = idsOf([...clashing(here, there), ...clashing(there, here)])
-        if (tenants.length === 0) continue
-        findings.push({
-          severity: 'error',
-          check: 'shared-database',
-          tenants,
-          problem: `${quote(name, 330)} and ${quote(otherName, 330)} are one database, so these tenants share their data.`,
-          fix: 'Suspend them, give each a database or schema of its own, and use one host name for each server.',
-        })
-      }
-    }
-  }
-  return findings
+  if (catalog === undefined || suspects[0] === undefined) return []
+  const found = await identify(databases, suspects[0].record, catalog).catch(() => undefined)
+  return suspects
+    .filter(({ database }) => found === undefined || database === found.database)
+    .map(({ record, url }) => ({
+      severity: 'error',
+      check: 'shared-database',
+      tenants: [record.id],
+      problem: `${showRoute(url)} holds the catalog, so the tenant would share data with it.`,
+      fix: 'Move the tenant, or the catalog, to a database of its own. Until then, its statements are refused.',
+    }))
 }
