@@ -89,7 +89,8 @@ export class IsolationVerdicts {
     if (all.length === 0) return
     // The operator may mend a column's type, and the tenant should then serve as soon as after any other refusal.
     const verdict = this.#verdicts.peek(key)
-    if (verdict && this.#verdicts.getRemainingTTL(key) > REFUSAL_MS) this.#verdicts.set(key, verdict, { ttl: REFUSAL_MS })
+    if (verdict && this.#verdicts.getRemainingTTL(key) > REFUSAL_MS)
+      this.#verdicts.set(key, verdict, { ttl: REFUSAL_MS })
     throw unavailable(record.id, new Error(describe(record, all)))
   }
 

@@ -67,7 +67,9 @@ export class SharingCheck {
     connection.release()
     const answered = await Promise.all(open.map(async (rival) => ({ rival, answer: await this.#hear(rival) })))
     const ours = await look()
-    const refusals = answered.flatMap(({ rival, answer }) => this.#judge(own, ours, rival, answer, pairWith(rival)) ?? [])
+    const refusals = answered.flatMap(
+      ({ rival, answer }) => this.#judge(own, ours, rival, answer, pairWith(rival)) ?? [],
+    )
     if (refusals[0] === undefined) return
     const reason = `Statements are refused, because ${refusals[0]}`
     const tenantId = own.record.id
@@ -96,7 +98,10 @@ export class SharingCheck {
     if (rival.mustAnswer) return `${doubt}. Correct that connection string, or suspend its tenant.`
     // One server's outage must not stop the tenants of all others. The rival asks in turn before it is served.
     this.#pairs.set(pair, 'silent')
-    this.log.warn({ tenantId: own.record.id }, `The tenant is served, although ${doubt}. It is asked again every minute.`)
+    this.log.warn(
+      { tenantId: own.record.id },
+      `The tenant is served, although ${doubt}. It is asked again every minute.`,
+    )
     return undefined
   }
 

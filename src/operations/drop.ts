@@ -7,12 +7,12 @@ import type { Databases } from '../database/types.js'
 import { ProvisioningFailed, quote } from '../errors.js'
 import { quoteName } from '../sql/quoting.js'
 import { asOwner, inTransaction, type Queries } from './connection.js'
-import { besideDatabase } from './maintenance-database.js'
-import { checkSpelling } from './row-spelling.js'
 import { hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from './failures.js'
 import { checkAdminLeadsHome, checkNotShared } from './identity.js'
 import { lock } from './ledger.js'
+import { besideDatabase } from './maintenance-database.js'
 import { IS_TENANT_SCHEMA } from './row-security.js'
+import { checkSpelling } from './row-spelling.js'
 import { ownerUrl, placeOf } from './targets.js'
 import { deleteRowsOf } from './tenant-rows.js'
 
@@ -38,13 +38,22 @@ export async function checkDrop(
     asOwner(databases, record, async (sql) => {
       if (isolation === 'database') await checkDatabaseIsOwn(sql, record)
       else if (schemaName !== undefined) await checkSchemaIsOwn(sql, schemaName)
-      else await checkSpelling(sql, record, all.filter(({ id }) => id !== record.id))
+      else
+        await checkSpelling(
+          sql,
+          record,
+          all.filter(({ id }) => id !== record.id),
+        )
     }).then(() => checkNotShared(databases, record, all, urlsOf)),
   )
 }
 
 /** Drops the tenant's database, schema or rows. What is gone already is no error, so it can be run again. */
-export async function dropData(databases: Databases, record: TenantRecord, others: readonly TenantRecord[] = []): Promise<void> {
+export async function dropData(
+  databases: Databases,
+  record: TenantRecord,
+  others: readonly TenantRecord[] = [],
+): Promise<void> {
   const { isolation, schemaName } = record
   if (isolation === 'database') return dropDatabase(databases, record, others)
   const drop = (sql: Sql) => (schemaName === undefined ? deleteRowsOf(sql, record) : dropSchema(sql, schemaName))
@@ -52,7 +61,11 @@ export async function dropData(databases: Databases, record: TenantRecord, other
 }
 
 /** Other processes, and poolers, keep idle connections to it, and each of them would block the drop. */
-async function dropDatabase(databases: Databases, record: TenantRecord, others: readonly TenantRecord[]): Promise<void> {
+async function dropDatabase(
+  databases: Databases,
+  record: TenantRecord,
+  others: readonly TenantRecord[],
+): Promise<void> {
   const urls = new Set([record.connectionString, ownerUrl(record)])
   const name = quoteName(parseConnectionString(record.connectionString).database)
   const drop = (how: string) =>

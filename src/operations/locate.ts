@@ -62,10 +62,15 @@ export async function locate(
 
   const byName = groupBy(all, nameOf)
   const hasNamesake = (record: TenantRecord) => withRivals && (byName.get(nameOf(record))?.length ?? 0) > 1
-  const unsure = chosen.filter((record) => record.isolation !== 'database' || !hasOneRoute(record) || hasNamesake(record))
+  const unsure = chosen.filter(
+    (record) => record.isolation !== 'database' || !hasOneRoute(record) || hasNamesake(record),
+  )
   await ask(unsure)
 
-  const namesOf = (record: TenantRecord) => [nameOf(record), sightings.get(routeOf(record.connectionString))?.name ?? []]
+  const namesOf = (record: TenantRecord) => [
+    nameOf(record),
+    sightings.get(routeOf(record.connectionString))?.name ?? [],
+  ]
   const namesakesOf = (records: readonly TenantRecord[]) =>
     [...new Set(records.flatMap(namesOf).flat())].flatMap((name) => byName.get(name) ?? [])
   const sharers = unsure.filter(({ isolation }) => isolation !== 'database')

@@ -89,7 +89,11 @@ export async function createDatabase(
 ): Promise<void> {
   const { database } = parseConnectionString(record.connectionString)
   const deadline = performance.now() + LONGEST_WAIT_MS
-  for (let attempt = 1; !(await besideDatabase(databases, record, others, (sql) => tryCreate(sql, database))); attempt++) {
+  for (
+    let attempt = 1;
+    !(await besideDatabase(databases, record, others, (sql) => tryCreate(sql, database)));
+    attempt++
+  ) {
     if (performance.now() > deadline) {
       throw new ProvisioningFailed(
         `Database ${quote(database)} can't be created while other sessions are connected to "${TEMPLATE}", and some have been for ${LONGEST_WAIT_MS / 1000} seconds. End them. If a pooler keeps them open, create a database named "postgres" on that server.`,

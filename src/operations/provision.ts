@@ -6,14 +6,14 @@ import { checkIsolation, describeProblems } from '../database/isolation-checks.j
 import { ProvisioningFailed, quote } from '../errors.js'
 import { applyFile, settle } from './apply.js'
 import { asOwner } from './connection.js'
-import { locate } from './locate.js'
-import { createDatabase } from './maintenance-database.js'
-import { checkSpelling } from './row-spelling.js'
 import { isMissingDatabase } from './failures.js'
 import { checkNotCatalog, checkNotShared, clashingUrls, identify, identityOf } from './identity.js'
 import { DATABASE_LEDGER, exists, isMarked, LEDGER, setMark } from './ledger.js'
+import { locate } from './locate.js'
+import { createDatabase } from './maintenance-database.js'
 import { type MigrationFile, readMigrationFiles } from './migration-files.js'
 import { refusalOf } from './plan.js'
+import { checkSpelling } from './row-spelling.js'
 import { type Survey, survey } from './survey.js'
 import { databaseOf, ownerUrl, placeOf, serverOf } from './targets.js'
 import { tableWithRowsOf } from './tenant-rows.js'
@@ -37,7 +37,7 @@ export async function provision(
   // Only a database that exists can say which roles log in to it, and which other tenants live there.
   const { target, pending, error } = isNew ? await surveyOne(wiring, record, others, files, false) : found
   if (error !== undefined) throw error
-  await checkNotCatalog(databases, record, directory.neighbours?.().catalog)
+  await checkNotCatalog(databases, record, directory.neighbours().catalog)
 
   const { held, resumes } = await asOwner(databases, target.record, async (sql) => ({
     held: await dataHeld(sql, record, files),
@@ -54,7 +54,13 @@ export async function provision(
   const isNear = (url: string) => serverOf(url) === serverOf(record.connectionString)
   await checkNotShared(databases, record, others, (other) => urlsOf(other).filter((url) => !isNew || isNear(url)))
   if (adopt && record.isolation === 'row') {
-    await asOwner(databases, target.record, (sql) => checkSpelling(sql, record, target.records.filter(({ id }) => id !== record.id)))
+    await asOwner(databases, target.record, (sql) =>
+      checkSpelling(
+        sql,
+        record,
+        target.records.filter(({ id }) => id !== record.id),
+      ),
+    )
   }
 
   await asOwner(databases, target.record, async (sql) => {
@@ -85,16 +91,19 @@ export async function checkMove(
     )
   if (error !== undefined) throw isMissingDatabase(error) ? unready('does not exist') : error
   if (pending[0]) throw unready(`lacks the migration ${pending[0].tag}`)
-  await checkNotCatalog(databases, next, directory.neighbours?.().catalog)
+  await checkNotCatalog(databases, next, directory.neighbours().catalog)
   await checkNotShared(databases, next, all)
   await checkServes(wiring, next)
 
   // A shared database is migrated whether or not this tenant's rows were copied to it.
   if (next.isolation !== 'row') return
-  const rowsOf = (tenant: TenantRecord, owner = tenant) => asOwner(databases, owner, (sql) => tableWithRowsOf(sql, tenant))
+  const rowsOf = (tenant: TenantRecord, owner = tenant) =>
+    asOwner(databases, owner, (sql) => tableWithRowsOf(sql, tenant))
   if ((await rowsOf(next, target.record)) !== undefined) return
   if (current.isolation !== 'row' || (await rowsOf(current)) !== undefined) {
-    throw unready(`has none of the tenant's rows, which would have ${quote(next.tenantValue)} in ${quote(next.tenantColumn)}`)
+    throw unready(
+      `has none of the tenant's rows, which would have ${quote(next.tenantValue)} in ${quote(next.tenantColumn)}`,
+    )
   }
 }
 

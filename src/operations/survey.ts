@@ -4,9 +4,9 @@ import type { Databases } from '../database/types.js'
 import { quote } from '../errors.js'
 import { missingAccess } from './access.js'
 import { asOwner, type Queries } from './connection.js'
-import { listedCheck } from './maintenance-database.js'
 import { checkAdminLeadsHome } from './identity.js'
 import { compare, type Entry, LEDGER, ledgerIn, ledgerSchemaOf, markOf, readLedgers, type Standing } from './ledger.js'
+import { listedCheck } from './maintenance-database.js'
 import type { MigrationFile } from './migration-files.js'
 import { inParallel } from './parallel.js'
 import { schemasOf } from './plan.js'
@@ -39,7 +39,10 @@ export async function survey(
   { concurrency = 1, listsFirst = false, sightings }: SurveyOptions,
 ): Promise<Survey[]> {
   const surveys = targets.map((target): Survey => ({ target, unsettled: false, ...compare(files, []) }))
-  const groups = groupBy(surveys, ({ target }) => `${routeOf(target.record.connectionString)} ${ownerUrl(target.record)}`)
+  const groups = groupBy(
+    surveys,
+    ({ target }) => `${routeOf(target.record.connectionString)} ${ownerUrl(target.record)}`,
+  )
   const checkListed = listedCheck(databases)
   await inParallel(groups.values(), concurrency, async (group) => {
     const { record } = group[0].target

@@ -60,7 +60,9 @@ function rolesOf(owner: TenantRecord, records: readonly TenantRecord[], sighting
   const suffix = ownerUser.startsWith(ownerRole) ? ownerUser.slice(ownerRole.length) : ''
   const roleOf = (url: string) => {
     const { user } = parseConnectionString(url)
-    return sightings.get(routeOf(url))?.role ?? (user.endsWith(suffix) ? user.slice(0, user.length - suffix.length) : user)
+    return (
+      sightings.get(routeOf(url))?.role ?? (user.endsWith(suffix) ? user.slice(0, user.length - suffix.length) : user)
+    )
   }
   const urls = new Set(records.map(({ connectionString }) => connectionString))
   return [...new Set([...urls].map(roleOf))].filter((role) => role !== ownerRole)

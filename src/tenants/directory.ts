@@ -25,7 +25,7 @@ export interface Directory {
   byHost(host: string): Lookup
   list(): Promise<TenantRecord[]>
   /** Who else has a database, as far as this process knows now. It asks the store nothing. */
-  readonly neighbours?: () => Neighbours
+  readonly neighbours: () => Neighbours
   /** Reads the store again. Rejects, and keeps the last good state, if that fails. */
   reload(): Promise<void>
   /** Checks the tenant and claims its id, hosts and data, awaits `provision`, and only then lets the tenant serve. */

@@ -1,5 +1,4 @@
 import { routeOf } from '../../config/claims.js'
-import { spellingFindings } from './isolation.js'
 import { explain } from '../failures.js'
 import { readMigrationFiles } from '../migration-files.js'
 import { concurrencyWithin, inParallel } from '../parallel.js'
@@ -7,9 +6,10 @@ import { survey } from '../survey.js'
 import { groupBy, targetsOf } from '../targets.js'
 import type { Wiring } from '../types.js'
 import type { Finding } from './finding.js'
+import { spellingFindings } from './isolation.js'
 import { checkMigrations } from './migrations.js'
 import { type Probe, probe, usesOf } from './probe.js'
-import { checkCapacity, checkCatalog, checkSharing } from './servers.js'
+import { checkCapacity, checkCatalog, checkSharing, checkTls } from './servers.js'
 
 export interface Diagnosis {
   tenants: number
@@ -34,6 +34,7 @@ export async function diagnose(wiring: Wiring, processes: number): Promise<Diagn
     ...probes.flatMap((each) => each.findings),
     ...checkSharing(probes, sightings),
     ...(await checkCatalog(wiring, probes)),
+    ...checkTls(records.flatMap(usesOf), directory.neighbours().catalog),
     ...checkCapacity(probes, pool.maxConnections, processes),
   ]
 

@@ -5,8 +5,8 @@ import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
 import { explain, hasCode, isMissingDatabase } from '../failures.js'
 import { identityOf } from '../identity.js'
-import { isolationFindings } from './isolation.js'
 import { type Finding, idsOf } from './finding.js'
+import { isolationFindings } from './isolation.js'
 
 /** One of a tenant's connection strings. */
 export interface Use {

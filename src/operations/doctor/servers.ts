@@ -1,11 +1,12 @@
 import { showRoute } from '../../config/claims.js'
+import { tlsWeakness } from '../../config/tls.js'
 import type { Sighting } from '../../database/sighting.js'
 import { identify } from '../identity.js'
 import { findSharedData, SHARED_DATA_FIX } from '../shared-data.js'
 import { groupBy, serverOf } from '../targets.js'
 import type { Wiring } from '../types.js'
 import type { Finding } from './finding.js'
-import type { Probe } from './probe.js'
+import type { Probe, Use } from './probe.js'
 
 /** The cap holds for each host name and each process, and the server has one limit for them all. */
 export function checkCapacity(probes: readonly Probe[], cap: number, processes: number): Finding[] {
@@ -38,10 +39,13 @@ export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<st
 
 /** A tenant that has the catalog's database for its own can read and change every tenant's record. */
 export async function checkCatalog({ databases, directory }: Wiring, probes: readonly Probe[]): Promise<Finding[]> {
-  const catalog = directory.neighbours?.().catalog
+  const catalog = directory.neighbours().catalog
   const suspects = probes.flatMap(({ uses, reached }) =>
     uses
-      .filter(({ record, key }) => reached?.holdsCatalog && record.isolation === 'database' && key !== 'adminConnectionString')
+      .filter(
+        ({ record, key }) =>
+          reached?.holdsCatalog && record.isolation === 'database' && key !== 'adminConnectionString',
+      )
       .map((use) => ({ ...use, database: reached?.database })),
   )
   if (catalog === undefined || suspects[0] === undefined) return []
@@ -55,4 +59,14 @@ export async function checkCatalog({ databases, directory }: Wiring, probes: rea
       problem: `${showRoute(url)} holds the catalog, so the tenant would share data with it.`,
       fix: 'Move the tenant, or the catalog, to a database of its own. Until then, its statements are refused.',
     }))
+}
+
+/** It needs no connection, so it covers the servers that can't be reached too. */
+export function checkTls(uses: readonly Use[], catalog: string | undefined): Finding[] {
+  const urls = uses.map(({ record, url }) => ({ url, tenants: [record.id] }))
+  if (catalog !== undefined) urls.push({ url: catalog, tenants: [] })
+  return urls.flatMap(({ url, tenants }): Finding | [] => {
+    const weakness = tlsWeakness(url)
+    return weakness ? { severity: 'warning', check: 'connection', tenants, ...weakness } : []
+  })
 }
