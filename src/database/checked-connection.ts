@@ -11,7 +11,7 @@ const BEGIN_IMPATIENTLY = "begin isolation level read committed read only; set l
 export class CheckedConnection {
   #connection: Connection | undefined
 
-  constructor(private readonly lane: Pick<Lane, 'acquire' | 'release'>) {}
+  constructor(private readonly lane: Pick<Lane, 'acquire' | 'release' | 'awaitChecks'>) {}
 
   async take(): Promise<Connection> {
     this.#connection ??= await this.lane.acquire()
@@ -26,6 +26,12 @@ export class CheckedConnection {
   /** Unless it `waitsForLocks`, it fails with 55P03 where another session's lock is in the way. */
   async read<T>(fn: (select: Select) => Promise<T>, waitsForLocks = true): Promise<T> {
     const connection = await this.take()
+    const reading = this.#read(connection, fn, waitsForLocks)
+    await this.lane.awaitChecks(connection, reading)
+    return reading
+  }
+
+  async #read<T>(connection: Connection, fn: (select: Select) => Promise<T>, waitsForLocks: boolean): Promise<T> {
     const track = <Query extends Promise<unknown>>(query: Query) => {
       connection.running = query
       return query

@@ -68,7 +68,7 @@ export class IsolationVerdicts {
 
   async require(connection: Connection, record: TenantRecord, destination: Destination): Promise<void> {
     this.#endEditionWithin(PASS_MS)
-    const lane = { acquire: async () => connection, release() {} }
+    const lane = { acquire: async () => connection, release() {}, awaitChecks: async () => {} }
     if (record.isolation !== 'database') await this.#require(new CheckedConnection(lane), record, destination)
   }
 

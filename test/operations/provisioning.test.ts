@@ -287,9 +287,10 @@ describe('drop', () => {
     ['schema', (d, through) => ({ connectionString: through(d.url('schemas')), schemaName: 'tenant_a' })],
   ])('refuses a %s that another tenant reaches by another host name', async (isolation, keysOf) => {
     const d = await createDeployment()
+    await (await d.open([d.tenant('a', isolation)])).migrate({ createDatabases: true })
     const tenancy = await d.open([d.tenant('a', isolation), d.tenant('c', isolation, keysOf(d, await relay()))])
-    await tenancy.migrate({ createDatabases: true })
     await expect(tenancy.tenants.remove('a', { drop: true })).rejects.toMatchObject(refusal(/Tenant "c" uses/))
+    await tenancy.tenants.remove('c')
     expect(await texts(tenancy, 'a')).toEqual([])
   })
 
