@@ -18,7 +18,6 @@ export interface LinkContext {
   readonly verdicts: IsolationVerdicts
   readonly log: Logger
   readonly prepare: boolean
-  readonly hasTenantColumn?: boolean
 }
 
 /** A tenant's way to one database. It lends a connection only once the tenant's isolation has been checked. */
@@ -63,14 +62,10 @@ export class Link {
     // A unit that has rolled back leaves its wait behind, and the lane must not close under that.
     this.activity.start()
     try {
-      connection = await this.#lane.acquire()
       const { edition } = verdicts
-      if (this.#checked !== edition) {
-        await this.#lane.awaitChecks(
-          connection,
-          verdicts.require(connection, this.record, this.#lane.target.destination),
-        )
-      }
+      connection = await (this.#checked === edition
+        ? this.#lane.acquire()
+        : verdicts.acquire(this.#lane, this.record, this.url))
       this.#checked = edition
       if (this.#interruption) throw this.#interruption
       return connection
