@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest'
 import { useTenantry } from '../cli/tenantry.js'
-import { asTenant, column, createRole, query } from './deployment.js'
+import { asTenant, column, createRole, hold, query } from './deployment.js'
 import { createRowDeployment, isolate, SETTING } from './row-deployment.js'
 
 const tenantry = useTenantry()
@@ -184,5 +184,17 @@ describe('rows that spell the id in another case', () => {
     await third.tenants.remove('org_2NxQ', { drop: true })
     expect(column(await d.sql('rows', 'table notes order by 1'))).toEqual(['a', 'zed'])
     expect(await d.sql('rows', "select from pg_class where relname = 'notes' and relforcerowsecurity")).toHaveLength(1)
+  })
+
+  it('are not assumed absent while a long transaction keeps them from being looked for', async () => {
+    const d = await createRowDeployment()
+    d.addMigration('0000_notes', `create table notes as select 'Acme' as tenant_id; ${isolate('notes')}`)
+    const tenancy = await d.open([d.row('acme')])
+    await tenancy.migrate(CREATE)
+    await hold(d.name('rows'), 'begin; table notes')
+    await expect(tenancy.tenants.remove('acme', { drop: true })).rejects.toThrow(
+      /could not be looked for in public\.notes/,
+    )
+    expect(await tenancy.tenants.get('acme')).toMatchObject({ status: 'active' })
   })
 })
