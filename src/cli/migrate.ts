@@ -23,12 +23,7 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
     .option('--concurrency <n>', 'how many databases or schemas at once', positiveInteger)
     .addHelpText('after', examples('migrate', 'migrate --dry-run', 'migrate --tenant acme --tenant globex'))
     .action(async ({ tenant: tenants, ...flags }: Flags) => {
-      const {
-        ok,
-        targets,
-        warnings = [],
-        invalid,
-      } = await open(async (wiring) => {
+      const { ok, targets, warnings, invalid } = await open(async (wiring) => {
         const bar = wantsJson() ? undefined : createProgressBar(process.stderr)
         bar?.start()
         try {

@@ -32,15 +32,6 @@ export async function checkIsolation(
   return [...problems, ...closed, ...valueProblems(record.tenantValue, valueTypes)]
 }
 
-export async function findProblems(
-  select: Select,
-  record: TenantRecord,
-  schema?: DrizzleSchema,
-): Promise<IsolationProblem[]> {
-  const { problems, valueTypes } = await inspectIsolation(select, record, schema)
-  return [...problems, ...valueProblems(record.tenantValue, valueTypes)]
-}
-
 /** It does not depend on `tenantValue`, so tenants can share it. Each must then pass `valueProblems` on its own. */
 export async function inspectIsolation(
   select: Select,

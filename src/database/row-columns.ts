@@ -1,9 +1,8 @@
-import { type HasDefault, is, type NotNull, sql } from 'drizzle-orm'
-import { bigint, getTableConfig, integer, PgTable, pgPolicy, smallint, text, uuid, varchar } from 'drizzle-orm/pg-core'
+import { type HasDefault, type NotNull, sql } from 'drizzle-orm'
+import { bigint, integer, pgPolicy, smallint, text, uuid, varchar } from 'drizzle-orm/pg-core'
 import { DEFAULT_TENANT_COLUMN } from '../config/schema.js'
 import { quote } from '../errors.js'
 import { quoteName } from '../sql/quoting.js'
-import type { DrizzleSchema } from './types.js'
 
 export const TENANT_SETTING = 'tenantry.tenant_id'
 
@@ -66,12 +65,4 @@ function currentTenantAs(caller: string, type: ColumnType): string {
     throw new TypeError(`${caller}() was given the type ${quote(String(type))}. Use one of: ${types}.`)
   }
   return type === 'text' || type === 'varchar' ? CURRENT_TENANT : `${CURRENT_TENANT}::${type}`
-}
-
-export function hasTenantColumn(schema: DrizzleSchema | undefined): boolean {
-  return Object.values(schema ?? {}).some(
-    (table) =>
-      is(table, PgTable) &&
-      getTableConfig(table).columns.some(({ name }) => name === 'tenant_id' || name === 'tenantId'),
-  )
 }

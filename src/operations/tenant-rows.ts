@@ -25,8 +25,6 @@ export interface RowTable {
 }
 
 type RowTenant = Pick<TenantRecord, 'tenantColumn' | 'tenantValue'>
-const rowTenant = (tenant: RowTenant | string) =>
-  typeof tenant === 'string' ? { tenantColumn: 'tenant_id', tenantValue: tenant } : tenant
 
 /** The tables that hold tenants' rows under `column`, with those that a migration has closed. */
 export async function rowTables(sql: Queries, column: string): Promise<RowTable[]> {
@@ -83,8 +81,7 @@ function withRowsOf<T>(
 }
 
 /** The name of a table that has a row of the tenant. */
-export function tableWithRowsOf(sql: Sql, given: RowTenant | string): Promise<string | undefined> {
-  const tenant = rowTenant(given)
+export function tableWithRowsOf(sql: Sql, tenant: RowTenant): Promise<string | undefined> {
   return withRowsOf(sql, tenant, (tx, tables) => firstWithRows(tx, tables, tenant.tenantValue))
 }
 
@@ -96,8 +93,7 @@ async function firstWithRows(tx: TransactionSql, tables: RowTable[], value: stri
 }
 
 /** Deletes all of a tenant's rows, or none. */
-export function deleteRowsOf(sql: Sql, given: RowTenant | string): Promise<void> {
-  const tenant = rowTenant(given)
+export function deleteRowsOf(sql: Sql, tenant: RowTenant): Promise<void> {
   return withRowsOf(sql, tenant, async (tx, tables) => {
     const [counting] = await tx<{ value: string }[]>`select current_setting('track_counts') as value`
     if (counting?.value !== 'on') {

@@ -57,7 +57,7 @@ export interface MigrationReport {
   /** Whether no target failed. */
   ok: boolean
   targets: MigrationOutcome[]
-  warnings?: MigrationWarning[]
+  warnings: MigrationWarning[]
 }
 
 export interface Tenants {
