@@ -1,4 +1,5 @@
 import { asValue } from 'awilix'
+import { DrizzleQueryError } from 'drizzle-orm'
 import { createTestTenancy, injectAs, withOverrides } from 'fastify-tenantry/testing'
 import { afterAll, expect, it } from 'vitest'
 import { buildApp } from './app.js'
@@ -31,7 +32,7 @@ it.each([{}, { text: '' }, { text: 'a\u0000b' }, { text: 'a', tags: [''] }])('re
 })
 
 it('keeps SQL out of a response', () => {
-  const notes = { list: () => Promise.reject(new Error('Failed query: select "text" from "notes"')) }
+  const notes = { list: () => Promise.reject(new DrizzleQueryError('select "text" from "notes"', [])) }
   return withOverrides(tenancy, { notes: asValue(notes) }, async () => {
     const response = await injectAs(app, 'acme', '/notes')
     expect(response.statusCode).toBe(500)

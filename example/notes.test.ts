@@ -68,7 +68,9 @@ it('still opens notes that were stored under the first migration alone', async (
 
   const after = createNotesTenancy({ tenants, migrations: here('drizzle') })
   onTestFinished(() => after.close())
-  expect((await after.migrate()).targets).toMatchObject([{ applied: ['0001_tenant_rows', '0002_tags'] }])
+  expect((await after.migrate()).targets).toMatchObject([
+    { applied: ['0001_tenant_rows', '0002_tags', '0003_tenant_keys'] },
+  ])
   const notes = await after.run('early', async ({ cradle }) => {
     await cradle.tags.add(1, ['old'])
     return cradle.notes.list()

@@ -89,6 +89,11 @@ export const TENANTS_FILES = [
       { id: 'e', status: 'maintenance', isolation: 'row', sharedTables: ['plans'] },
     ],
   },
+  {
+    tenants: [
+      { id: 'f', connectionString: `${URL}/f`, isolation: 'row', tenantColumn: 'org_id', tenantValue: 'org_1' },
+    ],
+  },
 ]
 
 export const GLOBAL_FLAGS = ['-c, --config <', '--env-file <', '--json', '-h, --help', '-V, --version']
@@ -99,6 +104,7 @@ export const COMMANDS = {
   create: [
     ...['--name <', '--host <', '--settings <', '--status <', '--isolation <', '--connection-string <'],
     ...['--admin-connection-string <', '--schema-name <', '--shared-schema <', '--shared-table <', '--adopt'],
+    ...['--tenant-column <', '--tenant-value <'],
   ],
   suspend: ['--maintenance'],
   resume: [],
