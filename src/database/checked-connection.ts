@@ -11,7 +11,7 @@ const BEGIN_IMPATIENTLY = "begin isolation level read committed read only; set l
 export class CheckedConnection {
   #connection: Connection | undefined
 
-  constructor(private readonly lane: Pick<Lane, 'acquire' | 'release' | 'awaitChecks'>) {}
+  constructor(private readonly lane: Lane) {}
 
   async take(): Promise<Connection> {
     this.#connection ??= await this.lane.acquire()

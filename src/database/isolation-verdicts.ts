@@ -66,12 +66,6 @@ export class IsolationVerdicts {
     }
   }
 
-  async require(connection: Connection, record: TenantRecord, destination: Destination): Promise<void> {
-    this.#endEditionWithin(PASS_MS)
-    const lane = { acquire: async () => connection, release() {}, awaitChecks: async () => {} }
-    if (record.isolation !== 'database') await this.#require(new CheckedConnection(lane), record, destination)
-  }
-
   async #require(connection: CheckedConnection, record: TenantRecord, destination: Destination): Promise<void> {
     const { isolation, schemaName, sharedSchemas, sharedTables, tenantColumn } = record
     const key = JSON.stringify([destination.key, isolation, schemaName, sharedSchemas, sharedTables, tenantColumn])

@@ -2,6 +2,7 @@ import { routeOf } from '../config/claims.js'
 import { parseConnectionString } from '../config/connection-string.js'
 import type { TenantUrl } from '../config/namesakes.js'
 import type { TenantRecord } from '../config/types.js'
+import { MOST_RIVALS } from '../database/rivals.js'
 import type { Sighting } from '../database/sighting.js'
 import type { Databases } from '../database/types.js'
 import { isMissingDatabase } from './failures.js'
@@ -22,7 +23,7 @@ export interface LocateOptions {
   concurrency?: number
   /** Whether a database may be missing, and must then not be connected to. */
   listsFirst?: boolean
-  /** Whether to ask as well all those tenants that might share data with the chosen ones. */
+  /** Whether to ask as well the tenants that might share data with the chosen ones. */
   withRivals?: boolean
 }
 
@@ -74,6 +75,12 @@ export async function locate(
   const namesakesOf = (records: readonly TenantRecord[]) =>
     [...new Set(records.flatMap(namesOf).flat())].flatMap((name) => byName.get(name) ?? [])
   const sharers = unsure.filter(({ isolation }) => isolation !== 'database')
-  await ask(withRivals ? namesakesOf(unsure) : namesakesOf(sharers).filter(({ isolation }) => isolation === 'row'))
+  await ask(namesakesOf(sharers).filter(({ isolation }) => isolation === 'row'))
+  if (withRivals) {
+    // Migrating one tenant must not wake thousands of servers whose databases all have one name.
+    const unasked = groupBy(namesakesOf(unsure), ({ connectionString }) => routeOf(connectionString))
+    for (const route of asked) unasked.delete(route)
+    await ask([...unasked.values()].slice(0, MOST_RIVALS).map(([record]) => record))
+  }
   return { targets: targetsOf(chosen, all, sightings), sightings, missing }
 }

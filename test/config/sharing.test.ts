@@ -27,6 +27,8 @@ it.each([
   ['spellings of the local server', own('localhost/x'), own('[::1]/x')],
   ['a database tenant and a schema tenant', own('db/x'), schema('db/x')],
   ['a database tenant and a row tenant', own('db/x'), row('db/x')],
+  ['one tenantValue', row('db/x', { tenantValue: 'v' }), row('db/x', { tenantValue: 'v', tenantColumn: 'org' })],
+  ["a tenantValue that is another's id", row('db/x'), row('db/x', { tenantValue: 'a' })],
   ['one schema', schema('db/x'), schema('db/x', { schemaName: 'tenant_a' })],
   ["a shared schema that is a tenant's", schema('db/x'), schema('db/x', { sharedSchemas: ['tenant_a'] })],
   ['public as a schema beside rows', row('db/x'), schema('db/x', { schemaName: 'public' })],
@@ -52,6 +54,8 @@ it.each([
 
 it.each([
   ['other ports', own('db:5433/x'), own('db/x')],
+  ['users by which a pooler may pick the server', own('db/x'), { connectionString: 'postgres://app.two@db/x' }],
+  ['one tenantValue in two databases', row('db/x', { tenantValue: 'v' }), row('db/y', { tenantValue: 'v' })],
   ['names that differ in case', own('db/X'), own('db/x')],
   [
     'rows, with one replica',

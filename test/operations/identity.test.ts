@@ -113,6 +113,18 @@ describe('two tenants that really share a database', () => {
     for (const id of ['x', 'y']) expect(await outcome(byAlias, id)).toMatch(/are one database/)
   })
 
+  it('are not both served by one process when they have more namesakes than are asked', async () => {
+    const { d, through, logins } = await pooled()
+    await (await d.open([d.tenant('a')])).migrate({ createDatabases: true })
+    const at = (id, suffix) => ({ id, connectionString: through(d.url('a'), suffix) })
+    const crowd = Array.from({ length: 100 }, (_, i) => ({ ...at(`t${i}`, `down${i}`), status: 'suspended' }))
+    const far = async (id) => ({ id, connectionString: (await relay())(d.url('a')) })
+    const tenancy = await d.open([...crowd, await far('a'), await far('b')])
+    expect(await outcome(tenancy, 'a')).toBe('served')
+    expect(new Set(logins).size).toBeLessThanOrEqual(32)
+    expect(await outcome(tenancy, 'b')).toMatch(/are one database/)
+  })
+
   it("are not mistaken for a tenant whose namesake's server is down", async () => {
     const { d, through } = await pooled()
     await (await d.open([d.tenant('a')])).migrate({ createDatabases: true })
@@ -127,6 +139,11 @@ it("a tenant is not given the catalog's database under another host name", async
   const tenancy = await d.open(undefined, {}, { config: { catalog: { connectionString: d.url('catalog') } } })
   const tenant = { id: 'a', connectionString: (await relay())(d.url('catalog')) }
   await expect(tenancy.tenants.create(tenant, { adopt: true })).rejects.toThrow(/is the catalog's/)
+
+  const own = await tenancy.tenants.create(d.tenant('b'))
+  await d.sql('catalog', `update tenantry.tenants set tenant = '${JSON.stringify({ ...tenant, id: own.id })}'`)
+  await tenancy.reload()
+  expect(await outcome(tenancy, 'b', 'select 1')).toMatch(/the catalog are one database/)
 })
 
 it('a tenantValue belongs to one row tenant of a database, and changing it is a move', async () => {
