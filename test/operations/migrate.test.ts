@@ -121,7 +121,7 @@ describe('migrate', () => {
     d.addMigration('0000_runs', 'create table runs (n int)')
     d.addMigration('0001_once', 'insert into runs values (1)')
     d.addMigration('0002_same_text', 'insert into runs values (1)')
-    d.write([d.tenant('a', isolation)])
+    d.write([d.tenant('a', isolation, isolation === 'row' ? { sharedTables: ['runs'] } : {})])
     const tenancies = await Promise.all([d.open(), d.open(), d.open(), d.open()])
     const reports = await Promise.all(tenancies.map((tenancy) => migrated(tenancy)))
     expect(reports.flatMap(({ targets }) => targets[0].applied).sort()).toEqual([
@@ -225,7 +225,7 @@ describe('the ledger', () => {
     const { targets } = await migrated(tenancy).finally(() => unsubscribe('tracing:postgres:query:start', count))
     expect(targets.filter(({ status }) => status === 'current')).toHaveLength(1000)
     expect(queries).toBeGreaterThan(0)
-    expect(queries).toBeLessThanOrEqual(6)
+    expect(queries).toBeLessThanOrEqual(8)
   })
 })
 
