@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander'
 import type { TenantInput } from '../config/types.js'
-import { createOperations } from '../operations/operations.js'
+import { createOperations } from '../operations/create-operations.js'
 import { examples, type Invocation, repeated } from './command.js'
 import { UsageError } from './exit-codes.js'
 

@@ -1,6 +1,6 @@
 import { AsyncContext } from '../context.js'
-import { createDatabases } from '../database/databases.js'
-import type { Unit } from '../database/unit.js'
+import { createDatabases } from '../database/create-databases.js'
+import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
 import { explain } from '../operations/failures.js'

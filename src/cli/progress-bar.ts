@@ -1,4 +1,4 @@
-import type { MigrationProgress } from '../operations/operations.js'
+import type { MigrationProgress } from '../operations/create-operations.js'
 import { isTerminal } from './terminal.js'
 
 const WIDEST = 30

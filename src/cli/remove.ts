@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { normalizeId } from '../config/ids.js'
 import { quote } from '../errors.js'
-import { createOperations } from '../operations/operations.js'
+import { createOperations } from '../operations/create-operations.js'
 import { examples, type Invocation } from './command.js'
 import { UsageError } from './exit-codes.js'
 

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { createOperations } from '../operations/operations.js'
+import { createOperations } from '../operations/create-operations.js'
 import { examples, type Invocation } from './command.js'
 
 export function addResume(program: Command, { open, report }: Invocation): void {

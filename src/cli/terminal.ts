@@ -1,4 +1,4 @@
-import { redact } from '../config/redact.js'
+import { redact } from '../config/connection-strings/redact.js'
 
 const COLOURS = { red: 31, green: 32, yellow: 33, dim: 2 } as const
 export type Colour = keyof typeof COLOURS

@@ -1,5 +1,5 @@
+import type { Path, Problem } from './checks/problems.js'
 import { DEEPEST, TOO_DEEP } from './limits.js'
-import type { Path, Problem } from './problems.js'
 
 export type Data = Record<string, unknown>
 

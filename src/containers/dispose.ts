@@ -1,6 +1,6 @@
 import { type AwilixContainer, DisposalMode } from 'awilix'
 import type { Logger } from '../log.js'
-import type { MarkedResolver } from './registration.js'
+import type { MarkedResolver } from './lifetimes/registration.js'
 
 const SERIAL = { mode: DisposalMode.SERIAL }
 

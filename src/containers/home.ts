@@ -1,6 +1,6 @@
 import type { AwilixContainer, ContainerOptions } from 'awilix'
 import type { Logger } from '../log.js'
-import type { Registration } from './registration.js'
+import type { Registration } from './lifetimes/registration.js'
 
 const HOME = Symbol('fastify-tenantry')
 

@@ -2,11 +2,11 @@ import { type AwilixContainer, AwilixRegistrationError, createContainer } from '
 import { ConfigInvalid } from '../errors.js'
 import { forwardingLogger, type Logger } from '../log.js'
 import type { Tenant } from '../tenants/tenant.js'
-import { builtIns, refuseBuiltInNames } from './built-ins.js'
 import { disposeContainer } from './dispose.js'
 import { hasHome, setHome, type TenantHome } from './home.js'
-import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './registration.js'
-import { Resolution } from './resolution.js'
+import { builtIns, refuseBuiltInNames } from './lifetimes/built-ins.js'
+import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './lifetimes/registration.js'
+import { Resolution } from './lifetimes/resolution.js'
 
 /** The async context, as far as containers need it. */
 export interface Context {

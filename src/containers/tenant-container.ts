@@ -7,7 +7,7 @@ import { type Tenant, toTenant } from '../tenants/tenant.js'
 import { settlesWithin } from './deadline.js'
 import { disposeContainer } from './dispose.js'
 import { setHome, type TenantHome } from './home.js'
-import type { Registration } from './registration.js'
+import type { Registration } from './lifetimes/registration.js'
 import type { Root } from './root.js'
 
 /** What a tenant container holds beside services, and closes after them. */

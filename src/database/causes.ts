@@ -1,4 +1,4 @@
-import { redact } from '../config/redact.js'
+import { redact } from '../config/connection-strings/redact.js'
 import { isOwnError } from '../errors.js'
 
 function* causes(error: unknown): Generator<Error> {

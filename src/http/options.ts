@@ -1,7 +1,8 @@
 import type { FastifyRequest } from 'fastify'
-import type { Cradle, Overrides, Services } from '../cradle.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
+import type { Cradle, Overrides, Services } from '../tenancy/cradle.js'
+import type { Tenancy } from '../tenancy/create-tenancy.js'
 import {
   type Awaitable,
   checkOptions,
@@ -11,9 +12,8 @@ import {
   oneOf,
   TENANCY_RULES,
   type TenancyOptions,
-} from '../options.js'
-import type { AnyTenancyOptions } from '../runtime.js'
-import type { Tenancy } from '../tenancy.js'
+} from '../tenancy/options.js'
+import type { AnyTenancyOptions } from '../tenancy/runtime.js'
 import type { Tenant } from '../tenants/tenant.js'
 
 export type IdentifyFunction = (request: FastifyRequest) => Awaitable<string | null | undefined>

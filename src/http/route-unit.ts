@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import type { UnitOfWork, UnitOfWorkOptions } from '../database/types.js'
 import { HeldReply } from './held-reply.js'
-import { type RequestWork, untilSent } from './request-work.js'
+import { type RequestWork, untilSent } from './request-scope-owner.js'
 import { type Handler, isThenable, trackResult } from './tracking.js'
 
 export interface RouteUnit {

@@ -1,5 +1,5 @@
 import type { UnitOfWorkOptions } from '../database/types.js'
-import { checkUnitOptions } from '../database/unit-options.js'
+import { checkUnitOptions } from '../database/unit-of-work/unit-options.js'
 import { ConfigInvalid } from '../errors.js'
 import type { HttpOptions } from './options.js'
 

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
-import type { Runtime } from '../runtime.js'
+import type { Runtime } from '../tenancy/runtime.js'
 import { ClientConnections } from './client-connections.js'
-import { onFurtherServer } from './instrument.js'
+import { onFurtherServer } from './instrumenter.js'
 
 export interface Shutdown {
   begun: boolean

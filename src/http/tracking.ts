@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Frame } from '../context.js'
-import type { RequestWork } from './request-work.js'
+import type { RequestWork } from './request-scope-owner.js'
 
 export type Hook = (request: FastifyRequest, ...rest: unknown[]) => unknown
 export type Handler = (request: FastifyRequest, reply: FastifyReply) => unknown

@@ -1,10 +1,10 @@
-import { type CheckedConfig, checkConfig, type Origin } from '../config/check-config.js'
+import { type CheckedConfig, checkConfig, type Origin } from '../config/checks/check-config.js'
+import { checkTenant } from '../config/checks/check-tenant.js'
 import { copyData, type Data, sameData } from '../config/data.js'
-import { checkTenant } from '../config/tenant-record.js'
 import type { TenancyConfig } from '../config/types.js'
+import { Queue } from '../serial-queue.js'
 import type { ChangeListener } from './directory.js'
 import { ListedSource } from './listed-source.js'
-import { Queue } from './queue.js'
 import { LocalReservations } from './reservations.js'
 import type { Draft } from './source.js'
 

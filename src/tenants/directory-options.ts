@@ -1,6 +1,6 @@
 import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import type { DriverOptions } from '../config/driver-options.js'
+import type { DriverOptions } from '../config/connection-strings/driver-options.js'
 import type { TenancyConfig } from '../config/types.js'
 import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'

@@ -1,4 +1,4 @@
-import type { Neighbours } from '../config/tenant-index.js'
+import type { Neighbours } from '../config/claims/tenant-index.js'
 import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
 
 /** An answer that is already known comes with no promise, which keeps the request path synchronous. */

@@ -1,6 +1,6 @@
-import type { CheckedConfig } from '../config/check-config.js'
+import type { CheckedConfig } from '../config/checks/check-config.js'
+import { invalid } from '../config/checks/problems.js'
 import { sameData } from '../config/data.js'
-import { invalid } from '../config/problems.js'
 import type { Deployment } from '../config/types.js'
 import type { Logger } from '../log.js'
 import { CatalogSource } from './catalog/catalog-source.js'

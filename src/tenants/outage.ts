@@ -1,4 +1,4 @@
-import { redact } from '../config/redact.js'
+import { redact } from '../config/connection-strings/redact.js'
 import { TenantUnavailable, withCause } from '../errors.js'
 
 /** A stand-in for a foreign error, fit for the log: its message and its other properties may hold a URL. */

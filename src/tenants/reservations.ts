@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import { z } from 'zod'
-import { type Claim, conflicts } from '../config/claims.js'
-import { clash } from '../config/needs.js'
-import type { Problem } from '../config/problems.js'
+import type { Problem } from '../config/checks/problems.js'
+import { type Claim, conflicts } from '../config/claims/claims.js'
+import { clash } from '../config/claims/needs.js'
 
 export const reservationSchema = z.object({
   id: z.string(),

@@ -1,6 +1,6 @@
-import type { CheckedConfig } from '../config/check-config.js'
+import type { CheckedConfig } from '../config/checks/check-config.js'
+import type { TenantIndex } from '../config/claims/tenant-index.js'
 import type { Data } from '../config/data.js'
-import type { TenantIndex } from '../config/tenant-index.js'
 import type { TenantRecord } from '../config/types.js'
 import type { Edit } from './changes.js'
 import type { Lookup } from './directory.js'

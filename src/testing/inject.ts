@@ -1,7 +1,7 @@
 import type { FastifyInstance, InjectOptions, LightMyRequestResponse } from 'fastify'
 import { normalizeId } from '../config/ids.js'
 import { ConfigInvalid, quote } from '../errors.js'
-import { runtimeOf } from '../tenancy.js'
+import { runtimeOf } from '../tenancy/create-tenancy.js'
 
 /**
  * `app.inject` as a tenant: by the header if one is configured, and else by the tenant's host.

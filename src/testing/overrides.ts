@@ -1,8 +1,8 @@
 import type { Resolver } from 'awilix'
-import { entriesOf, type MarkedResolver, type Registrations } from '../containers/registration.js'
-import type { Awaitable } from '../options.js'
-import type { Runtime } from '../runtime.js'
-import { runtimeOf, type Tenancy } from '../tenancy.js'
+import { entriesOf, type MarkedResolver, type Registrations } from '../containers/lifetimes/registration.js'
+import { runtimeOf, type Tenancy } from '../tenancy/create-tenancy.js'
+import type { Awaitable } from '../tenancy/options.js'
+import type { Runtime } from '../tenancy/runtime.js'
 
 /**
  * Replaces services while `fn` runs, for every tenant and whatever `configureTenant` says. Singletons and tenant

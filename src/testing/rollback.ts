@@ -1,5 +1,5 @@
-import type { Awaitable } from '../options.js'
-import { runtimeOf, type Tenancy } from '../tenancy.js'
+import { runtimeOf, type Tenancy } from '../tenancy/create-tenancy.js'
+import type { Awaitable } from '../tenancy/options.js'
 
 /**
  * Runs `fn`, and rolls back all that any tenant of this tenancy wrote meanwhile, in injected requests and jobs too.

@@ -1,9 +1,9 @@
 import type { TenantInput } from '../config/types.js'
-import type { InferCradle, NoSchema, Services } from '../cradle.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
-import type { TenancyOptions } from '../options.js'
-import { createTenancy, type Tenancy } from '../tenancy.js'
+import type { InferCradle, NoSchema, Services } from '../tenancy/cradle.js'
+import { createTenancy, type Tenancy } from '../tenancy/create-tenancy.js'
+import type { TenancyOptions } from '../tenancy/options.js'
 
 type TestTenant = string | Pick<TenantInput, 'id' | 'name' | 'hosts' | 'settings' | 'status' | 'limits'>
 

@@ -3,9 +3,9 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import postgres from 'postgres'
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest'
-import { parseConnectionString, readConnectionString } from '../../src/config/connection-string.js'
-import { driverOptions } from '../../src/config/driver-options.js'
-import { redact } from '../../src/config/redact.js'
+import { parseConnectionString, readConnectionString } from '../../src/config/connection-strings/connection-string.js'
+import { driverOptions } from '../../src/config/connection-strings/driver-options.js'
+import { redact } from '../../src/config/connection-strings/redact.js'
 import { createDatabase } from '../support/postgres.js'
 
 afterEach(() => vi.unstubAllEnvs())

@@ -1,4 +1,4 @@
-import { checkConfig, checkConfigText } from '../../src/config/check-config.js'
+import { checkConfig, checkConfigText } from '../../src/config/checks/check-config.js'
 
 const origin = { folder: '/srv/app', hasStore: false }
 

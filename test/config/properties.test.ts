@@ -1,9 +1,9 @@
 import fc from 'fast-check'
 import { expect, it } from 'vitest'
-import { decode, encode } from '../../src/config/encoding.js'
-import { parseJsonc } from '../../src/config/jsonc.js'
-import { editJsonc } from '../../src/config/jsonc-edit.js'
-import { escapeVariables } from '../../src/config/variables.js'
+import { escapeVariables } from '../../src/config/checks/variables.js'
+import { editJsonc } from '../../src/config/jsonc/edit-jsonc.js'
+import { decode, encode } from '../../src/config/jsonc/encoding.js'
+import { parseJsonc } from '../../src/config/jsonc/parse-jsonc.js'
 import { check, defaults, recordsOf } from './fixtures.js'
 
 const seeded = { seed: 3, numRuns: 150 }

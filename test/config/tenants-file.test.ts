@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs'
 import { inspect } from 'node:util'
 import { afterEach, describe, expect, it, vi } from 'vitest'
-import { decode } from '../../src/config/encoding.js'
-import { jsonSchema } from '../../src/config/schema.js'
+import { jsonSchema } from '../../src/config/checks/schema.js'
+import { decode } from '../../src/config/jsonc/encoding.js'
 import { check, defaults, errorOf, messagesOf, recordsOf, SERVER } from './fixtures.js'
 
 afterEach(() => vi.unstubAllEnvs())

@@ -4,7 +4,7 @@ import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { parse } from 'jsonc-parser'
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
-import { checkConfig, checkConfigText } from '../../src/config/check-config.js'
+import { checkConfig, checkConfigText } from '../../src/config/checks/check-config.js'
 import { anchorsOf, blocksIn, pages, relativeLinksOf, root } from './pages.js'
 
 /** Resolves with the compiler's complaints. */

@@ -7,7 +7,7 @@ export const breakages = {
   setting: {
     description: "makes the tenant's settings once for each connection, not for each statement",
     caughtBy: 'crossing',
-    file: 'database/binding.ts',
+    file: 'database/isolation/isolation-settings.ts',
     edits: [
       [', true)', ', false)'],
       ['sql.unsafe(this.#setConfig,', "sql.unsafe(sql.isBound ? 'select' : ((sql.isBound = true), this.#setConfig),"],
@@ -16,25 +16,25 @@ export const breakages = {
   commit: {
     description: 'takes a commit that failed for one that succeeded',
     caughtBy: 'acknowledged',
-    file: 'database/transaction.ts',
+    file: 'database/unit-of-work/transaction.ts',
     edits: [['(await commit).command', "(await commit.catch(() => ({ command: 'COMMIT' }))).command"]],
   },
   rollback: {
     description: 'commits where it should roll back',
     caughtBy: 'atomicity',
-    file: 'database/transaction.ts',
+    file: 'database/unit-of-work/transaction.ts',
     edits: [["unsafe('rollback')", "unsafe('commit')"]],
   },
   cap: {
     description: 'opens one connection more than the cap',
     caughtBy: 'cap',
-    file: 'database/pool/server.ts',
+    file: 'database/pool/server-pool.ts',
     edits: [['this.context.pool.maxConnections', '(this.context.pool.maxConnections + 1)']],
   },
   abort: {
     description: 'does not notice a client that leaves',
     caughtBy: 'leftovers',
-    file: 'http/request-work.ts',
+    file: 'http/request-scope-owner.ts',
     edits: [["response.on('close',", "response.on('finish',"]],
   },
   switchover: {
@@ -58,7 +58,7 @@ export const breakages = {
   prepare: {
     description: 'prepares every statement',
     caughtBy: 'values',
-    file: 'database/binding.ts',
+    file: 'database/isolation/isolation-settings.ts',
     edits: [['const UNNAMED = { prepare: false', 'const UNNAMED = { prepare: true']],
   },
 }

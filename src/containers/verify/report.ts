@@ -1,4 +1,4 @@
-import { type Lifetime, label, type Name } from '../registration.js'
+import { type Lifetime, label, type Name } from '../lifetimes/registration.js'
 
 export interface WiringProblem {
   /** `config` is a mistake that a resolver or `configureTenant` itself refused. */

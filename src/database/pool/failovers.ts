@@ -1,5 +1,5 @@
 import type { Connection } from './connection.js'
-import type { Target } from './target.js'
+import type { Target } from './database-pool.js'
 
 /** The least time between two replacements for one target, and between two for one server. */
 const TARGET_PAUSE_MS = 2000

@@ -1,6 +1,6 @@
 import type { PoolConfig } from '../../config/types.js'
 import type { Connection } from './connection.js'
-import type { Target } from './target.js'
+import type { Target } from './database-pool.js'
 
 interface IdleContext {
   readonly pool: PoolConfig

@@ -1,6 +1,6 @@
 import type { PoolConfig } from '../../config/types.js'
 import type { Connection } from './connection.js'
-import type { Target } from './target.js'
+import type { Target } from './database-pool.js'
 
 const LONGEST_TURN_MS = 50
 /** No target is passed over, and no new connection is kept from it, for more turns than this. */

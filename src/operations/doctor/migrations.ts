@@ -1,6 +1,6 @@
 import { explain } from '../failures.js'
-import { refusalOf } from '../plan.js'
-import type { Survey } from '../survey.js'
+import { refusalOf } from '../migrations/plan.js'
+import type { Survey } from '../migrations/survey.js'
 import { type Finding, idsOf } from './finding.js'
 
 export function checkMigrations({ target, pending, edited, unknown, unsettled, error }: Survey): Finding[] {

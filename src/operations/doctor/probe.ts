@@ -1,10 +1,10 @@
-import { parseConnectionString } from '../../config/connection-string.js'
+import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { Sighting } from '../../database/sighting.js'
+import type { Sighting } from '../../database/isolation/sighting.js'
 import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
 import { explain, hasCode, isMissingDatabase } from '../failures.js'
-import { identityOf } from '../identity.js'
+import { identityOf } from '../places/identity.js'
 import { type Finding, idsOf } from './finding.js'
 import { isolationFindings } from './isolation.js'
 

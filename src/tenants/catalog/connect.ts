@@ -1,6 +1,6 @@
 import postgres, { type Sql } from 'postgres'
-import { requireConnectionString } from '../../config/connection-string.js'
-import { type DriverOptions, driverOptions } from '../../config/driver-options.js'
+import { requireConnectionString } from '../../config/connection-strings/connection-string.js'
+import { type DriverOptions, driverOptions } from '../../config/connection-strings/driver-options.js'
 
 /** Where the catalog is, and the user's driver options for it. */
 export interface CatalogAddress {

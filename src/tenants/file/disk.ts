@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto'
 import { constants, createReadStream } from 'node:fs'
 import { access, open, rename, rm, stat } from 'node:fs/promises'
+import { invalid } from '../../config/checks/problems.js'
 import { MOST_BYTES } from '../../config/limits.js'
-import { invalid } from '../../config/problems.js'
 
 const TOO_LARGE = 'is larger than 64 MB, which is the limit.'
 const REASONS: Record<string, string> = {

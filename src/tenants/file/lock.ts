@@ -1,7 +1,7 @@
 import { rmdirSync, statSync } from 'node:fs'
 import { mkdir, rmdir, stat, utimes } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { Queue } from '../queue.js'
+import { Queue } from '../../serial-queue.js'
 import { codeOf, fileProblem } from './disk.js'
 
 /*

@@ -1,0 +1,123 @@
+import { resolve } from 'node:path'
+import { z } from 'zod'
+import { TenantIndex } from '../claims/tenant-index.js'
+import { readConnectionString } from '../connection-strings/connection-string.js'
+import { type Data, isData, without } from '../data.js'
+import { parseJsonc, withLines } from '../jsonc/parse-jsonc.js'
+import { MOST_TENANTS, TOO_MANY_TENANTS } from '../limits.js'
+import type { Deployment } from '../types.js'
+import { checkDefaults } from './check-defaults.js'
+import { checkIdentify } from './check-identify.js'
+import { checkShape } from './check-shape.js'
+import { checkTenant, type Rules } from './check-tenant.js'
+import { countOf, invalid, type Problem } from './problems.js'
+import { configSchema, DEFAULT_CACHE, DEFAULT_POOL } from './schema.js'
+import { expandVariables } from './variables.js'
+
+export interface CheckedConfig {
+  readonly deployment: Deployment
+  readonly rules: Rules
+  /** The catalog's connection string. */
+  readonly catalog: string | undefined
+  /** In the order in which they were written. Absent with a catalog or a store. */
+  readonly tenants: TenantIndex | undefined
+}
+
+export interface Origin {
+  /** What paths are relative to. */
+  readonly folder: string
+  /** Whether the tenants come from the `store` option. */
+  readonly hasStore: boolean
+}
+
+/** Each of these is checked on its own, so that a problem in one part hides none in another. */
+const PARTS = ['identify', 'defaults', 'tenants', '$schema']
+const outerSchema = configSchema.extend(Object.fromEntries(PARTS.map((key) => [key, z.unknown().optional()])))
+
+/** Checks the text of a tenants file, and throws `CONFIG_INVALID` with every problem and its line. */
+export function checkConfigText(text: string, name: string, origin: Origin): CheckedConfig {
+  const problems: Problem[] = []
+  const raw = parseJsonc(text, problems)
+  const config = raw === undefined ? undefined : check(raw, origin, problems)
+  if (config && problems.length === 0) return config
+  throw invalid(`${name} has ${countOf(problems)}`, withLines(text, problems), 'The file')
+}
+
+/** Checks the same as an object, and throws `CONFIG_INVALID` with every problem and its path. */
+export function checkConfig(raw: unknown, origin: Origin): CheckedConfig {
+  const problems: Problem[] = []
+  const config = check(raw, origin, problems)
+  if (config && problems.length === 0) return config
+  throw invalid(`The config option has ${countOf(problems)}`, problems, 'The config')
+}
+
+function check(raw: unknown, { folder, hasStore }: Origin, problems: Problem[]): CheckedConfig | undefined {
+  if (!isData(raw)) {
+    problems.push({ path: [], message: 'must be an object, such as { "tenants": [{ "id": "acme", … }] }.' })
+    return undefined
+  }
+  const outer: Problem[] = []
+  const shaped = checkShape(outerSchema, expandVariables(without(raw, PARTS), [], outer), [], outer)
+  const value: z.infer<typeof configSchema> = shaped.value
+  for (const problem of outer) problems.push(problem)
+  checkSource(raw, hasStore, shaped.broken, problems)
+
+  const migrations = value.migrations?.trim()
+  if (migrations === '') problems.push({ path: ['migrations'], message: 'must be the path of a folder.' })
+  const catalog = value.catalog?.connectionString.trim()
+  const read = catalog === undefined ? undefined : readConnectionString(catalog)
+  if (typeof read === 'string') problems.push({ path: ['catalog', 'connectionString'], message: read })
+
+  const identify = checkIdentify(raw.identify === undefined ? {} : raw.identify, problems)
+  const defaults = checkDefaults(raw.defaults === undefined ? {} : raw.defaults, problems)
+  const rules = { identify, defaults, catalog: typeof read === 'object' ? read.target : undefined }
+  const deployment = Object.freeze({
+    identify,
+    pool: Object.freeze({ ...DEFAULT_POOL, ...value.pool }),
+    cache: Object.freeze({ ...DEFAULT_CACHE, ...value.cache }),
+    migrations: migrations === undefined ? undefined : resolve(folder, migrations),
+  })
+  const tenants = raw.tenants === undefined ? undefined : checkTenants(raw.tenants, rules, problems)
+  return { deployment, rules, catalog, tenants }
+}
+
+function checkSource(raw: Data, hasStore: boolean, broken: ReadonlySet<unknown>, problems: Problem[]): void {
+  const given = ['tenants', 'catalog'].filter((key) => raw[key] !== undefined)
+  if (hasStore) {
+    for (const key of given) problems.push({ path: [key], message: "can't be used with the store option. Keep one." })
+  } else if (given.length === 2) {
+    problems.push({ path: ['catalog'], message: 'takes the place of "tenants". Keep one of the two.' })
+  } else if (given.length === 0 && !broken.has('tenants') && !broken.has('catalog')) {
+    problems.push({ path: [], message: 'needs "tenants": [ … ], or a "catalog" in its place.' })
+  }
+}
+
+function checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): TenantIndex | undefined {
+  if (!Array.isArray(inputs)) {
+    problems.push({ path: ['tenants'], message: 'must be a list in [ ], such as [{ "id": "acme", … }].' })
+    return undefined
+  }
+  if (inputs.length > MOST_TENANTS) {
+    problems.push({ path: [], message: TOO_MANY_TENANTS })
+    return undefined
+  }
+
+  const index = new TenantIndex(rules)
+  for (const [i, input] of inputs.entries()) {
+    const { record, problems: own } = checkTenant(input, rules)
+    if (record && index.records.has(record.id)) {
+      own.push({ path: ['id'], message: `repeats the id "${record.id}". Case does not tell ids apart.` })
+    } else if (record) {
+      const claims = index.claimsOf(record)
+      for (const conflict of index.conflicts(record, claims)) own.push(conflict)
+      index.set(record, claims)
+    }
+    for (const { path, message } of own) problems.push({ path: ['tenants', i, ...path], message })
+  }
+
+  const fallback = rules.identify.default
+  if (fallback !== undefined && !index.records.has(fallback)) {
+    problems.push({ path: ['identify', 'default'], message: `is "${fallback}", and no tenant has that id.` })
+  }
+  return index
+}

@@ -1,0 +1,48 @@
+import { ConfigInvalid, quote } from '../../errors.js'
+import { redact } from '../connection-strings/redact.js'
+import type { ConfigProblem } from '../types.js'
+
+export type Path = readonly (string | number)[]
+
+export interface Problem {
+  readonly path: Path
+  /** The rest of a sentence that starts with the path. */
+  readonly message: string
+  readonly line?: number
+}
+
+const MOST_IN_MESSAGE = 1000
+
+/** A value for a message. One with an "@" or a password in it may be a connection string in the wrong place. */
+export function show(text: string): string {
+  const safe = redact(text.slice(0, 2000))
+  return text.includes('@') && !safe.includes('***@') ? '"…@…"' : quote(safe)
+}
+
+export function formatPath(path: Path): string {
+  const steps = path.map((step) => {
+    if (typeof step === 'number') return `[${step}]`
+    return /^[\w$]{1,63}$/.test(step) ? `.${step}` : `[${show(step)}]`
+  })
+  return steps.join('').replace(/^\./, '')
+}
+
+/** One `CONFIG_INVALID` for all of `problems`. `subject` stands in for the path of one that has none. */
+export function invalid(heading: string, problems: readonly Problem[], subject = 'It'): Error {
+  const listed: ConfigProblem[] = problems
+    .map(({ path, message, line }) => ({
+      path: formatPath(path),
+      ...(line !== undefined && { line }),
+      message: `${formatPath(path) || subject} ${message}`,
+    }))
+    .sort((a, b) => (a.line ?? 0) - (b.line ?? 0))
+  const lines = listed
+    .slice(0, MOST_IN_MESSAGE)
+    .map(({ line, message }) => `  ${line ? `line ${line}: ` : ''}${message}`)
+  if (listed.length > lines.length) lines.push(`  and ${listed.length - lines.length} more, in error.problems.`)
+  return Object.assign(new ConfigInvalid([`${heading}:`, ...lines].join('\n')), { problems: listed })
+}
+
+export function countOf(problems: readonly Problem[]): string {
+  return problems.length === 1 ? 'a problem' : `${problems.length} problems`
+}

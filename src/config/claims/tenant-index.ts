@@ -1,0 +1,90 @@
+import type { Rules } from '../checks/check-tenant.js'
+import type { Problem } from '../checks/problems.js'
+import { sameData } from '../data.js'
+import type { TenantRecord } from '../types.js'
+import { ClaimHolders } from './claim-holders.js'
+import { type Claim, claimsOf, conflicts, HOST, routeKey } from './claims.js'
+import { Namesakes } from './namesakes.js'
+
+/** Everyone with whom a tenant might share a database. */
+export interface Neighbours {
+  readonly index: TenantIndex
+  /** The catalog's connection string. */
+  readonly catalog: string | undefined
+}
+
+/** Tenants by id and by host, and what each has claimed. */
+export class TenantIndex {
+  readonly rules: Rules
+  readonly records = new Map<string, TenantRecord>()
+  readonly hosts = new Map<string, TenantRecord>()
+  readonly namesakes = new Namesakes(this.records)
+  readonly #holders = new ClaimHolders()
+  readonly #catalogKey: string | undefined
+
+  constructor(rules: Rules) {
+    this.rules = rules
+    this.#catalogKey = rules.catalog && routeKey(rules.catalog)
+  }
+
+  claimsOf(record: TenantRecord): Claim[] {
+    return claimsOf(record, this.rules.identify.domains)
+  }
+
+  /** The id of a tenant, other than `id`, that stands in the way of `claim`. */
+  rivalOf(id: string, { key, group }: Claim): string | undefined {
+    if (key.startsWith(HOST)) {
+      const holder = this.hosts.get(key.slice(HOST.length))?.id
+      return holder === id ? undefined : holder
+    }
+    for (const other of this.#holders.clashingWith(key, group)) if (other !== id) return other
+    return undefined
+  }
+
+  /** What keeps `record` from being added, or from replacing the record with its id. */
+  conflicts(record: TenantRecord, claims = this.claimsOf(record)): Problem[] {
+    return conflicts(claims, (claim) => {
+      if (claim.key === this.#catalogKey && claim.group === undefined) return 'the catalog'
+      const rival = this.rivalOf(record.id, claim)
+      return rival && `tenant "${rival}"`
+    })
+  }
+
+  /** Adds or replaces a record. */
+  set(record: TenantRecord, claims = this.claimsOf(record)): void {
+    const { id } = record
+    this.#release(id)
+    this.records.set(id, record)
+    for (const host of record.hosts) this.hosts.set(host, record)
+    for (const { key, group } of claims) if (!key.startsWith(HOST)) this.#holders.add(id, key, group)
+    this.namesakes.add(record)
+  }
+
+  delete(id: string): void {
+    this.#release(id)
+    this.records.delete(id)
+  }
+
+  /** Takes over the record objects of `previous` that did not change, and gives the ids of its other tenants. */
+  inherit(previous: TenantIndex): string[] {
+    const changed: string[] = []
+    for (const [id, before] of previous.records) {
+      const after = this.records.get(id)
+      if (after === undefined || !sameData(before, after)) {
+        changed.push(id)
+        continue
+      }
+      this.records.set(id, before)
+      for (const host of before.hosts) this.hosts.set(host, before)
+    }
+    return changed
+  }
+
+  #release(id: string): void {
+    const record = this.records.get(id)
+    if (record === undefined) return
+    for (const host of record.hosts) this.hosts.delete(host)
+    for (const { key, group } of this.claimsOf(record)) this.#holders.delete(id, key, group)
+    this.namesakes.delete(record)
+  }
+}

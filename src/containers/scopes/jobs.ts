@@ -1,0 +1,126 @@
+import type { AwilixContainer } from 'awilix'
+import { normalizeId } from '../../config/ids.js'
+import type { AsyncContext } from '../../context.js'
+import { ConfigInvalid, NoCurrentTenant, quote, TenantNotFound } from '../../errors.js'
+import type { Logger } from '../../log.js'
+import type { Directory } from '../../tenants/directory.js'
+import { type Tenant, toTenant } from '../../tenants/tenant.js'
+import { label, type Name } from '../lifetimes/registration.js'
+import { type Admission, closing } from './admission.js'
+import { Work } from './scope-owner.js'
+
+export interface ForEachOptions {
+  /** How many tenants run at once. Default 4. */
+  concurrency?: number
+  /** Once it aborts, no further tenant starts: each of the rest is `rejected` with the signal's reason. */
+  signal?: AbortSignal
+}
+
+/** What `Promise.allSettled` gives, with the tenant that it is about. */
+export type TenantOutcome<T> = PromiseSettledResult<T> & { tenant: Tenant }
+
+type JobFunction<T> = (scope: AwilixContainer) => T | PromiseLike<T>
+
+const DEFAULT_CONCURRENCY = 4
+
+class Job extends Work {
+  readonly kind = 'job'
+  #log: Logger | undefined
+
+  get log(): Logger {
+    if (!this.tenant) return this.owner.root.log
+    this.#log ??= this.owner.root.log.child({ tenantId: this.tenant.id })
+    return this.#log
+  }
+}
+
+/** Using a tenant outside a request, and finding the current one from anywhere. */
+export class Jobs {
+  readonly #admission: Admission
+  readonly #context: Pick<AsyncContext<Work>, 'work' | 'withJob'>
+  readonly #started: () => Promise<Directory>
+
+  constructor(
+    admission: Admission,
+    context: Pick<AsyncContext<Work>, 'work' | 'withJob'>,
+    started: () => Promise<Directory>,
+  ) {
+    this.#admission = admission
+    this.#context = context
+    this.#started = started
+  }
+
+  async run<T>(id: string, fn: JobFunction<T>): Promise<T> {
+    return this.#run(this.#open(this.#context.work()), id, fn)
+  }
+
+  async forEach<T>(fn: JobFunction<T>, options: ForEachOptions = {}): Promise<TenantOutcome<T>[]> {
+    const { concurrency = DEFAULT_CONCURRENCY, signal } = options
+    if (!Number.isInteger(concurrency) || concurrency < 1) {
+      throw new ConfigInvalid(`forEach needs a concurrency that is a whole number of 1 or more, not ${concurrency}.`)
+    }
+    // The pass is itself work, so that close() waits for the tenants whose turn has not come.
+    const pass = this.#open(this.#context.work())
+    try {
+      const records = (await (await this.#started()).list()).filter((record) => record.status === 'active')
+      const outcomes: TenantOutcome<T>[] = new Array(records.length)
+      const turns = records.entries()
+      const worker = async () => {
+        for (const [index, record] of turns) {
+          const tenant = toTenant(record)
+          try {
+            signal?.throwIfAborted()
+            outcomes[index] = { tenant, status: 'fulfilled', value: await this.#run(this.#open(pass), record.id, fn) }
+          } catch (reason) {
+            outcomes[index] = { tenant, status: 'rejected', reason }
+          }
+        }
+      }
+      await Promise.all(Array.from({ length: Math.min(concurrency, records.length) }, worker))
+      return outcomes
+    } finally {
+      await pass.close()
+    }
+  }
+
+  current(): { tenant: Tenant; scope: AwilixContainer } | undefined {
+    const work = this.#context.work()
+    if (!work?.tenant || work.closed) return undefined
+    return {
+      tenant: work.tenant,
+      get scope() {
+        return work.scope
+      },
+    }
+  }
+
+  resolve(name: Name): unknown {
+    const work = this.#context.work()
+    if (work?.tenant) return work.scope.resolve(name)
+    throw new NoCurrentTenant(
+      `tenancy.resolve(${quote(label(name))}) was called where there is no tenant. Call it while a tenant's request is served, or inside tenancy.run(id, fn).`,
+    )
+  }
+
+  #open(caller: Work | undefined): Job {
+    const { state } = this.#admission
+    if (state === 'closed' || (state === 'draining' && (!caller || caller.closed))) throw closing()
+    const job = new Job(this.#admission)
+    this.#admission.opened(job)
+    return job
+  }
+
+  async #run<T>(job: Job, given: string, fn: JobFunction<T>): Promise<T> {
+    try {
+      const directory = await this.#started()
+      const id = typeof given === 'string' ? normalizeId(given) : undefined
+      const record = id === undefined ? undefined : await directory.byId(id)
+      if (!record) throw new TenantNotFound(quote(String(given)))
+      await this.#admission.admit(job, record)
+      // Awaited inside the job's context, since a drizzle query that `fn` returns starts only then.
+      return await this.#context.withJob(record.id, job, async () => await fn(job.scope))
+    } finally {
+      await job.close()
+    }
+  }
+}

@@ -1,0 +1,109 @@
+import type { AwilixContainer } from 'awilix'
+import { channels } from '../../diagnostics.js'
+import { ScopeClosed } from '../../errors.js'
+import type { Logger } from '../../log.js'
+import type { Tenant } from '../../tenants/tenant.js'
+import { disposeContainer } from '../dispose.js'
+import { homeOf, setHome } from '../home.js'
+import { entriesOf, type MarkedResolver, REGISTRATION } from '../lifetimes/registration.js'
+import type { Root } from '../root.js'
+import type { TenantContainer } from '../tenant-container.js'
+
+/** Whoever keeps count of the work under way. */
+export interface WorkOwner {
+  readonly root: Root
+  opened(work: Work): void
+  closed(work: Work): void
+}
+
+/** One request or job: its lease on a tenant, and its scope, which is made on first use and disposed exactly once. */
+export abstract class Work {
+  abstract readonly kind: 'request' | 'job'
+  abstract readonly log: Logger
+  tenant: Tenant | null = null
+  lease: TenantContainer | undefined = undefined
+  /** Counted against the tenant's `limits.concurrentRequests`. */
+  limited = false
+  closed = false
+  /** The links of the owner's list, which costs a request less than a Set would. */
+  previous: Work | undefined = undefined
+  next: Work | undefined = undefined
+  protected readonly owner: WorkOwner
+  #scope: AwilixContainer | undefined = undefined
+  /** Scopes made before the tenant was known, or before it was taken away. */
+  #earlier: AwilixContainer[] | undefined = undefined
+  #openedAt: number | undefined = undefined
+  #disposal: Promise<void> | undefined = undefined
+
+  constructor(owner: WorkOwner) {
+    this.owner = owner
+  }
+
+  get scope(): AwilixContainer {
+    if (this.closed) {
+      throw new ScopeClosed(
+        `The scope of this ${this.kind} is disposed. Start work that outlives it with tenancy.run(id, fn).`,
+      )
+    }
+    return this.#scope ?? this.#openScope()
+  }
+
+  /** Gives the work the tenant that it has leased, or takes it away. What a hook registered so far carries over. */
+  setTenant(tenant: Tenant | null): void {
+    this.tenant = tenant
+    const earlier = this.#scope
+    if (!earlier || this.closed) return
+    this.#earlier = [earlier, ...(this.#earlier ?? [])]
+    const scope = this.#openScope()
+    for (const [name] of entriesOf(earlier.registrations)) {
+      const resolver: MarkedResolver | null = earlier.getRegistration(name)
+      if (resolver && !resolver[REGISTRATION]) scope.register(name, resolver)
+    }
+  }
+
+  /** Disposes the scope, then ends the lease. Gives a promise only if there are disposers to wait for. */
+  close(): Promise<void> | undefined {
+    if (this.closed) return this.#disposal
+    this.closed = true
+    const scope = this.#scope
+    if (scope) this.#disposal = this.#dispose(scope)
+    if (!this.#disposal) this.#finish()
+    return this.#disposal
+  }
+
+  /** Ends the work under whatever still runs, for a drain that has run out of time. */
+  abort(): void {
+    void this.close()
+  }
+
+  #openScope(): AwilixContainer {
+    const tenant = this.tenant ? this.lease : undefined
+    const scope = (tenant ?? this.owner.root).container.createScope()
+    setHome(scope, { tenant, owner: this })
+    if (!this.#scope && (channels.scopeOpen.hasSubscribers || channels.scopeClose.hasSubscribers)) {
+      this.#openedAt = performance.now()
+      channels.scopeOpen.publish({ tenantId: tenant?.id, kind: this.kind })
+    }
+    this.#scope = scope
+    return scope
+  }
+
+  #dispose(scope: AwilixContainer): Promise<void> | undefined {
+    let disposal = disposeContainer(scope, this, this.owner.root)
+    for (const earlier of this.#earlier ?? []) {
+      disposal = Promise.resolve(disposal).then(() => disposeContainer(earlier, this, this.owner.root))
+    }
+    return disposal?.then(() => this.#finish())
+  }
+
+  #finish(): void {
+    // V8 keeps an awilix scope until a full collection, and it would keep the whole request with it.
+    if (this.#scope) setHome(this.#scope, homeOf(this.owner.root.container))
+    this.#scope = this.#earlier = undefined
+    if (this.#openedAt !== undefined) {
+      const durationMs = performance.now() - this.#openedAt
+      channels.scopeClose.publish({ tenantId: this.tenant?.id, kind: this.kind, durationMs })
+    }
+    this.owner.closed(this)
+  }
+}

@@ -1,0 +1,88 @@
+import postgres, { type Sql } from 'postgres'
+import { StatementRefused } from '../../errors.js'
+import { refuseToConnect } from '../pool/connection.js'
+import type { DriverOptions } from '../types.js'
+import type { Sender } from '../unit-of-work/query-executor.js'
+import type { Level } from '../unit-of-work/transaction-frame.js'
+
+const WHOLE_CONNECTION = ['reserve', 'listen', 'subscribe', 'largeObject', 'batch', 'file', 'end', 'close']
+
+/** An instance of the driver that turns templates into text and parameters, and can't connect. */
+export function createBuilder(transform?: DriverOptions['transform']): Sql {
+  return postgres({ host: 'localhost', user: 'none', infer: false, transform, socket: refuseToConnect })
+}
+
+/** A query of `$client`. Like the driver's, it is sent when it is awaited, and may be a fragment of another. */
+class ClientQuery {
+  #arrays = false
+  #sent: Promise<unknown> | undefined
+
+  constructor(
+    readonly fragment: ReturnType<Sql['unsafe']>,
+    private readonly send: (text: string, params: unknown[], arrays: boolean) => Promise<unknown>,
+  ) {}
+
+  values(): this {
+    this.#arrays = true
+    return this
+  }
+
+  /** A script needs no other protocol here. */
+  simple(): this {
+    return this
+  }
+
+  execute(): Promise<unknown> {
+    this.#sent ??= (async () => this.send(this.fragment.text, this.fragment.parameters, this.#arrays))()
+    return this.#sent
+  }
+
+  // biome-ignore lint/suspicious/noThenProperty: awaiting the query is what sends it
+  then<A, B>(onResult?: (result: unknown) => A, onError?: (error: unknown) => B) {
+    return this.execute().then(onResult, onError)
+  }
+
+  catch<B>(onError: (error: unknown) => B) {
+    return this.execute().catch(onError)
+  }
+
+  finally(onSettled: () => void) {
+    return this.execute().finally(onSettled)
+  }
+}
+
+/** `db.$client`: the part of the driver's interface that can keep to the tenant's isolation and its unit of work. */
+export function createClient(builder: Sql, sender: Sender, bound?: Level): object {
+  const send = (text: string, params: unknown[], arrays: boolean) => sender.send(text, params, arrays, bound)
+  const unwrap = (value: unknown): unknown =>
+    value instanceof ClientQuery ? value.fragment : Array.isArray(value) ? value.map(unwrap) : value
+
+  const client = (first: unknown, ...rest: unknown[]) => {
+    const built = Reflect.apply(builder, undefined, [first, ...rest.map(unwrap)])
+    return Array.isArray(first) && 'raw' in first ? new ClientQuery(built, send) : built
+  }
+  const begin = async (fn: unknown) => {
+    if (typeof fn !== 'function') throw refusal('begin() with a mode', 'Use db.transaction(fn, config).')
+    const inside = (level: Level) => {
+      const result = fn(createClient(builder, sender, level))
+      return Array.isArray(result) ? Promise.all(result) : result
+    }
+    return sender.run(inside, { propagation: 'nested' }, bound)
+  }
+  const refuse = (name: string) => () => {
+    throw refusal(`${name}()`, 'The tenancy manages its connections. For this, open a connection of your own.')
+  }
+  return Object.assign(client, Object.fromEntries(WHOLE_CONNECTION.map((name) => [name, refuse(name)])), {
+    unsafe: (text: string, params: unknown) =>
+      new ClientQuery(builder.unsafe(text, Array.isArray(params) ? params : []), send),
+    identifier: builder.identifier,
+    begin,
+    savepoint: begin,
+    // drizzle() writes to these.
+    options: { parsers: {}, serializers: {} },
+  })
+}
+
+function refusal(what: string, fix: string): Error {
+  return new StatementRefused(`db.$client has no ${what}. ${fix}`)
+}

@@ -1,0 +1,132 @@
+import {
+  DrizzleQueryError,
+  fillPlaceholders,
+  type Logger,
+  mapResultRow,
+  type Query,
+  type RelationalSchemaConfig,
+  type TablesRelationalConfig,
+} from 'drizzle-orm'
+import {
+  type PgDialect,
+  PgPreparedQuery,
+  PgSession,
+  PgTransaction,
+  type PgTransactionConfig,
+  type PreparedQueryConfig,
+  type SelectedFieldsOrdered,
+} from 'drizzle-orm/pg-core'
+import type { PostgresJsQueryResultHKT } from 'drizzle-orm/postgres-js'
+import { isOwnError } from '../../errors.js'
+import type { DrizzleSchema } from '../types.js'
+import type { Sender } from '../unit-of-work/query-executor.js'
+import type { Level } from '../unit-of-work/transaction-frame.js'
+import { checkUnitOptions } from '../unit-of-work/unit-options.js'
+
+type NullableJoins = Record<string, boolean> | undefined
+type RowMapper = (rows: unknown[][]) => unknown
+type Tx = PgTransaction<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig>
+
+declare module 'drizzle-orm' {
+  /** Every driver of drizzle's maps its rows with this, but the declarations leave it out. */
+  function mapResultRow(fields: SelectedFieldsOrdered, row: unknown[], joins: NullableJoins): unknown
+}
+
+/** The parts of a drizzle context that hold nothing of a tenant, and so are made once for all. */
+export interface DrizzleParts {
+  readonly dialect: PgDialect
+  readonly relations: RelationalSchemaConfig<TablesRelationalConfig> | undefined
+  readonly logger: Logger | undefined
+}
+
+/** Stands in for drizzle's postgres-js session. It holds no driver, so nothing that is reached through it escapes. */
+export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig> {
+  readonly #parts: DrizzleParts
+  readonly #sender: Sender
+  readonly #bound: Level | undefined
+
+  constructor(parts: DrizzleParts, sender: Sender, bound?: Level) {
+    super(parts.dialect)
+    this.#parts = parts
+    this.#sender = sender
+    this.#bound = bound
+  }
+
+  prepareQuery<T extends PreparedQueryConfig>(
+    query: Query,
+    fields: SelectedFieldsOrdered | undefined,
+    name: string | undefined,
+    _isResponseInArrayMode: boolean,
+    mapRows?: RowMapper,
+  ): PgPreparedQuery<T> {
+    return new TenantQuery<T>(this, query, name !== undefined, fields, mapRows)
+  }
+
+  async transaction<T>(fn: (tx: Tx) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {
+    const { isolationLevel, accessMode, deferrable } = config
+    const readOnly = accessMode && accessMode === 'read only'
+    const options = { ...checkUnitOptions({ isolationLevel, readOnly, propagation: 'nested' }), deferrable }
+    const txFor = (level: Level) =>
+      new TenantTransaction(this.dialect, new TenantSession(this.#parts, this.#sender, level), this.#parts.relations)
+    return this.#sender.run((level) => fn(txFor(level)), options, this.#bound)
+  }
+
+  send<T>(text: string, params: unknown[], mapRows: RowMapper | undefined, prepare: boolean): Promise<T> {
+    this.#parts.logger?.logQuery(text, params)
+    return this.#sender.send(text, params, mapRows !== undefined, this.#bound, prepare).then(
+      (rows) => (mapRows ? mapRows(rows as unknown[][]) : rows) as T,
+      (error: Error) => {
+        throw isOwnError(error) ? error : new DrizzleQueryError(text, params, error)
+      },
+    )
+  }
+}
+
+class TenantTransaction extends PgTransaction<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig> {
+  transaction<T>(fn: (tx: Tx) => Promise<T>): Promise<T> {
+    return this._.session.transaction(fn)
+  }
+}
+
+class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> {
+  /** Set by drizzle's select builder. */
+  declare joinsNotNullableMap: NullableJoins
+  readonly #session: TenantSession
+  readonly #prepare: boolean
+  readonly #mapRows: RowMapper | undefined
+
+  constructor(
+    session: TenantSession,
+    query: Query,
+    prepare: boolean,
+    fields: SelectedFieldsOrdered | undefined,
+    mapRows?: RowMapper,
+  ) {
+    super(query, undefined, undefined)
+    this.#session = session
+    this.#prepare = prepare
+    this.#mapRows =
+      mapRows ?? (fields && ((rows) => rows.map((row) => mapResultRow(fields, row, this.joinsNotNullableMap))))
+  }
+
+  execute(placeholders?: Record<string, unknown>): Promise<T['execute']> {
+    return this.#send(placeholders, this.#mapRows)
+  }
+
+  all(placeholders?: Record<string, unknown>): Promise<T['all']> {
+    return this.#send(placeholders, undefined)
+  }
+
+  #send<Result>(placeholders: Record<string, unknown> = {}, mapRows: RowMapper | undefined): Promise<Result> {
+    try {
+      return this.#session.send(
+        this.query.sql,
+        fillPlaceholders(this.query.params, placeholders),
+        mapRows,
+        this.#prepare,
+      )
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+}

@@ -1,0 +1,139 @@
+import { LRUCache } from 'lru-cache'
+import type { TenantRecord } from '../../config/types.js'
+import type { Logger } from '../../log.js'
+import { hasCode } from '../causes.js'
+import { unavailable } from '../failures.js'
+import type { Connection } from '../pool/connection.js'
+import type { Destination } from '../pool/database-pool.js'
+import type { Lane } from '../pool/pool-handle.js'
+import type { DrizzleSchema } from '../types.js'
+import { CheckedConnection } from './checked-connection.js'
+import { describeProblems, type IsolationProblem, inspectIsolation, valueProblems } from './isolation-checks.js'
+import type { SharingCheck } from './sharing-check.js'
+
+type Verdict = Awaited<ReturnType<typeof inspectIsolation>>
+
+/** How long a pass holds at most. */
+const PASS_MS = 50_000
+/** How long it holds once more, when a lock kept it from being checked. */
+const BLOCKED_MS = 5000
+const REFUSAL_MS = 500
+const MOST_VERDICTS = 10_000
+const LOCK_NOT_AVAILABLE = '55P03'
+
+export interface VerdictsContext {
+  readonly schema: DrizzleSchema | undefined
+  readonly sharing: SharingCheck | undefined
+  readonly log: Logger
+  detached<T>(fn: () => T): T
+}
+
+/**
+ * The outcomes of the checks that come before a tenant's first statement, shared between the tenants for whom they are
+ * the same. A link that has passed compares only `edition`, so statements read no clock. A timer ends each edition.
+ * It is set by a check, so a process that sends nothing has none, and it never keeps a process alive.
+ */
+export class IsolationVerdicts {
+  /** Changes when every link must be checked again. */
+  edition = 0
+  /** Those of this edition. */
+  readonly #verdicts = new LRUCache<string, Promise<Verdict>>({ max: MOST_VERDICTS })
+  /** The latest for each key, if it was a pass. It stands while a lock keeps it from being checked again. */
+  readonly #passes = new LRUCache<string, Verdict>({ max: MOST_VERDICTS })
+  readonly #loggedValues = new LRUCache<string, true>({ max: MOST_VERDICTS })
+  #timer: NodeJS.Timeout | undefined
+  #timerMs = 0
+
+  constructor(private readonly context: VerdictsContext) {}
+
+  /** After a migration, whose outcome no earlier pass may stand in for. */
+  forget(): void {
+    this.#passes.clear()
+    this.#endEdition()
+  }
+
+  /** Gives a connection of the lane once the tenant's isolation is known to hold. If it rejects, it holds none. */
+  async acquire(lane: Lane, record: TenantRecord, url: string): Promise<Connection> {
+    this.#endEditionWithin(PASS_MS)
+    const connection = new CheckedConnection(lane)
+    try {
+      await this.context.sharing?.require({ record, url }, connection)
+      if (record.isolation !== 'database') await this.#require(connection, record, lane.target.destination)
+      return await connection.take()
+    } catch (error) {
+      connection.release()
+      throw error
+    }
+  }
+
+  async #require(connection: CheckedConnection, record: TenantRecord, destination: Destination): Promise<void> {
+    const { isolation, schemaName, sharedSchemas, sharedTables, tenantColumn } = record
+    const key = JSON.stringify([destination.key, isolation, schemaName, sharedSchemas, sharedTables, tenantColumn])
+    // Whoever starts a check has a connection already, so nobody waits for another tenant's turn in the pool.
+    await connection.take()
+    const check = () => this.#check(key, connection, record, destination)
+    // That another tenant's check broke off says nothing about this one.
+    const { problems, valueTypes } = await (this.#verdicts.get(key)?.catch(check) ?? check())
+    const own = valueProblems(record.tenantValue, valueTypes)
+    if (own.length > 0 && !this.#loggedValues.has(record.id)) {
+      this.#loggedValues.set(record.id, true)
+      this.#logRefusal(record, destination, own)
+    }
+    const all = [...problems, ...own]
+    if (all.length === 0) return
+    // The operator may mend a column's type, and the tenant should then serve as soon as after any other refusal.
+    const verdict = this.#verdicts.peek(key)
+    if (verdict && this.#verdicts.getRemainingTTL(key) > REFUSAL_MS)
+      this.#verdicts.set(key, verdict, { ttl: REFUSAL_MS })
+    throw unavailable(record.id, new Error(describe(record, all)))
+  }
+
+  async #check(key: string, connection: CheckedConnection, record: TenantRecord, destination: Destination) {
+    const pass = this.#passes.get(key)
+    const checking = connection
+      .read((select) => inspectIsolation(select, record, this.context.schema), pass === undefined)
+      .catch((error: unknown) => {
+        if (pass === undefined || !hasCode(error, LOCK_NOT_AVAILABLE)) throw error
+        this.#endEditionWithin(BLOCKED_MS)
+        return pass
+      })
+    const isCurrent = () => this.#verdicts.peek(key) === checking
+    this.#verdicts.set(key, checking)
+    try {
+      const verdict = await checking
+      if (verdict.problems.length > 0) {
+        this.#passes.delete(key)
+        this.#logRefusal(record, destination, verdict.problems)
+      } else if (isCurrent()) this.#passes.set(key, verdict)
+      return verdict
+    } catch (err) {
+      const { server, database } = destination
+      this.context.log.error({ err, tenantId: record.id, server, database }, "Could not check the tenant's isolation")
+      if (isCurrent()) this.#verdicts.delete(key)
+      throw err
+    }
+  }
+
+  #logRefusal(record: TenantRecord, { server, database }: Destination, problems: IsolationProblem[]): void {
+    this.context.log.error({ tenantId: record.id, server, database }, describe(record, problems))
+  }
+
+  #endEditionWithin(ms: number): void {
+    if (this.#timer && this.#timerMs <= ms) return
+    clearTimeout(this.#timer)
+    this.#timerMs = ms
+    this.#timer = this.context.detached(() => setTimeout(() => this.#endEdition(), ms).unref())
+  }
+
+  #endEdition(): void {
+    clearTimeout(this.#timer)
+    this.#timer = undefined
+    this.edition++
+    this.#verdicts.clear()
+    this.#loggedValues.clear()
+  }
+}
+
+function describe({ isolation }: TenantRecord, problems: IsolationProblem[]): string {
+  return `Statements are refused, because ${isolation} isolation would not hold.\n${describeProblems(problems)}`
+}

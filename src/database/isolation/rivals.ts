@@ -1,0 +1,60 @@
+import { routeKey, routeOf } from '../../config/claims/claims.js'
+import type { TenantUrl } from '../../config/claims/namesakes.js'
+import type { Neighbours } from '../../config/claims/tenant-index.js'
+import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
+import type { Sighting } from './sighting.js'
+
+/** Each costs a connection, and may wake a server that sleeps, before the tenant's first statement can run. */
+export const MOST_RIVALS = 32
+/** How many candidates are looked through for those on the tenant's own host. */
+const MOST_CANDIDATES = 1000
+
+/** A URL that must not lead to the tenant's database, and that only its server can clear. */
+export interface Rival extends TenantUrl {
+  readonly route: string
+  /** For a message. */
+  readonly title: string
+  /** Whether it is so likely to be the same database that the tenant is refused for as long as it can't be asked. */
+  readonly mustAnswer: boolean
+}
+
+/**
+ * Whom to ask before `own` is served: the tenants that would share data with it, and whose URL names a database as its
+ * URL or its server does. If a pooler renames its database, any other name could stand for it too.
+ */
+export function rivalsOf(own: TenantUrl, seen: Sighting, { index, catalog }: Neighbours) {
+  const { record } = own
+  const target = parseConnectionString(own.url)
+  const route = routeKey(target)
+  function* names(): Generator<string> {
+    yield target.database
+    if (seen.name === target.database) return
+    yield seen.name
+    yield* index.namesakes.names()
+  }
+  function* candidates(): Generator<TenantUrl> {
+    for (const name of names()) yield* index.namesakes.rivalsOf(record, route, name)
+  }
+
+  const byRoute = new Map<string, Rival>()
+  if (catalog !== undefined && seen.holdsCatalog && record.isolation === 'database') {
+    const rival = { record, url: catalog, route: routeOf(catalog), title: 'the catalog', mustAnswer: true }
+    byRoute.set(rival.route, rival)
+  }
+  let looked = 0
+  for (const candidate of candidates()) {
+    if (++looked > MOST_CANDIDATES) break
+    const rival = toRival(own, candidate)
+    // The store has already kept clashing tenants off one route, so this one is an outdated record.
+    if (rival.route !== route && !byRoute.get(rival.route)?.mustAnswer) byRoute.set(rival.route, rival)
+  }
+  const rivals = [...byRoute.values()].sort((a, b) => Number(b.mustAnswer) - Number(a.mustAnswer))
+  return { rivals: rivals.slice(0, MOST_RIVALS), isComplete: rivals.length <= MOST_RIVALS && looked <= MOST_CANDIDATES }
+}
+
+export function toRival(own: TenantUrl, { record, url }: TenantUrl): Rival {
+  const [ours, theirs] = [parseConnectionString(own.url), parseConnectionString(url)]
+  const differsInUser = ours.server === theirs.server && ours.database === theirs.database
+  const mustAnswer = differsInUser && record.status === 'active'
+  return { record, url, route: routeKey(theirs), title: `tenant "${record.id}"`, mustAnswer }
+}

@@ -1,0 +1,156 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { LRUCache } from 'lru-cache'
+import { routeOf, showRoute } from '../../config/claims/claims.js'
+import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
+import { needsOf, wouldShareData } from '../../config/claims/needs.js'
+import type { Neighbours } from '../../config/claims/tenant-index.js'
+import type { Logger } from '../../log.js'
+import { explain, isMissingDatabase } from '../causes.js'
+import { unavailable } from '../failures.js'
+import type { Databases } from '../types.js'
+import { selectOn } from './catalog-query.js'
+import type { CheckedConnection } from './checked-connection.js'
+import { MOST_RIVALS, type Rival, rivalsOf, toRival } from './rivals.js'
+import { isSameDatabase, type Sighting, sight } from './sighting.js'
+
+/** Tenants that start together share a rival's answer, and a refused tenant's requests don't each ask again. */
+const ANSWER_MS = 2000
+/** How long a first statement waits for a rival that need not answer. */
+const PATIENCE_MS = 2000
+const MOST_ROUTES = 10_000
+const MOST_PAIRS = 50_000
+
+type Answer = { sighting: Sighting } | { error: unknown }
+
+/**
+ * Keeps a tenant from being served out of a database in which it would share data with another. It compares what the
+ * servers say, and writes nothing. Both tenants are refused, each by asking the other's URL, so the outcome is the same
+ * in every process and after every restart. A tenant with no rival pays for one query, once for its route.
+ */
+export class SharingCheck {
+  readonly #own = new LRUCache<string, Sighting>({ max: MOST_ROUTES })
+  readonly #answers = new LRUCache<string, Promise<Answer>>({ max: MOST_ROUTES })
+  /** What is known of two routes. `silent` is a rival that did not answer, and need not. */
+  readonly #pairs = new LRUCache<string, 'apart' | 'same' | 'silent'>({ max: MOST_PAIRS })
+  /** Who was served from a place, among the tenants that have more rivals than are asked. */
+  readonly #residents = new LRUCache<string, { id: string; url: string }>({ max: MOST_PAIRS })
+  readonly #logged = new LRUCache<string, true>({ max: MOST_ROUTES, ttl: 60_000 })
+  #hasWarnedOfCrowd = false
+
+  constructor(
+    private readonly neighbours: () => Neighbours,
+    private readonly withConnection: Databases['withConnection'],
+    private readonly log: Logger,
+  ) {}
+
+  /** Rejects with `TENANT_UNAVAILABLE` unless the tenant may be served from that URL. */
+  async require(own: TenantUrl, connection: CheckedConnection): Promise<void> {
+    const { index, catalog } = this.neighbours()
+    const route = routeOf(own.url)
+    if (catalog === undefined && index.records.size === 1 && index.records.has(own.record.id)) return
+    const pairWith = (rival: Rival) => `${route}\0${rival.route}`
+    const look = async () => {
+      const sighting = await connection.read(sight)
+      this.#own.set(route, sighting)
+      return sighting
+    }
+
+    const open: Rival[] = []
+    for (const rival of this.#rivalsOf(own, this.#own.get(route) ?? (await look()))) {
+      const known = this.#pairs.get(pairWith(rival))
+      if (known === 'silent' && !rival.mustAnswer) this.#askLater(rival, pairWith(rival))
+      else if (known !== 'apart') open.push(rival)
+    }
+    if (open.length === 0) return
+
+    // Under the cap, asking the others may need this very connection's place.
+    connection.release()
+    const answered = await Promise.all(open.map(async (rival) => ({ rival, answer: await this.#hear(rival) })))
+    const ours = await look()
+    const refusals = answered.flatMap(
+      ({ rival, answer }) => this.#judge(own, ours, rival, answer, pairWith(rival)) ?? [],
+    )
+    if (refusals[0] === undefined) return
+    const reason = `Statements are refused, because ${refusals[0]}`
+    const tenantId = own.record.id
+    if (!this.#logged.has(tenantId + reason)) {
+      this.#logged.set(tenantId + reason, true)
+      this.log.error({ tenantId }, reason)
+    }
+    throw unavailable(tenantId, new Error(reason))
+  }
+
+  /** Records what the answer shows, and gives the reason to refuse the tenant, if there is one. */
+  #judge(own: TenantUrl, ours: Sighting, rival: Rival, answer: Answer, pair: string): string | undefined {
+    const both = `${showRoute(own.url)} of tenant "${own.record.id}" and ${showRoute(rival.url)} of ${rival.title}`
+    const shared = `${both} are one database, in which they would share data. Give each a database, a schema or a tenantValue of its own.`
+    if ('sighting' in answer || isMissingDatabase(answer.error)) {
+      const isSame = 'sighting' in answer && isSameDatabase(answer.sighting, ours)
+      if (isSame === undefined) {
+        this.#answers.delete(rival.route)
+        return `the server started while ${both} were being compared. The next statement compares them again.`
+      }
+      this.#pairs.set(pair, isSame ? 'same' : 'apart')
+      return isSame ? shared : undefined
+    }
+    if (this.#pairs.get(pair) === 'same') return shared
+    const doubt = `${both} may be one database, and the second can't be reached to tell: ${explain(answer.error)}`
+    if (rival.mustAnswer) return `${doubt}. Correct that connection string, or suspend its tenant.`
+    // One server's outage must not stop the tenants of all others. The rival asks in turn before it is served.
+    this.#pairs.set(pair, 'silent')
+    this.log.warn(
+      { tenantId: own.record.id },
+      `The tenant is served, although ${doubt}. It is asked again every minute.`,
+    )
+    return undefined
+  }
+
+  #rivalsOf(own: TenantUrl, seen: Sighting): Rival[] {
+    const neighbours = this.neighbours()
+    const { rivals, isComplete } = rivalsOf(own, seen, neighbours)
+    if (isComplete) return rivals
+    if (!this.#hasWarnedOfCrowd) {
+      this.#hasWarnedOfCrowd = true
+      this.log.warn(
+        { tenantId: own.record.id },
+        `More than ${MOST_RIVALS} other URLs could lead to this tenant's database. It is compared with ${MOST_RIVALS} of them, and with the tenants that this process serves. Run "tenantry doctor" after editing tenants by hand: it compares them all.`,
+      )
+    }
+    for (const { part, group } of needsOf(own.record)) {
+      const place = seen.database + part
+      const resident = this.#residents.get(place)
+      const record = resident && resident.id !== own.record.id && neighbours.index.records.get(resident.id)
+      if (record && servedUrls(record).includes(resident.url) && wouldShareData(own.record, record)) {
+        rivals.push(toRival(own, { record, url: resident.url }))
+      } else if (group === undefined || !record) this.#residents.set(place, { id: own.record.id, url: own.url })
+    }
+    return rivals
+  }
+
+  #hear(rival: Rival): Promise<Answer> {
+    const answer = this.#ask(rival)
+    if (rival.mustAnswer) return answer
+    const late = { error: new Error(`It did not answer within ${PATIENCE_MS} ms`) }
+    return Promise.race([answer, sleep(PATIENCE_MS, late, { ref: false })])
+  }
+
+  /** Holds no statement up. Once the rival answers, the tenant's next check compares the two. */
+  #askLater(rival: Rival, pair: string): void {
+    void this.#ask(rival).then((answer) => {
+      if ('sighting' in answer && this.#pairs.get(pair) === 'silent') this.#pairs.delete(pair)
+    })
+  }
+
+  #ask({ record, url, route }: Rival): Promise<Answer> {
+    const known = this.#answers.get(route)
+    if (known) return known
+    const asking = this.withConnection(record, url, (sql) => sight(selectOn(sql)))
+      .then(
+        (sighting): Answer => ({ sighting }),
+        (error: unknown) => ({ error }),
+      )
+      .finally(() => this.#answers.set(route, asking, { ttl: ANSWER_MS }))
+    this.#answers.set(route, asking)
+    return asking
+  }
+}

@@ -1,0 +1,87 @@
+import type { Sql } from 'postgres'
+import { codeOf } from '../failures.js'
+import type { DriverOptions } from '../types.js'
+import type { Connection } from './connection.js'
+import { Queue } from './ordered-set.js'
+
+const FIRST_BACK_OFF_MS = 100
+const LONGEST_BACK_OFF_MS = 2000
+const TOO_MANY_CONNECTIONS = '53300'
+
+/** What a set of interchangeable connections leads to. */
+export interface Destination {
+  /** Equal for destinations that may share connections. */
+  readonly key: string
+  readonly server: string
+  readonly database: string
+  /** `own`: one tenant's. `shared`: by `schema` and `row` tenants. `once`: closed when it comes back. */
+  readonly use: 'own' | 'shared' | 'once'
+  options(): DriverOptions
+  setUp?(sql: Sql): void
+}
+
+/** A tenant's admitted waiters, as a target sees them. */
+export interface Claimant {
+  /** Gives the connection to the waiter that came first. */
+  serve(connection: Connection): void
+  failFirst(cause: unknown): void
+}
+
+/** The connections to one destination, who waits for them, and how connecting has gone. */
+export class Target {
+  readonly connections = new Set<Connection>()
+  /** The most recently used is last, and is lent first, so that the others can time out. */
+  readonly idle: Connection[] = []
+  /** Served in turn. */
+  readonly claimants = new Queue<Claimant>()
+  /** Lanes that lead here. */
+  users = 0
+  waiting = 0
+  opening = 0
+  /** When it joined the server's queue for a new connection. */
+  wantingSince = 0
+  /** It has given its own busy connections a moment to come back. */
+  hasHeldOff = false
+  timer: NodeJS.Timeout | undefined
+  failure: { cause: unknown; count: number; retryAt: number } | undefined
+
+  constructor(readonly destination: Destination) {}
+
+  get isAlive(): boolean {
+    for (const connection of this.connections) if (!connection.lost) return true
+    return false
+  }
+
+  /** Its last attempt to connect held a place under the cap for the whole timeout. */
+  get hangs(): boolean {
+    return codeOf(this.failure?.cause) === 'CONNECT_TIMEOUT'
+  }
+
+  get foundServerFull(): boolean {
+    return codeOf(this.failure?.cause) === TOO_MANY_CONNECTIONS
+  }
+
+  /** Waiting is pointless: it has no connection, and may not try for one yet. A full server soon has room again. */
+  get isDown(): boolean {
+    return this.backOffLeft > 0 && !this.foundServerFull && this.opening === 0 && !this.isAlive
+  }
+
+  get backOffLeft(): number {
+    return this.failure ? this.failure.retryAt - performance.now() : 0
+  }
+
+  backOff(cause: unknown): void {
+    const count = this.failure?.count ?? 0
+    const delay = Math.min(LONGEST_BACK_OFF_MS, FIRST_BACK_OFF_MS * 2 ** count) * (0.75 + Math.random() / 4)
+    this.failure = { cause, count: count + 1, retryAt: performance.now() + delay }
+  }
+
+  failWaiters(cause: unknown): void {
+    while (this.claimants.first) this.claimants.first.failFirst(cause)
+  }
+
+  stopTimer(): void {
+    clearTimeout(this.timer)
+    this.timer = undefined
+  }
+}

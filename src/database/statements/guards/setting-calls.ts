@@ -1,0 +1,38 @@
+import { StatementRefused } from '../../../errors.js'
+import { keyword, nameOf, type Token } from '../../../sql/lexer.js'
+import { argumentsAt, type Operand, operandOf, textOf } from './operands.js'
+import { DECIDED_BY_ISOLATION } from './refusals.js'
+
+/** A call of `set_config(name, value, is_local)`. */
+export interface SettingCall {
+  readonly name: Operand | undefined
+  readonly isLocal: Operand | undefined
+}
+
+const GUARDED_SETTING = /^(?:search_path|role|session_authorization|tenantry\..*)$/is
+const TRUE = /^\s*(?:t|true|y|yes|on|1)\s*$/i
+
+export function findSettingCalls(tokens: readonly Token[]): SettingCall[] {
+  return tokens.flatMap((token, index) => {
+    if (nameOf(token) !== 'set_config' || keyword(tokens[index + 1]) !== '(') return []
+    const [name, , isLocal] = argumentsAt(tokens, index + 1)
+    return { name: operandOf(name), isLocal: operandOf(isLocal) }
+  })
+}
+
+export function refuseSettingCalls(calls: readonly SettingCall[], params: readonly unknown[]): void {
+  for (const call of calls) {
+    const name = textOf(call.name, params)
+    if (name !== undefined && GUARDED_SETTING.test(name)) throw new StatementRefused(DECIDED_BY_ISOLATION)
+    if (!TRUE.test(textOf(call.isLocal, params) ?? '')) {
+      throw new StatementRefused(
+        'Unless its third argument is true, set_config() leaves the setting on the connection, where the next tenant would inherit it. Use set_config(name, value, true) in a unit of work.',
+      )
+    }
+    if (name === undefined) {
+      throw new StatementRefused(
+        "The name given to set_config() is computed, so it can't be checked against the tenant's isolation. Use set_config(name, value, true) with a literal or a parameter for the name.",
+      )
+    }
+  }
+}

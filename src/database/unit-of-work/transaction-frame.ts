@@ -1,0 +1,180 @@
+import { rolledBack } from '../failures.js'
+import { Serial } from '../serial.js'
+import type { Statement } from '../statements/statement.js'
+import type { UnitOfWorkOptions } from '../types.js'
+import { Activity } from './activity.js'
+import type { Transaction } from './transaction.js'
+
+/** What async context carries for a tenant. */
+export interface Unit {
+  /** The innermost level of each of its drizzle contexts. */
+  readonly levels: ReadonlyMap<object, Level>
+  /** The same for all that runs under one attempt of the first unit in this context, however deep. */
+  readonly origin: object
+}
+
+export interface LevelOptions extends Pick<UnitOfWorkOptions, 'isolationLevel' | 'readOnly'> {
+  /** The application takes its end for a commit, even if it is a savepoint, as it is under `withRollback`. */
+  readonly isOutermost: boolean
+  /** Called whenever it waits for something while it holds a connection. */
+  readonly onBusy?: () => void
+}
+
+const CHECK_CONSTRAINTS: Statement = {
+  texts: ['set constraints all immediate'],
+  params: [],
+  arrays: false,
+  prepare: false,
+  kind: 'single',
+}
+
+/**
+ * One level of a unit of work: a transaction, or a savepoint in one. Savepoints form a stack, so from its first
+ * statement to its end a savepoint has its parent's turn: rolling it back can undo no statement but its own.
+ */
+export class Level {
+  state: 'open' | 'ending' | 'committed' | 'rolled back' = 'open'
+  /** Its commit is on its way to the server. */
+  isCommitting = false
+  readonly afterCommit: (() => unknown)[] = []
+  /** Joined units and savepoints that are still running. */
+  readonly inner = new Activity()
+  /** Resolves when it has committed or rolled back. */
+  readonly ended: Promise<void>
+  readonly #turns = new Serial()
+  #markEnded = () => {}
+  #doom: { cause: unknown } | undefined
+  #opening: Promise<void> | undefined
+  #savepoint: string | undefined
+
+  constructor(
+    readonly transaction: Transaction,
+    readonly parent: Level | undefined,
+    readonly options: LevelOptions,
+  ) {
+    this.ended = new Promise((resolve) => {
+      this.#markEnded = resolve
+    })
+  }
+
+  /** Whatever the transaction is running is this level's, or that of a savepoint in it. */
+  get hasTransaction(): boolean {
+    return !this.parent || this.#savepoint !== undefined
+  }
+
+  send(statement: Statement): Promise<unknown> {
+    return this.#turns.run(async () => {
+      try {
+        this.assertSound()
+        if (this.parent) await this.#open(this.parent)
+        return await this.transaction.send(statement, this.#onConnected)
+      } catch (error) {
+        this.doom(error)
+        throw error
+      }
+    })
+  }
+
+  /** Runs a unit that is part of this one. */
+  async join<T>(fn: (level: Level) => Promise<T>): Promise<T> {
+    this.inner.start()
+    try {
+      return await fn(this)
+    } catch (error) {
+      this.doom(error)
+      throw error
+    } finally {
+      this.inner.end()
+    }
+  }
+
+  doom(cause: unknown): void {
+    this.#doom ??= { cause }
+  }
+
+  assertSound(): void {
+    if (this.state === 'rolled back')
+      throw rolledBack(
+        'this work was still running afterwards, and is refused. Await it inside the unit',
+        this.#doom?.cause,
+      )
+    if (this.#doom) throw rolledBack('a statement or a joined unit in it failed', this.#doom.cause)
+    this.parent?.assertSound()
+  }
+
+  /** Commits after what was already sent. If this rejects, call `rollback`. */
+  async commit(): Promise<void> {
+    if (!this.inner.isIdle) this.#markBusy()
+    while (!this.inner.isIdle) await this.inner.idle()
+    if (this.state === 'open') this.state = 'ending'
+    await this.#turns.run(async () => {
+      this.assertSound()
+      const name = this.#savepoint
+      if (name && this.options.isOutermost) await this.#checkConstraints(name)
+      this.isCommitting = true
+      if (!this.parent) await this.transaction.commit()
+      else if (name) await this.transaction.control([`release savepoint ${name}`])
+    })
+    this.state = 'committed'
+    if (!this.options.isOutermost) this.parent?.afterCommit.push(...this.afterCommit.splice(0))
+    this.#markEnded()
+  }
+
+  /** Never rejects. It waits for the statement that is running, and refuses those behind it. */
+  async rollback(cause: unknown): Promise<void> {
+    this.doom(cause)
+    this.state = 'rolled back'
+    this.afterCommit.length = 0
+    const name = this.#savepoint
+    if (!this.parent) {
+      await this.transaction.rollback()
+    } else if (name && !this.parent.#isUndone()) {
+      const undo = this.transaction.control([`rollback to savepoint ${name}`, `release savepoint ${name}`])
+      await undo.catch((error: unknown) => this.parent?.doom(error))
+    }
+    this.#markEnded()
+  }
+
+  #isUndone(): boolean {
+    if (this.state === 'rolled back') return true
+    return this.parent ? this.parent.#isUndone() : false
+  }
+
+  readonly #onConnected = (): void => {
+    this.assertSound()
+    this.#markBusy()
+  }
+
+  #markBusy(): void {
+    this.options.onBusy?.()
+    if (this.parent) this.parent.#markBusy()
+  }
+
+  #open(parent: Level): Promise<void> {
+    this.#opening ??= new Promise((resolve, reject) => {
+      // Under withRollback the turn may be a unit's that waits for this one, and only a timeout ends that.
+      if (this.options.isOutermost) this.options.onBusy?.()
+      const turn = parent.#turns.run(async () => {
+        if (parent.parent) await parent.#open(parent.parent)
+        this.assertSound()
+        this.#savepoint = this.transaction.nextSavepoint()
+        const readOnly = this.options.readOnly ? ['set transaction read only'] : []
+        await this.transaction.control([`savepoint ${this.#savepoint}`, ...readOnly])
+        this.#markBusy()
+        resolve()
+        await this.ended
+      })
+      turn.catch(reject)
+    })
+    return this.#opening
+  }
+
+  /** Runs the checks that a real commit would, and leaves the constraints deferred. */
+  async #checkConstraints(name: string): Promise<void> {
+    await this.transaction.control([`savepoint ${name}_check`])
+    await this.transaction.send(CHECK_CONSTRAINTS, this.#onConnected)
+    this.assertSound()
+    await this.transaction.control([`rollback to savepoint ${name}_check`])
+    this.assertSound()
+  }
+}

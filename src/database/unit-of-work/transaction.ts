@@ -1,0 +1,138 @@
+import { TenantUnavailable, withCause } from '../../errors.js'
+import { rolledBack, WaitTimeout } from '../failures.js'
+import { resultOf } from '../isolation/isolation-settings.js'
+import type { Connection } from '../pool/connection.js'
+import { Serial } from '../serial.js'
+import type { Statement } from '../statements/statement.js'
+import type { Link } from './connection-provider.js'
+
+/** A transaction on the server. It takes its connection, and begins, with the first thing that is sent. */
+export class Transaction {
+  readonly #serial = new Serial()
+  #connection: Connection | undefined
+  #begun = false
+  /** Why nothing more can be sent. */
+  #failure: { error: unknown } | undefined
+  #savepoints = 0
+
+  constructor(
+    private readonly link: Link,
+    private readonly begin: string,
+    /** It was started by code that holds another connection of the tenant. */
+    private readonly isInsideAnother: boolean,
+  ) {}
+
+  /** `onConnected` is called once the transaction holds its connection, and may throw to keep the statement back. */
+  send(statement: Statement, onConnected: () => void): Promise<unknown> {
+    return this.#serial.run(async () => {
+      const connection = await this.#connect()
+      onConnected()
+      return resultOf(await this.#exchange(connection, [], statement), statement)
+    })
+  }
+
+  /** Runs commands that manage savepoints. If one fails, the state of the transaction is unknown, so all of it fails. */
+  control(commands: readonly string[]): Promise<void> {
+    return this.#serial.run(async () => {
+      try {
+        await this.#exchange(await this.#connect(), commands)
+      } catch (error) {
+        this.#failure ??= { error }
+        throw error
+      }
+    })
+  }
+
+  nextSavepoint(): string {
+    return `tenantry_${++this.#savepoints}`
+  }
+
+  cancel(): void {
+    void this.#connection?.cancel()
+  }
+
+  commit(): Promise<void> {
+    return this.#serial.run(async () => {
+      const connection = this.#connection
+      if (this.#failure) throw this.#failure.error
+      if (!connection || !this.#begun) return this.#end()
+      if (connection.lost) throw this.link.explain(connection, new Error('The connection closed before the commit.'))
+      try {
+        const commit = connection.sql.unsafe('commit')
+        connection.running = commit
+        // The server answers the commit of an aborted transaction with a rollback, and no error.
+        if ((await commit).command !== 'COMMIT') throw rolledBack('a statement in it failed')
+      } catch (error) {
+        throw connection.lost ? this.#unknownOutcome(this.link.explain(connection, error)) : error
+      }
+      this.#end()
+    })
+  }
+
+  /** Never rejects. A connection that can't be rolled back is closed, which has the same effect. */
+  rollback(): Promise<void> {
+    this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
+    // A wait for a connection is not waited for: #connect gives it back.
+    if (!this.#connection) return Promise.resolve()
+    return this.#serial.run(async () => {
+      const connection = this.#connection
+      if (!connection) return
+      try {
+        if (this.#begun && !connection.lost) await connection.sql.unsafe('rollback')
+      } catch {
+        connection.retired = true
+      }
+      this.#end()
+    })
+  }
+
+  /** Closes the connection under a server that has stopped answering. */
+  sever(): void {
+    this.#connection?.sever()
+  }
+
+  async #connect(): Promise<Connection> {
+    if (!this.#failure && !this.#connection) {
+      const connection = await this.link.acquire().catch((error: unknown) => {
+        this.#failure ??= { error: this.#explainWait(error) }
+      })
+      if (connection && this.#failure) this.link.release(connection)
+      else if (connection) this.#connection = connection
+    }
+    if (this.#failure || !this.#connection) throw this.#failure?.error
+    return this.#connection
+  }
+
+  async #exchange(connection: Connection, commands: readonly string[], statement?: Statement) {
+    const { binding } = this.link
+    const all = this.#begun ? commands : [this.begin, ...binding.settings, ...commands]
+    this.#begun = true
+    try {
+      return await binding.sendAfter(connection, all, statement)
+    } catch (error) {
+      const explained = this.link.explain(connection, error)
+      if (connection.lost) this.#failure ??= { error: explained }
+      throw explained
+    } finally {
+      connection.running = undefined
+    }
+  }
+
+  #end(): void {
+    if (this.#connection) this.link.release(this.#connection)
+    this.#connection = undefined
+    this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
+  }
+
+  #explainWait(error: unknown): unknown {
+    const cause = error instanceof Error ? error.cause : undefined
+    if (!this.isInsideAnother || !(cause instanceof WaitTimeout)) return error
+    const why = "A unit of work with propagation 'new' needs a connection besides those of the units around it."
+    return withCause(new TenantUnavailable(`${why} ${cause.message}`), cause)
+  }
+
+  #unknownOutcome(cause: unknown): Error {
+    const message = `The database of tenant "${this.link.record.id}" went away during a commit, so the changes may or may not have been saved.`
+    return withCause(new TenantUnavailable(message), cause)
+  }
+}

@@ -1,0 +1,170 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { Work, type WorkOwner } from '../containers/scopes/scope-owner.js'
+import type { Logger } from '../log.js'
+import type { IdentifyFunction } from './options.js'
+
+export const WORK = Symbol('fastify-tenantry.work')
+
+export type TrackedRequest = FastifyRequest & { [WORK]?: RequestWork | null }
+
+/**
+ * A request's life. It ends when the response is over, or the client has gone, and no hook or handler is running.
+ * Fastify tells of neither reliably: `onResponse` never runs for a client that left, and nothing marks a handler's end.
+ */
+export class RequestWork extends Work {
+  readonly kind = 'request'
+  /** With `units`, this makes the work its own frame of async context. */
+  readonly work = this
+  readonly units = undefined
+  readonly request: FastifyRequest
+  reply: FastifyReply | undefined = undefined
+  identified = false
+  authorized = false
+  /** The `identifyBy` functions that named no tenant. */
+  silent: IdentifyFunction[] | undefined = undefined
+  /** Called when the request ends, for a unit of work whose handler never replied. */
+  onClose: (() => void) | undefined = undefined
+  /** Callback-style code that either calls `done` or replies. */
+  awaitingReply = 0
+  /** Callback-style code that runs after the reply, and has not called `done`. */
+  awaitingDone = 0
+  readonly #graceMs: number
+  #running = 0
+  /** How many of the running promises only wait for the reply, as after `return reply`. */
+  #parked = 0
+  #ended = false
+  #answered = false
+  #grace: NodeJS.Timeout | undefined = undefined
+
+  constructor(owner: WorkOwner, request: FastifyRequest, graceMs: number) {
+    super(owner)
+    this.request = request
+    this.#graceMs = graceMs
+  }
+
+  get log(): Logger {
+    return this.request.log
+  }
+
+  /** Starts watching the response. Until then the work holds no lease, and nobody waits for it. */
+  watch(reply: FastifyReply): void {
+    this.reply = reply
+    this.owner.opened(this)
+    // biome-ignore lint/suspicious/noThenProperty: a reply is a thenable already
+    reply.then = parkUntilSent
+
+    const ended = () => {
+      this.#ended = true
+      this.#settle()
+    }
+    const response = reply.raw
+    const { socket } = this.request.raw
+    response.on('close', ended)
+    if (socket?.destroyed || response.destroyed) {
+      this.#ended = true
+      this.review()
+    } else if (response.socket === null) {
+      // A pipelined request that waits its turn has no socket yet, and hears nothing when the client leaves.
+      whenClosed(socket, response, ended)
+    }
+  }
+
+  /** Keeps the work open until `release`. */
+  hold(): void {
+    this.#running++
+  }
+
+  readonly release = (): void => {
+    this.#running--
+    this.review()
+  }
+
+  /** Keeps the work open until `result` settles. A lazy thenable, such as a drizzle query, is started just once. */
+  track<T>(result: PromiseLike<T>): Promise<T> {
+    const promise = Promise.resolve(result)
+    this.#running++
+    promise.then(this.release, this.release)
+    return promise
+  }
+
+  answered(): void {
+    this.#answered = true
+    this.review()
+  }
+
+  /** Looks again, but only after Fastify has had its turn: it starts the next hook or the error handler in a microtask. */
+  review(): void {
+    if (this.#ended && !this.closed) setImmediate(() => this.#settle())
+  }
+
+  park(change: 1 | -1): void {
+    this.#parked += change
+    this.review()
+  }
+
+  override abort(): void {
+    this.reply?.raw.destroy()
+    this.#close()
+  }
+
+  #settle(): void {
+    if (this.closed || this.#running > this.#parked) return
+    const replied = this.#answered || this.reply?.sent || this.reply?.raw.headersSent
+    if (this.awaitingDone === 0 && (replied || this.awaitingReply + this.#parked === 0)) {
+      this.#close()
+      return
+    }
+    // A callback may still come, or may have been dropped when the client left. There is no telling, so wait a while.
+    this.#grace ??= setTimeout(() => this.#giveUp(), this.#graceMs).unref()
+  }
+
+  #giveUp(): void {
+    this.#grace = undefined
+    if (this.#running <= this.#parked) this.#close()
+  }
+
+  #close(): void {
+    if (this.closed) return
+    clearTimeout(this.#grace)
+    this.onClose?.()
+    void this.close()
+  }
+}
+
+/** Fastify's own `then`, which never settles for a client that left before the reply was sent. */
+export function untilSent(reply: FastifyReply): Promise<void> {
+  const { then }: FastifyReply = Object.getPrototypeOf(reply)
+  return new Promise((resolve, reject) => then.call(reply, resolve, reject))
+}
+
+function parkUntilSent(this: FastifyReply, sent: () => void, failed?: (error: Error) => void): void {
+  if (this.sent) {
+    sent()
+    return
+  }
+  const request: TrackedRequest = this.request
+  const work = request[WORK]
+  work?.park(1)
+  untilSent(this)
+    .finally(() => work?.park(-1))
+    .then(sent, failed ?? ((err) => this.log.warn({ err }, 'The response failed')))
+}
+
+const PIPELINED = Symbol('fastify-tenantry.pipelined')
+
+/** One listener a socket, however many requests queue on it. */
+function whenClosed(
+  socket: FastifyRequest['raw']['socket'] & { [PIPELINED]?: Set<() => void> },
+  response: FastifyReply['raw'],
+  listener: () => void,
+): void {
+  const listeners = socket[PIPELINED] ?? new Set()
+  if (!socket[PIPELINED]) {
+    socket[PIPELINED] = listeners
+    socket.once('close', () => {
+      for (const each of listeners) each()
+    })
+  }
+  listeners.add(listener)
+  response.once('close', () => listeners.delete(listener))
+}

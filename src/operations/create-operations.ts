@@ -1,0 +1,16 @@
+import { migrate } from './migrations/migrate.js'
+import { createTenants } from './provisioning/create-tenants.js'
+import type { Operations, Wiring } from './types.js'
+
+export type {
+  MigrateOptions,
+  MigrationOutcome,
+  MigrationProgress,
+  MigrationReport,
+  Operations,
+  Tenants,
+} from './types.js'
+
+export function createOperations(wiring: Wiring): Operations {
+  return { migrate: (options) => migrate(wiring, options), tenants: createTenants(wiring) }
+}

@@ -1,0 +1,175 @@
+import { z } from 'zod'
+import { routeOf } from '../../config/claims/claims.js'
+import type { TenantRecord } from '../../config/types.js'
+import { ConfigInvalid } from '../../errors.js'
+import { explain, isMissingDatabase } from '../failures.js'
+import { checkOptions, requireTenant } from '../options.js'
+import { concurrencyWithin, inParallel } from '../parallel.js'
+import { asOwner } from '../places/connection.js'
+import { checkAdminLeadsHome } from '../places/identity.js'
+import { type Located, locate } from '../places/locate.js'
+import { databaseOf, groupBy, ownerUrl } from '../places/migration-target.js'
+import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
+import { createDatabase } from '../provisioning/maintenance-database.js'
+import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from '../types.js'
+import { applyFile, settle } from './apply.js'
+import { clearMark } from './ledger.js'
+import { type MigrationFile, readMigrationFiles } from './migration-files.js'
+import { refusalOf } from './plan.js'
+import { reviewRows } from './row-review.js'
+import { type Survey, survey } from './survey.js'
+
+const Options = z.strictObject({
+  tenants: z.array(z.string()).optional(),
+  dryRun: z.boolean().optional(),
+  createDatabases: z.boolean().optional(),
+  concurrency: z.int().positive().optional(),
+  onProgress: z.function().optional(),
+})
+
+export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Promise<MigrationReport> {
+  checkOptions('migrate()', Options, options)
+  const { directory, databases, log } = wiring
+  const { migrations, pool } = directory.deployment
+  if (migrations === undefined && !options.createDatabases) {
+    throw new ConfigInvalid('There is nothing to migrate from. Set "migrations" to the folder that drizzle-kit writes.')
+  }
+  const files = await readMigrationFiles(migrations)
+  const all = await directory.list()
+  const chosen = new Map<string, TenantRecord>()
+  for (const id of options.tenants ?? []) {
+    const record = await requireTenant(directory, id)
+    chosen.set(record.id, record)
+  }
+
+  const concurrency = concurrencyWithin(pool, options.concurrency)
+  const wanted = options.tenants ? [...chosen.values()] : all
+  const listsFirst = options.createDatabases
+  const find = () => locate(databases, wanted, all, { concurrency, listsFirst, withRivals: true })
+  let located = await find()
+  const created = listsFirst && !options.dryRun ? await createMissing(wiring, located, all, files) : new Set<string>()
+  // Only a database that exists can say which other URLs lead to it.
+  if (created.size > 0) located = await find()
+
+  const { targets, sightings } = located
+  const surveys = await survey(databases, targets, files, { concurrency, listsFirst, sightings })
+  const refusals = sharedDataRefusals(all, located)
+  for (const found of surveys) {
+    const { records } = found.target
+    if (records.some((record) => created.has(routeOf(ownerUrl(record))))) found.unsettled = true
+    found.error ??= records.map(({ id }) => refusals.get(id)).find(Boolean)
+  }
+  const warnings: MigrationReport['warnings'] = []
+  const work = surveys.map((found) => ({
+    found,
+    outcome: outcomeOf(found),
+  }))
+  let done = 0
+  await inParallel(work, concurrency, async ({ found, outcome }) => {
+    try {
+      await bringUpToDate(wiring, found, files, options, outcome, all)
+      if (outcome.status !== 'pending') {
+        const review = await reviewRows(databases, found.target, { dryRun: options.dryRun })
+        warnings.push(...review.warnings)
+        if (review.error) throw new Error(review.error)
+      }
+    } catch (error) {
+      outcome.status = 'failed'
+      outcome.error = isMissingDatabase(error)
+        ? `${explain(error)}. If its name is right, migrate with createDatabases (--create-databases).`
+        : explain(error)
+    }
+    try {
+      await options.onProgress?.({ done: ++done, total: work.length, target: outcome })
+    } catch (err) {
+      log.error({ err }, 'The onProgress callback of migrate() threw')
+    }
+  })
+
+  const outcomes = work.map(({ outcome }) => outcome)
+  if (!options.dryRun) databases.recheck()
+  return { ok: outcomes.every(({ status }) => status !== 'failed'), targets: outcomes, warnings }
+}
+
+/** Gives the routes of the databases that it made. A failure is met again, and reported, when the target is migrated. */
+async function createMissing(
+  { databases, directory }: Wiring,
+  { targets, missing }: Located,
+  all: readonly TenantRecord[],
+  files: readonly MigrationFile[],
+): Promise<Set<string>> {
+  const records = targets
+    .map(({ record }) => record)
+    .filter((record) => missing.has(routeOf(ownerUrl(record))) && !refusalOf(record, files))
+  const created = new Set<string>()
+  // Whoever creates a database owns it, so a tenant with an admin URL goes before one that may share its database.
+  for (const hasAdmin of [true, false]) {
+    const turn = records.filter(({ adminConnectionString }) => (adminConnectionString !== undefined) === hasAdmin)
+    const byRoute = groupBy(turn, (record) => routeOf(ownerUrl(record)))
+    await inParallel(byRoute, concurrencyWithin(directory.deployment.pool), async ([route, [record]]) => {
+      await createDatabase(databases, record, all).then(
+        () => created.add(route),
+        () => {},
+      )
+    })
+  }
+  return created
+}
+
+/** By tenant id. */
+function sharedDataRefusals(all: readonly TenantRecord[], { sightings }: Located): Map<string, Error> {
+  const urls = all.map((record) => ({ record, url: record.connectionString }))
+  return new Map(
+    findSharedData(urls, sightings).flatMap(({ tenants, problem }) => {
+      const error = new Error(`Tenants ${tenants.slice(0, 5).join(', ')}: ${problem} ${SHARED_DATA_FIX}`)
+      return tenants.map((id) => [id, error] as const)
+    }),
+  )
+}
+
+function outcomeOf({ target: { record, records }, pending, edited }: Survey): MigrationOutcome {
+  return {
+    tenants: records.map(({ id }) => id),
+    isolation: record.isolation,
+    database: databaseOf(record),
+    ...(record.schemaName !== undefined && { schema: record.schemaName }),
+    status: 'current',
+    applied: [],
+    pending: pending.map(({ tag }) => tag),
+    edited: edited.map(({ tag }) => tag),
+  }
+}
+
+async function bringUpToDate(
+  { databases }: Wiring,
+  { target, pending, unsettled, error }: Survey,
+  files: readonly MigrationFile[],
+  { dryRun, createDatabases }: MigrateOptions,
+  outcome: MigrationOutcome,
+  all: readonly TenantRecord[],
+): Promise<void> {
+  const { record } = target
+  const isMissing = createDatabases && isMissingDatabase(error)
+  if (error !== undefined && !isMissing) throw error
+  if (pending.length === 0 && !unsettled && !isMissing) return
+  const refusal = refusalOf(record, pending)
+  if (refusal) throw new Error(refusal)
+  if (dryRun) {
+    outcome.status = 'pending'
+    return
+  }
+
+  if (isMissing) {
+    await createDatabase(databases, record, all)
+    await checkAdminLeadsHome(databases, record)
+  }
+  await asOwner(databases, record, async (sql) => {
+    // The tenant is listed, so its create has ended, even if it was cut off before it could say so.
+    await settle(sql, target, files, (tx) => clearMark(tx, record))
+    for (const file of pending) {
+      if (await applyFile(sql, target, file, files)) outcome.applied.push(file.tag)
+      outcome.pending.shift()
+    }
+  })
+  if (outcome.applied.length > 0 || pending.length === 0) outcome.status = 'migrated'
+}

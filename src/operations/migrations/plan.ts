@@ -1,0 +1,40 @@
+import type { TenantRecord } from '../../config/types.js'
+import { quote } from '../../errors.js'
+import type { MigrationFile } from './migration-files.js'
+import type { Statement } from './sql/statements.js'
+import { otherSchema } from './sql/subjects.js'
+
+/** Why `pending` can't be applied for this tenant, one line for each statement. It needs no connection. */
+export function refusalOf(record: TenantRecord, pending: readonly MigrationFile[]): string | undefined {
+  const lines = pending.flatMap((file) =>
+    file.statements.flatMap((statement) => {
+      const refusal = statement.refusals.find(({ under }) => under.includes(record.isolation))
+      const reason = refusal?.reason ?? (record.isolation === 'schema' ? unfit(record, statement) : undefined)
+      return reason === undefined ? [] : `${positionOf(file, statement)}: ${reason}`
+    }),
+  )
+  if (lines.length === 0) return undefined
+  const more = lines.length > 5 ? [`And ${lines.length - 5} more.`] : []
+  return [`Refused under "${record.isolation}" isolation, before any change:`, ...lines.slice(0, 5), ...more].join('\n')
+}
+
+function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Statement): string | undefined {
+  const { kind, names, subjects, redirects, text } = statement
+  if (/\$.*\$/.test(schemaName) && redirects.length > 0 && text.includes('$')) {
+    return `The schema's name could end a dollar-quoted body here. Choose a "schemaName" with no "$".`
+  }
+  if (kind === 'extension' && sharedSchemas.length === 0 && !names.has('schema')) {
+    return `An extension is installed once in a database, so it can't lie in a tenant's schema. Add "public" to "sharedSchemas".`
+  }
+  const schema = subjects.map(otherSchema).find((name) => name !== undefined && !sharedSchemas.includes(name))
+  if (schema === undefined) return undefined
+  return `Schema ${quote(schema)} would be shared by every tenant of the database. If that is meant, add it to "sharedSchemas".`
+}
+
+export const positionOf = (file: MigrationFile, { line }: Statement) => `${file.tag}.sql:${line}`
+
+/** The schemas that the files put objects in, beside the default one. */
+export function schemasOf(files: readonly MigrationFile[]): string[] {
+  const subjects = files.flatMap(({ statements }) => statements.flatMap((statement) => statement.subjects))
+  return [...new Set(subjects.flatMap((subject) => otherSchema(subject) ?? []))]
+}

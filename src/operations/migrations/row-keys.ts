@@ -1,0 +1,159 @@
+import { createHash } from 'node:crypto'
+import type { TenantRecord } from '../../config/types.js'
+import { selectOn } from '../../database/isolation/catalog-query.js'
+import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
+import { quoteName, quoteText } from '../../sql/quoting.js'
+import type { Queries } from '../places/connection.js'
+import { IS_BOUND, IS_TENANT_SCHEMA } from '../places/row-security.js'
+
+/** Names are quoted, and those of tables are qualified. */
+interface Key {
+  name: string
+  table: string
+  /** The tenant column. */
+  column: string
+  definition: string
+  /** The unique index that it is, or that it refers to. */
+  index: string
+}
+
+interface UniqueKey extends Key {
+  kind: 'p' | 'u' | 'x' | 'index'
+  schema: string
+  /** How many foreign keys rest on it. */
+  dependents: number
+}
+
+interface ForeignKey extends Key {
+  parent: string
+  columns: string
+  parentColumns: string
+  /** Whether the parent has a unique key on the tenant column and `parentColumns`. */
+  hasParentKey: boolean
+}
+
+const KINDS = { p: 'Primary key', u: 'Unique constraint', x: 'Exclusion constraint', index: 'Unique index' }
+
+/** Postgres checks keys against every row, whatever the policies say. Names each key that lacks the tenant column. */
+export async function crossingKeys(sql: Queries, records: readonly TenantRecord[]): Promise<IsolationProblem[]> {
+  const select = selectOn(sql)
+  const shared = [...new Set(records.flatMap(({ sharedTables }) => sharedTables))]
+  const problems: IsolationProblem[] = []
+  for (const column of new Set(records.map(({ tenantColumn }) => tenantColumn))) {
+    const tables = tenantTables(column, shared)
+    const foreignKeys = await select<ForeignKey>(`${tables} ${FOREIGN_KEYS}`)
+    const uniqueKeys = await select<UniqueKey>(`${tables} ${UNIQUE_KEYS}`)
+    problems.push(...foreignKeys.map(foreignKeyProblem), ...uniqueKeys.map((key) => uniqueKeyProblem(key, foreignKeys)))
+  }
+  return problems
+}
+
+const tenantTables = (column: string, shared: readonly string[]) => `
+  with owned as materialized (
+    select c.oid, format('%I.%I', n.nspname, c.relname) as name, quote_ident(n.nspname) as schema, a.attnum,
+      quote_ident(a.attname) as attname
+    from pg_class c join pg_namespace n on n.oid = c.relnamespace
+    join pg_attribute a on a.attrelid = c.oid and a.attname = ${quoteText(column)}
+    where c.relkind in ('r', 'p') and ${IS_BOUND} and not ${IS_TENANT_SCHEMA}
+      and not array[n.nspname || '.' || c.relname, case when pg_table_is_visible(c.oid) then c.relname::text end]
+        && array[${shared.map(quoteText)}]::text[] collate "C"
+  )`
+
+const columnNames = (table: string, numbers: string) => `(
+  select string_agg(quote_ident(a.attname), ', ' order by place)
+  from unnest(${numbers}) with ordinality as key(number, place)
+  join pg_attribute a on a.attrelid = ${table} and a.attnum = number)`
+
+/** The columns of pg_index `i` that make its key, without those that it only includes. */
+const KEY_COLUMNS = '(i.indkey::int2[])[0:i.indnkeyatts - 1]'
+
+const FOREIGN_KEYS = `
+  select quote_ident(k.conname) as name, t.name as table, t.attname as column, parent.name as parent,
+    pg_get_constraintdef(k.oid) as definition, k.conindid::text as index,
+    ${columnNames('t.oid', 'k.conkey')} as columns, ${columnNames('parent.oid', 'k.confkey')} as "parentColumns",
+    exists (
+      select from pg_index i
+      where i.indrelid = parent.oid and i.indisunique and i.indimmediate and i.indisvalid and i.indpred is null
+        and ${KEY_COLUMNS} @> (k.confkey || parent.attnum) and ${KEY_COLUMNS} <@ (k.confkey || parent.attnum)
+    ) as "hasParentKey"
+  from pg_constraint k join owned t on t.oid = k.conrelid join owned parent on parent.oid = k.confrelid
+  where k.contype = 'f' and k.conparentid = 0 and t.attnum <> all(k.conkey) and parent.attnum <> all(k.confkey)
+  order by 2, 1`
+
+// A generated value is never one that another tenant chose, so a key that has one can't collide. Applications also
+// generate a primary key that is a lone uuid, or a lone text column named id, without the database knowing.
+const UNIQUE_KEYS = `
+  select quote_ident(x.relname) as name, t.name as table, t.schema, t.attname as column, x.oid::text as index,
+    coalesce(k.contype::text, 'index') as kind,
+    coalesce(pg_get_constraintdef(k.oid), pg_get_indexdef(x.oid)) as definition,
+    (select count(*) from pg_constraint where contype = 'f' and conindid = x.oid and conparentid = 0) as dependents
+  from owned t join pg_index i on i.indrelid = t.oid join pg_class x on x.oid = i.indexrelid
+  left join pg_constraint k on k.conindid = x.oid and k.contype in ('p', 'u', 'x')
+  where (i.indisunique or i.indisexclusion) and not x.relispartition and t.attnum <> all(${KEY_COLUMNS})
+    and not exists (
+      select from pg_attribute a join pg_type y on y.oid = a.atttypid
+      left join pg_attrdef d on (d.adrelid, d.adnum) = (a.attrelid, a.attnum)
+      where a.attrelid = t.oid and a.attnum = any(${KEY_COLUMNS}) and i.indisunique and (
+        a.attidentity <> '' or (a.attgenerated = '' and pg_get_expr(d.adbin, d.adrelid) ~ '(nextval|uuid\\w*|random\\w*)[(]')
+        or (i.indisprimary and i.indnkeyatts = 1 and (y.typname = 'uuid' or (y.typcategory = 'S' and a.attname = 'id')))
+      )
+    )
+  order by 2, 1`
+
+const IN_SCHEMA_TOO = note(
+  "Put this in a migration, where it is checked against every tenant's rows, and change the drizzle schema too.",
+)
+
+function foreignKeyProblem(key: ForeignKey): IsolationProblem {
+  const { name, table, parent, column } = key
+  return {
+    problem: `Foreign key ${name} of ${table} lacks ${column}. A tenant's row can refer to another tenant's row of ${parent}, and then block that row's deletion or be changed by it.`,
+    fix: fixOf(...foreignKeySteps(key), IN_SCHEMA_TOO),
+  }
+}
+
+/** They can be run twice, since the fix of the unique key that they rest on repeats them. */
+function foreignKeySteps(key: ForeignKey): string[] {
+  const { name, table, parent, column, columns, parentColumns, definition, hasParentKey } = key
+  const parentKey = `${parent} (${column}, ${parentColumns})`
+  const actions = outsideQuotes(definition)
+    .replace(/^[^)]*\)[^)]*\)/, '')
+    // The tenant column is never null, so MATCH FULL would forbid a null reference, and SET NULL must spare it.
+    .replace(' MATCH FULL', '')
+  const spared = definition
+    .slice(definition.length - actions.length)
+    .replace(/ON DELETE SET (?:NULL|DEFAULT)(?! \()/, (action) => `${action} (${columns})`)
+  const indexName = quoteName(`tenant_key_${createHash('sha256').update(parentKey).digest('hex').slice(0, 10)}`)
+  return [
+    ...(hasParentKey ? [] : [`CREATE UNIQUE INDEX IF NOT EXISTS ${indexName} ON ${parentKey}`]),
+    `ALTER TABLE ${table} DROP CONSTRAINT ${name}, ADD CONSTRAINT ${name} FOREIGN KEY (${column}, ${columns}) REFERENCES ${parentKey}${spared}`,
+  ]
+}
+
+function uniqueKeyProblem(key: UniqueKey, foreignKeys: readonly ForeignKey[]): IsolationProblem {
+  const { name, table, column, kind, index, dependents } = key
+  const problem = `${KINDS[kind]} ${name} of ${table} lacks ${column}. A value that one tenant has stored is refused for the others, which also tells them that it exists.`
+  const resting = foreignKeys.filter((foreignKey) => foreignKey.index === index)
+  if (resting.length < dependents) {
+    const fix = `A table that is not isolated refers to this key. Remove that foreign key, and then add ${column} to this one.`
+    return { problem, fix }
+  }
+  return { problem, fix: fixOf(...resting.flatMap(foreignKeySteps), ...uniqueKeySteps(key), IN_SCHEMA_TOO) }
+}
+
+function uniqueKeySteps({ name, table, schema, column, kind, definition }: UniqueKey): string[] {
+  const outline = outsideQuotes(definition)
+  const list = outline.indexOf('(') + 1
+  const widened = `${column}${kind === 'x' ? ' WITH =' : ''}, ${definition.slice(list)}`
+  if (kind === 'index') {
+    const method = definition.slice(outline.indexOf(' USING '), list)
+    return [`DROP INDEX ${schema}.${name}`, `CREATE UNIQUE INDEX ${name} ON ${table}${method}${widened}`]
+  }
+  return [
+    ...(outline.startsWith('EXCLUDE USING gist') ? ['CREATE EXTENSION IF NOT EXISTS btree_gist'] : []),
+    `ALTER TABLE ${table} DROP CONSTRAINT ${name}, ADD CONSTRAINT ${name} ${definition.slice(0, list)}${widened}`,
+  ]
+}
+
+/** The text with its quoted names blanked out, at the same length. */
+const outsideQuotes = (text: string) => text.replace(/"[^"]*"/g, (name) => '_'.repeat(name.length))

@@ -1,0 +1,40 @@
+import { describeProblems } from '../../database/isolation/rows/row-fixes.js'
+import type { Databases } from '../../database/types.js'
+import { asOwner, inTransaction } from '../places/connection.js'
+import type { Target } from '../places/migration-target.js'
+import type { MigrationWarning } from '../types.js'
+import { DRIZZLE_SCHEMA, lock } from './ledger.js'
+import { byRelation, guardRows, unsafeRelations } from './row-guard.js'
+import { crossingKeys } from './row-keys.js'
+
+/**
+ * How a database of `row` tenants stands once its files are applied. It first reopens what has been mended, or
+ * listed as shared, since it was closed.
+ */
+export async function reviewRows(
+  databases: Databases,
+  target: Target,
+  { dryRun }: { dryRun?: boolean | undefined } = {},
+): Promise<{ error: string | undefined; warnings: MigrationWarning[] }> {
+  const { record, records } = target
+  if (record.isolation !== 'row') return { error: undefined, warnings: [] }
+  return asOwner(databases, record, async (sql) => {
+    let unsafe = await unsafeRelations(sql, target)
+    if (!dryRun && unsafe.some(({ relation }) => relation.closure)) {
+      unsafe = await inTransaction(sql, async (tx) => {
+        await lock(tx, DRIZZLE_SCHEMA)
+        const closeAgain = await guardRows(tx, target)
+        await closeAgain()
+        return unsafeRelations(tx, target)
+      })
+    }
+    const problems = byRelation(unsafe).map(([{ problem }]) => problem)
+    const heading =
+      'These relations would not keep row tenants apart. Put each fix in a new migration, or run it by hand.'
+    const tenants = records.map(({ id }) => id)
+    return {
+      error: problems.length > 0 ? `${heading}\n${describeProblems(problems)}` : undefined,
+      warnings: (await crossingKeys(sql, records)).map((key) => ({ check: 'keys', tenants, ...key })),
+    }
+  })
+}

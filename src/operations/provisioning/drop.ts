@@ -1,0 +1,148 @@
+import type { Sql } from 'postgres'
+import { CATALOG_SCHEMA } from '../../config/checks/names.js'
+import { wouldShareData } from '../../config/claims/needs.js'
+import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
+import type { TenantRecord } from '../../config/types.js'
+import type { Databases } from '../../database/types.js'
+import { ProvisioningFailed, quote } from '../../errors.js'
+import { quoteName } from '../../sql/quoting.js'
+import { hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from '../failures.js'
+import { lock } from '../migrations/ledger.js'
+import { asOwner, inTransaction, type Queries } from '../places/connection.js'
+import { checkAdminLeadsHome, checkNotShared } from '../places/identity.js'
+import { ownerUrl, placeOf } from '../places/migration-target.js'
+import { IS_TENANT_SCHEMA } from '../places/row-security.js'
+import { besideDatabase } from './maintenance-database.js'
+import { checkSpelling } from './row-spelling.js'
+import { deleteRowsOf } from './tenant-rows.js'
+
+/** Refuses a drop that would reach beyond the tenant. It changes nothing. */
+export async function checkDrop(
+  databases: Databases,
+  record: TenantRecord,
+  all: readonly TenantRecord[],
+): Promise<void> {
+  const { isolation, schemaName } = record
+  const urlsOf = (other: TenantRecord) => {
+    if (isolation === 'database') return [other.connectionString, ...Object.values(other.databases)]
+    const reads = schemaName !== undefined && other.sharedSchemas.includes(schemaName)
+    return reads || wouldShareData(record, other) ? [other.connectionString] : []
+  }
+  await checkAdminLeadsHome(databases, record).catch(async (error: unknown) => {
+    // With no database at the admin's end, the drop is done only if there is none at the tenant's end either.
+    if (!isMissingDatabase(error)) throw error
+    const answers = (url: string) => unlessMissing(databases.withConnection(record, url, (sql) => sql`select 1`))
+    if ((await answers(record.connectionString)) || (await answers(ownerUrl(record)))) throw error
+  })
+  await unlessMissing(
+    asOwner(databases, record, async (sql) => {
+      if (isolation === 'database') await checkDatabaseIsOwn(sql, record)
+      else if (schemaName !== undefined) await checkSchemaIsOwn(sql, schemaName)
+      else
+        await checkSpelling(
+          sql,
+          record,
+          all.filter(({ id }) => id !== record.id),
+        )
+    }).then(() => checkNotShared(databases, record, all, urlsOf)),
+  )
+}
+
+/** Drops the tenant's database, schema or rows. What is gone already is no error, so it can be run again. */
+export async function dropData(
+  databases: Databases,
+  record: TenantRecord,
+  others: readonly TenantRecord[] = [],
+): Promise<void> {
+  const { isolation, schemaName } = record
+  if (isolation === 'database') return dropDatabase(databases, record, others)
+  const drop = (sql: Sql) => (schemaName === undefined ? deleteRowsOf(sql, record) : dropSchema(sql, schemaName))
+  await unlessMissing(asOwner(databases, record, drop))
+}
+
+/** Other processes, and poolers, keep idle connections to it, and each of them would block the drop. */
+async function dropDatabase(
+  databases: Databases,
+  record: TenantRecord,
+  others: readonly TenantRecord[],
+): Promise<void> {
+  const urls = new Set([record.connectionString, ownerUrl(record)])
+  const name = quoteName(parseConnectionString(record.connectionString).database)
+  const drop = (how: string) =>
+    besideDatabase(databases, record, others, (sql) => sql.unsafe(`drop database if exists ${name} ${how}`))
+  for (const url of urls) await databases.disconnect(url)
+  try {
+    await drop('with (force)')
+    return
+  } catch (error) {
+    if (!hasCode(error, INSUFFICIENT_PRIVILEGE)) throw error
+  }
+
+  // The owner may not end the application's sessions, but each role may end its own. The session that does so goes
+  // last, since a pooler would keep it, and so this always fails.
+  const endSessions = (sql: Sql) => sql`
+    select pg_terminate_backend(pid) from pg_stat_activity
+    where datname = current_database() and usename = session_user order by pid = pg_backend_pid()`
+  for (const url of urls) await databases.withConnection(record, url, endSessions).catch(() => {})
+  await drop('').catch((error: unknown) => {
+    if (!hasCode(error, OBJECT_IN_USE)) throw error
+    throw new ProvisioningFailed(
+      `Sessions of another role keep database ${name} open. End them (in PgBouncer: RECONNECT), or drop it as a role that may.`,
+    )
+  })
+}
+
+async function unlessMissing(work: Promise<unknown>): Promise<boolean> {
+  try {
+    await work
+    return true
+  } catch (error) {
+    if (isMissingDatabase(error)) return false
+    throw error
+  }
+}
+
+async function checkDatabaseIsOwn(sql: Sql, record: TenantRecord): Promise<void> {
+  const { database } = parseConnectionString(record.connectionString)
+  const [found] = await sql.unsafe<{ what: string }[]>(
+    `select 'is one of the server''s own' as what where current_database() in ('postgres', 'template0', 'template1')
+    union all select format('is a pooler''s name for %I', current_database()) where current_database() <> $1
+    union all select format('holds the tenant schema %I', n.nspname) from pg_namespace n where ${IS_TENANT_SCHEMA}
+    union all select 'holds the catalog' from pg_namespace where nspname = '${CATALOG_SCHEMA}'
+    limit 1`,
+    [database],
+  )
+  if (found) {
+    throw new ProvisioningFailed(`The ${placeOf(record)} ${found.what}. Remove the tenant without dropping its data.`)
+  }
+}
+
+function dropSchema(sql: Sql, schema: string): Promise<void> {
+  return inTransaction(sql, async (tx) => {
+    await lock(tx, schema)
+    await checkSchemaIsOwn(tx, schema)
+    await tx.unsafe(`drop schema if exists ${quoteName(schema)} cascade`)
+  })
+}
+
+/** CASCADE follows dependents into any schema: a view, a foreign key, a column of one of this schema's types. */
+async function checkSchemaIsOwn(sql: Queries, schema: string): Promise<void> {
+  const outside = await sql<{ what: string }[]>`
+    with recursive own(classid, objid) as (
+      select 'pg_namespace'::regclass::oid, oid from pg_namespace where nspname = ${schema}
+      union
+      select d.classid, d.objid from own join pg_depend d on (d.refclassid, d.refobjid) = (own.classid, own.objid)
+      where d.deptype <> 'n' or d.refclassid = 'pg_namespace'::regclass
+    )
+    select pg_describe_object(d.classid, d.objid, d.objsubid) as what
+    from own join pg_depend d on (d.refclassid, d.refobjid) = (own.classid, own.objid)
+    where (d.classid, d.objid) not in (select * from own)
+    union
+    select pg_describe_object(classid, objid, 0) from own, pg_identify_object(classid, objid, 0) as object
+    where classid = 'pg_extension'::regclass or object.schema not in (quote_ident(${schema}), 'pg_toast')
+    order by 1 limit 5`
+  if (outside.length === 0) return
+  throw new ProvisioningFailed(
+    `Dropping schema ${quote(schema)} would take with it what is not the tenant's: ${outside.map(({ what }) => what).join('; ')}. Drop those objects, or remove their dependence on the schema, first.`,
+  )
+}

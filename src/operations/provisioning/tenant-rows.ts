@@ -1,0 +1,142 @@
+import type { Sql, TransactionSql } from 'postgres'
+import type { TenantRecord } from '../../config/types.js'
+import { selectOn } from '../../database/isolation/catalog-query.js'
+import { CLOSING_POLICY } from '../../database/isolation/rows/row-closure.js'
+import { type TenantColumn, tenantColumnOf } from '../../database/isolation/rows/row-relations.js'
+import { needsCast, valueProblems, valueTypesOf } from '../../database/isolation/rows/row-values.js'
+import { ProvisioningFailed, quote } from '../../errors.js'
+import { quoteText } from '../../sql/quoting.js'
+import { DRIZZLE_SCHEMA, lock } from '../migrations/ledger.js'
+import { inTransaction, type Queries } from '../places/connection.js'
+import { IS_BOUND, IS_TENANT_SCHEMA, liftRowSecurity, setTenant } from '../places/row-security.js'
+
+export interface RowTable {
+  oid: string
+  name: string
+  /** What follows FROM. A parent by inheritance is read alone, as its children are listed too. */
+  source: string
+  column: TenantColumn
+  /** Whether its policies show this role all of a tenant's rows once the setting is made. */
+  plain: boolean
+  /** Whether its policies apply to this role. */
+  isFiltered: boolean
+  /** Whether an index starts with the tenant column. */
+  isIndexed: boolean
+}
+
+type RowTenant = Pick<TenantRecord, 'tenantColumn' | 'tenantValue'>
+
+/** The tables that hold tenants' rows under `column`, with those that a migration has closed. */
+export async function rowTables(sql: Queries, column: string): Promise<RowTable[]> {
+  const tables = await selectOn(sql)<Omit<RowTable, 'column'> & { column: TenantColumn | null; isBound: boolean }>(`
+    select c.oid::text as oid, format('%I.%I', n.nspname, c.relname) as name,
+      format('%s %I.%I', case c.relkind when 'r' then 'only' end, n.nspname, c.relname) as source,
+      ${tenantColumnOf(column)} as column, ${IS_BOUND} as "isBound", row_security_active(c.oid) as "isFiltered",
+      not exists (
+        select from pg_policy p where p.polrelid = c.oid
+          and not (p.polpermissive and p.polcmd = '*' and p.polroles = '{0}'
+            and coalesce(pg_get_expr(p.polqual, c.oid) !~ ' AND ', false))
+      ) as plain,
+      exists (
+        select from pg_index i join pg_attribute a on (a.attrelid, a.attnum) = (i.indrelid, i.indkey[0])
+        where i.indrelid = c.oid and i.indisvalid and i.indpred is null and a.attname = ${quoteText(column)}
+          and pg_index_column_has_property(i.indexrelid, 1, 'orderable')
+      ) as "isIndexed"
+    from pg_class c join pg_namespace n on n.oid = c.relnamespace
+    where c.relkind in ('r', 'p') and not c.relispartition and not ${IS_TENANT_SCHEMA}
+      and (${IS_BOUND} or exists (select from pg_policy where polrelid = c.oid and polname = '${CLOSING_POLICY}'))
+    order by c.oid`)
+  const found = tables.flatMap((table) => (table.column ? { ...table, column: table.column } : []))
+  const other = found.length === 0 && tables.find(({ isBound }) => isBound)
+  if (!other) return found
+  throw new ProvisioningFailed(
+    `No table has the tenant column ${quote(column)}, although ${other.name} has a tenant policy. Set "tenantColumn" to the column that the policies use.`,
+  )
+}
+
+/** Every statement names the tenant itself, because the role may bypass row security. An index can serve it. */
+function ownRows({ source, column: { name, type } }: RowTable): string {
+  return `${source} where ${needsCast(type) ? `${name} = $1::text::${type}` : `${name}::text = $1`}`
+}
+
+/** Calls `fn` in a transaction that sees every row of the tenant, with the tables that hold tenants' rows. */
+function withRowsOf<T>(
+  sql: Sql,
+  { tenantColumn, tenantValue }: RowTenant,
+  fn: (tx: TransactionSql, tables: RowTable[]) => Promise<T>,
+): Promise<T> {
+  return inTransaction(sql, async (tx) => {
+    await lock(tx, DRIZZLE_SCHEMA)
+    const tables = await rowTables(tx, tenantColumn)
+    // Cast to a number, '01' would name the rows of the tenant '1'.
+    const valueTypes = tables.flatMap(({ name, column }) => valueTypesOf(column).map((type) => ({ type, table: name })))
+    const [misfit] = valueProblems(tenantValue, valueTypes)
+    if (misfit) throw new ProvisioningFailed(`${misfit.problem} ${misfit.fix}`)
+    await setTenant(tx, tenantValue)
+    const restore = await liftRowSecurity(tx, ({ oid }) => tables.some((table) => table.oid === oid && !table.plain))
+    const result = await fn(tx, tables)
+    await restore()
+    return result
+  })
+}
+
+/** The name of a table that has a row of the tenant. */
+export function tableWithRowsOf(sql: Sql, tenant: RowTenant): Promise<string | undefined> {
+  return withRowsOf(sql, tenant, (tx, tables) => firstWithRows(tx, tables, tenant.tenantValue))
+}
+
+async function firstWithRows(tx: TransactionSql, tables: RowTable[], value: string): Promise<string | undefined> {
+  for (const table of tables) {
+    if ((await tx.unsafe(`select from ${ownRows(table)} limit 1`, [value])).length > 0) return table.name
+  }
+  return undefined
+}
+
+/** Deletes all of a tenant's rows, or none. */
+export function deleteRowsOf(sql: Sql, tenant: RowTenant): Promise<void> {
+  return withRowsOf(sql, tenant, async (tx, tables) => {
+    const [counting] = await tx<{ value: string }[]>`select current_setting('track_counts') as value`
+    if (counting?.value !== 'on') {
+      throw new ProvisioningFailed(
+        "The server has track_counts off, so the drop can't prove that it spares other tenants' rows. Turn track_counts on.",
+      )
+    }
+    // A trigger may write new rows of the tenant, such as an audit trail of this very deletion.
+    for (let round = 0; ; round++) {
+      const left = await firstWithRows(tx, tables, tenant.tenantValue)
+      if (left === undefined) return
+      if (round === 3) throw new ProvisioningFailed(`A trigger or a policy keeps rows in ${left} from being deleted.`)
+      await deleteOnce(tx, tables, tenant.tenantValue)
+    }
+  })
+}
+
+/**
+ * One statement, so that foreign keys are checked when all tables are done, whatever their order or cycles. A cascade
+ * or a trigger ignores row security, and what it reaches may be hidden from us: the server's own counts give it away.
+ */
+async function deleteOnce(tx: TransactionSql, tables: RowTable[], value: string): Promise<void> {
+  const deletes = tables.map((table, index) => `d${index} as (delete from ${ownRows(table)} returning 1)`)
+  const counts = tables.map(({ oid }, index) => `select '${oid}' as oid, count(*)::text as count from d${index}`)
+  const before = await changeCounts(tx)
+  const deleted = await tx.unsafe<{ oid: string; count: string }[]>(
+    `with ${deletes.join()} ${counts.join(' union all ')}`,
+    [value],
+  )
+  await tx`set constraints all immediate`
+  for (const [oid, { name, count }] of await changeCounts(tx)) {
+    const expected = Number(deleted.find((row) => row.oid === oid)?.count ?? 0)
+    if (count - (before.get(oid)?.count ?? 0) <= expected) continue
+    throw new ProvisioningFailed(
+      `Deleting its rows would also change rows of ${name} that are not its own, through a foreign key or a trigger. Nothing was deleted. Remove the references from those rows first.`,
+    )
+  }
+}
+
+async function changeCounts(tx: TransactionSql): Promise<Map<string, { name: string; count: number }>> {
+  const rows = await tx<{ oid: string; name: string; count: string }[]>`
+    select root::oid::text as oid, root::text as name, sum(n_tup_del + n_tup_upd)::text as count
+    from pg_stat_xact_user_tables, coalesce(pg_partition_root(relid), relid::regclass) as root
+    where n_tup_del + n_tup_upd > 0 group by root`
+  return new Map(rows.map(({ oid, name, count }) => [oid, { name, count: Number(count) }]))
+}

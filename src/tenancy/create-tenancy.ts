@@ -1,0 +1,89 @@
+import type { AwilixContainer } from 'awilix'
+import { type ForEachOptions, Jobs, type TenantOutcome } from '../containers/scopes/jobs.js'
+import type { VerifyReport } from '../containers/verify/report.js'
+import type { DrizzleSchema } from '../database/types.js'
+import { ConfigInvalid } from '../errors.js'
+import type { MigrateOptions, MigrationReport, Tenants } from '../operations/create-operations.js'
+import type { Tenant } from '../tenants/tenant.js'
+import type { AppCradle, InferCradle, NoSchema, Services } from './cradle.js'
+import { type Awaitable, checkOptions, isObject, oneOf, TENANCY_RULES, type TenancyOptions } from './options.js'
+import { type AnyTenancyOptions, Runtime } from './runtime.js'
+import { statsOf, type TenancyStats } from './stats.js'
+
+export interface Tenancy<C extends object = AppCradle> {
+  /** Reads the tenants and checks the wiring. The plugin calls it, and so does the first `run` or `forEach`. */
+  start(): Promise<void>
+  /** Waits for requests and jobs until `drainTimeoutMs`, ends what is left, and disposes everything. */
+  close(): Promise<void>
+  /** Calls `fn` in a fresh scope of the tenant, and disposes that scope. */
+  run<T>(id: string, fn: (scope: AwilixContainer<C>) => Awaitable<T>): Promise<T>
+  /** `run` for each active tenant. One failure stops no other. */
+  forEach<T>(fn: (scope: AwilixContainer<C>) => Awaitable<T>, options?: ForEachOptions): Promise<TenantOutcome<T>[]>
+  /** The tenant and scope of the request or job that the caller is part of. */
+  current(): { tenant: Tenant; scope: AwilixContainer<C> } | undefined
+  /** Resolves `name` from the current scope, at the moment of the call. */
+  resolve<Name extends keyof C>(name: Name): C[Name]
+  /** Builds every registration in a throwaway container, and reports what is wrong. */
+  verify(options?: { tenants?: 'first' | 'all' }): Promise<VerifyReport>
+  /** Reads the store again. If that fails it rejects, and the last good state stays. */
+  reload(): Promise<void>
+  /** Drops the tenant's container, so that its next use builds a new one. */
+  evict(id: string): Promise<void>
+  migrate(options?: MigrateOptions): Promise<MigrationReport>
+  stats(options?: { perTenant?: boolean }): TenancyStats
+  readonly tenants: Tenants
+}
+
+const RUNTIME = Symbol('fastify-tenantry.runtime')
+const VERIFY_RULES = { tenants: ["'first' or 'all'", oneOf('first', 'all')] } as const
+
+/**
+ * The resolver, with no Fastify in it. It returns at once: nothing is read or connected before `start`.
+ *
+ * @example
+ * const tenancy = createTenancy({ config: 'tenants.json', schema, services })
+ * await tenancy.run('acme', (scope) => scope.cradle.notes.list())
+ */
+export function createTenancy<
+  S extends Services = Record<never, never>,
+  Schema extends DrizzleSchema = NoSchema,
+  Own extends object = object,
+>(options: TenancyOptions<S, Schema, Own>): Tenancy<Omit<Own, keyof S> & InferCradle<S, Schema>>
+export function createTenancy(options: AnyTenancyOptions): object {
+  checkOptions(options, TENANCY_RULES, 'createTenancy')
+  const runtime: Runtime = new Runtime({ ...options }, () => tenancy)
+  const jobs = new Jobs(runtime.admission, runtime.context, async () => (await runtime.start()).directory)
+  const operations = async () => (await runtime.open()).operations
+
+  const tenancy: Tenancy<Record<string | symbol, unknown>> = {
+    start: async () => void (await runtime.start()),
+    close: () => runtime.close(),
+    run: (id, fn) => jobs.run(id, fn),
+    forEach: (fn, forEachOptions) => jobs.forEach(fn, forEachOptions),
+    current: () => jobs.current(),
+    resolve: (name) => jobs.resolve(name),
+    verify: async (verifyOptions = {}) => {
+      checkOptions(verifyOptions, VERIFY_RULES, 'verify')
+      return runtime.verify(verifyOptions.tenants ?? (options.verify || 'first'))
+    },
+    reload: async () => (await runtime.open()).directory.reload(),
+    evict: (id) => runtime.evict(id),
+    migrate: async (migrateOptions) => (await operations()).migrate(migrateOptions),
+    stats: (statsOptions) => statsOf(runtime, statsOptions?.perTenant === true),
+    tenants: {
+      list: async () => (await operations()).tenants.list(),
+      get: async (...args) => (await operations()).tenants.get(...args),
+      create: async (...args) => (await operations()).tenants.create(...args),
+      update: async (...args) => (await operations()).tenants.update(...args),
+      remove: async (...args) => (await operations()).tenants.remove(...args),
+    },
+  }
+  return Object.defineProperty(tenancy, RUNTIME, { value: runtime })
+}
+
+/** The plugin's and the testing entry's way in. */
+export function runtimeOf(tenancy: unknown): Runtime {
+  const runtime: unknown = isObject(tenancy) ? Reflect.get(tenancy, RUNTIME) : undefined
+  if (runtime instanceof Runtime) return runtime
+  throw new ConfigInvalid('"tenancy" must be what createTenancy() returned.')
+}

@@ -1,0 +1,89 @@
+import type { AwilixContainer, InferCradleFromResolvers } from 'awilix'
+import { closest, distance } from 'fastest-levenshtein'
+import type { TenancyConfig } from '../config/types.js'
+import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'
+import { ConfigInvalid, quote } from '../errors.js'
+import { LOG_LEVELS, type Logger } from '../log.js'
+import type { TenantStore } from '../tenants/store.js'
+import type { Tenant } from '../tenants/tenant.js'
+import type { NoSchema, Overrides, Services } from './cradle.js'
+
+export interface TenancyOptions<
+  S extends Services = Services,
+  Schema extends DrizzleSchema = NoSchema,
+  Own extends object = object,
+> {
+  /** The path of the tenants file, or the same as an object. */
+  config?: string | URL | TenancyConfig
+  /** The drizzle schema. */
+  schema?: Schema
+  services?: S
+  /** Your own strict awilix root. The tenancy takes it over, and disposes it on `close`. */
+  container?: AwilixContainer<Own>
+  /** Overrides or adds services for one tenant. Here `.singleton()` means one for that tenant. */
+  configureTenant?: (
+    tenant: Tenant,
+  ) => Awaitable<NoInfer<Overrides<Omit<Own, keyof S> & InferCradleFromResolvers<S>>> | undefined>
+  store?: TenantStore
+  /** Whose wiring `start` checks: the first active tenant's (the default), every one's, or nobody's. */
+  verify?: 'first' | 'all' | false
+  /** How long closing, or removing a tenant, waits for work under way. Default 10,000. */
+  drainTimeoutMs?: number
+  /** Default: the app's logger, or with no app, warnings and errors on stderr. */
+  logger?: Logger
+  drizzle?: DrizzleOptions
+  /** Driver options such as `ssl`, for all tenants or as a function of one. */
+  postgres?: PostgresOptions
+  /** Driver options for the catalog's connections, such as `password` and `ssl`. */
+  catalogPostgres?: DriverOptions
+}
+
+export type Awaitable<T> = T | PromiseLike<T>
+
+/** By option: what it must be, in words, and the test for it. */
+export type OptionRules = Record<string, readonly [expected: string, accepts: (value: unknown) => boolean]>
+
+/** setTimeout takes anything longer as 1 ms. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+export const isObject = (value: unknown): value is object =>
+  typeof value === 'object' && value !== null && !Array.isArray(value)
+export const isFunction = (value: unknown) => typeof value === 'function'
+export const oneOf =
+  (...allowed: unknown[]) =>
+  (value: unknown) =>
+    allowed.includes(value)
+const hasMethods =
+  (...names: string[]) =>
+  (value: unknown) =>
+    isObject(value) && names.every((name) => isFunction(Reflect.get(value, name)))
+
+export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = {
+  config: ['a path or an object', (value) => typeof value === 'string' || isObject(value)],
+  schema: ['an object of drizzle tables and relations', isObject],
+  services: ['an object of awilix resolvers', isObject],
+  container: ['an awilix container', hasMethods('createScope', 'register', 'getRegistration')],
+  configureTenant: ['a function', isFunction],
+  store: ['an object', isObject],
+  verify: ["'first', 'all' or false", oneOf('first', 'all', false)],
+  drainTimeoutMs: [
+    `a number of milliseconds from 0 to ${LONGEST_TIMER_MS}`,
+    (value) => typeof value === 'number' && value >= 0 && value <= LONGEST_TIMER_MS,
+  ],
+  logger: ['a logger with the methods of pino', hasMethods(...LOG_LEVELS, 'child')],
+  drizzle: ['an object', isObject],
+  postgres: ['an object or a function', (value) => isObject(value) || isFunction(value)],
+  catalogPostgres: ['an object', isObject],
+}
+
+/** A misspelt option must not pass for an absent one: `authorise` would let everybody in. */
+export function checkOptions(options: unknown, rules: OptionRules, caller: string): void {
+  if (!isObject(options)) throw new ConfigInvalid(`${caller} needs options, such as { config: 'tenants.json' }.`)
+  const problems = Object.entries(options).flatMap(([key, value]) => {
+    const rule = Object.hasOwn(rules, key) ? rules[key] : undefined
+    if (rule) return value === undefined || rule[1](value) ? [] : [`${quote(key)} must be ${rule[0]}.`]
+    const near = closest(key, Object.keys(rules))
+    return [`${quote(key)} is not an option.${distance(key, near) <= 3 ? ` Did you mean ${quote(near)}?` : ''}`]
+  })
+  if (problems.length > 0) throw new ConfigInvalid(`The options of ${caller} are invalid: ${problems.join(' ')}`)
+}

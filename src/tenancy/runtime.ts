@@ -1,0 +1,191 @@
+import type { AwilixContainer } from 'awilix'
+import { normalizeId } from '../config/ids.js'
+import type { TenantRecord } from '../config/types.js'
+import { AFTER_DEADLINE_MS, settlesWithin } from '../containers/deadline.js'
+import { Root } from '../containers/root.js'
+import { Admission, closing } from '../containers/scopes/admission.js'
+import type { Work } from '../containers/scopes/scope-owner.js'
+import { TenantCache } from '../containers/tenant-cache.js'
+import type { VerifyReport } from '../containers/verify/report.js'
+import { toError, verify } from '../containers/verify/verify.js'
+import { AsyncContext } from '../context.js'
+import { createDatabases } from '../database/create-databases.js'
+import { checkDriverOptions } from '../database/options.js'
+import type { Databases, DrizzleSchema } from '../database/types.js'
+import type { Unit } from '../database/unit-of-work/transaction-frame.js'
+import { forwardingLogger, stderrLogger } from '../log.js'
+import { createOperations, type Operations } from '../operations/create-operations.js'
+import type { Directory } from '../tenants/directory.js'
+import { openDirectory } from '../tenants/open-directory.js'
+import type { Services } from './cradle.js'
+import type { TenancyOptions } from './options.js'
+
+/** The parts that need the tenants file, and so exist only once it has been read. */
+export interface Opened {
+  readonly directory: Directory
+  readonly databases: Databases
+  readonly cache: TenantCache
+  readonly operations: Operations
+}
+
+export type AnyTenancyOptions = TenancyOptions<Services, DrizzleSchema>
+
+const DRAIN_TIMEOUT_MS = 10_000
+
+/** A tenancy's parts, and the order in which they start and stop. */
+export class Runtime {
+  readonly options: AnyTenancyOptions
+  readonly context = new AsyncContext<Work, Unit>()
+  readonly root: Root
+  readonly admission: Admission
+  readonly drainTimeoutMs: number
+  opened: Opened | undefined
+  readonly #tenancy: () => object
+  #opening: Promise<Opened> | undefined
+  #starting: Promise<Opened> | undefined
+  #closing: Promise<void> | undefined
+
+  constructor(options: AnyTenancyOptions, tenancy: () => object) {
+    this.options = options
+    this.drainTimeoutMs = options.drainTimeoutMs ?? DRAIN_TIMEOUT_MS
+    this.#tenancy = tenancy
+    this.root = new Root({
+      container: options.container as AwilixContainer | undefined,
+      services: options.services,
+      configureTenant: options.configureTenant,
+      tenancy,
+      context: this.context,
+      log: options.logger ?? stderrLogger(),
+    })
+    this.admission = new Admission(this.root)
+  }
+
+  /** Reads the tenants, once. A failure is not kept, so the next call tries again. */
+  open(): Promise<Opened> {
+    if (this.admission.state === 'closed') return Promise.reject(closing())
+    this.#opening ??= this.context
+      .detached(() => this.#open())
+      .catch((error: unknown) => {
+        this.#opening = undefined
+        throw error
+      })
+    return this.#opening
+  }
+
+  /** `open`, and then the check of the wiring. */
+  start(): Promise<Opened> {
+    if (this.admission.state === 'closed') return Promise.reject(closing())
+    this.#starting ??= this.#start().catch((error: unknown) => {
+      this.#starting = undefined
+      throw error
+    })
+    return this.#starting
+  }
+
+  async verify(whose: 'first' | 'all'): Promise<VerifyReport> {
+    const { directory, databases } = await this.open()
+    const records = await directory.list().catch((err: unknown) => {
+      // A store that is down keeps its tenants out, and must not keep the process from starting.
+      this.root.log.warn({ err }, "Could not list the tenants, so no tenant's own wiring is checked")
+      return []
+    })
+    const active = records.filter((record) => record.status === 'active')
+    const never = () => new Promise(() => {})
+    const inert = { run: never, forEach: never, migrate: never, start: never, verify: never, close: never }
+    const setup = {
+      root: this.root,
+      open: databases.openInert.bind(databases),
+      tenancy: { ...this.#tenancy(), ...inert },
+    }
+    return this.context.detached(() => verify(setup, whose === 'all' ? active : active.slice(0, 1)))
+  }
+
+  async evict(given: string): Promise<void> {
+    const id = normalizeId(given)
+    const cache = this.opened?.cache
+    if (id === undefined || !cache) return
+    cache.evict(id, 'evicted')
+    // One that is in use goes when its last lease ends, which may be the caller's own.
+    await cache.disposalOf(cache.retired(id).filter((container) => container.leases === 0))
+  }
+
+  close(drainMs = this.drainTimeoutMs): Promise<void> {
+    this.#closing ??= this.context.detached(() => this.#close(drainMs))
+    return this.#closing
+  }
+
+  async #open(): Promise<Opened> {
+    const { config, store, schema, drizzle, postgres, catalogPostgres } = this.options
+    const log = forwardingLogger(() => this.root.log)
+    const directory = await openDirectory({
+      config,
+      store,
+      catalogPostgres: catalogPostgres && checkDriverOptions(catalogPostgres, 'catalogPostgres'),
+      // A function needs a tenant, and the catalog is none.
+      postgres: typeof postgres === 'function' ? undefined : checkDriverOptions(postgres),
+      log,
+      onChange: (id, record) => this.#changed(id, record),
+    })
+    try {
+      if (this.admission.state === 'closed') throw closing()
+      const { pool } = directory.deployment
+      const databases = createDatabases({
+        pool,
+        schema,
+        drizzle,
+        postgres,
+        log,
+        context: this.context,
+        neighbours: directory.neighbours,
+      })
+      const cache = new TenantCache(this.root, databases.open.bind(databases), directory.deployment.cache)
+      const operations = createOperations({ directory, databases, schema, log, drained: (id) => this.#drained(id) })
+      this.admission.cache = cache
+      this.opened = { directory, databases, cache, operations }
+      return this.opened
+    } catch (error) {
+      await directory.close()
+      throw error
+    }
+  }
+
+  async #start(): Promise<Opened> {
+    const opened = await this.open()
+    const whose = this.options.verify ?? 'first'
+    if (whose === false) return opened
+    const report = await this.verify(whose)
+    if (!report.ok) throw toError(report)
+    if (report.unchecked.length > 0) {
+      this.root.log.info({ unchecked: report.unchecked }, 'Some services will be checked only when they resolve')
+    }
+    return opened
+  }
+
+  #changed(id: string, record: TenantRecord | undefined): void {
+    if (record) this.opened?.cache.evict(id, 'changed')
+    else void this.context.detached(() => this.admission.remove(id, this.drainTimeoutMs))
+  }
+
+  async #drained(id: string): Promise<void> {
+    const removal = this.context.detached(() => this.admission.remove(id, this.drainTimeoutMs))
+    // A tenant that removes itself would otherwise wait for its own request.
+    if (this.context.work()?.tenant?.id !== id) await removal
+  }
+
+  async #close(drainMs: number): Promise<void> {
+    const deadline = performance.now() + drainMs
+    const stage = async (what: string, done: Promise<void> | undefined) => {
+      const logged = done?.catch((err: unknown) => this.root.log.error({ err }, `Could not close ${what}`))
+      if (!(await settlesWithin(logged, Math.max(deadline - performance.now(), AFTER_DEADLINE_MS)))) {
+        this.root.log.warn(`Gave up waiting for ${what} to close`)
+      }
+    }
+    await this.admission.drain(drainMs)
+    await settlesWithin(this.#opening, AFTER_DEADLINE_MS)
+    await stage('the tenant containers', this.opened?.cache.close())
+    await stage('the connections', this.opened?.databases.close())
+    await stage('the root container', this.root.dispose())
+    await stage('the store', this.opened?.directory.close())
+    this.context.close()
+  }
+}
