@@ -1,8 +1,8 @@
 import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks'
 
 /** What follows an async call chain: the request or job that it serves, and the open unit of work of each tenant. */
-export interface Frame<Work, Unit> {
-  readonly work: Work | undefined
+export interface ContextValue<ScopeOwner, Unit> {
+  readonly owner: ScopeOwner | undefined
   readonly units: ReadonlyMap<string, Unit> | undefined
 }
 
@@ -10,12 +10,12 @@ export interface Frame<Work, Unit> {
  * One tenancy's async context. Scopes and units of work share it, so that entering a request drops both at once, and
  * because on Node 20 every further AsyncLocalStorage adds to the cost of every promise in the process.
  */
-export class AsyncContext<Work = unknown, Unit = unknown> {
-  readonly #storage = new AsyncLocalStorage<Frame<Work, Unit> | undefined>()
+export class AsyncContext<ScopeOwner = unknown, Unit = unknown> {
+  readonly #storage = new AsyncLocalStorage<ContextValue<ScopeOwner, Unit> | undefined>()
   readonly #origin = new AsyncResource('fastify-tenantry')
 
-  work(): Work | undefined {
-    return this.#storage.getStore()?.work
+  owner(): ScopeOwner | undefined {
+    return this.#storage.getStore()?.owner
   }
 
   unit(tenantId: string): Unit | undefined {
@@ -23,18 +23,18 @@ export class AsyncContext<Work = unknown, Unit = unknown> {
   }
 
   /** Calls `fn` in `frame`, with nothing inherited. */
-  enter<Args extends unknown[], T>(frame: Frame<Work, Unit>, fn: (...args: Args) => T, ...args: Args): T {
+  enter<Args extends unknown[], T>(frame: ContextValue<ScopeOwner, Unit>, fn: (...args: Args) => T, ...args: Args): T {
     return this.#storage.run(frame, fn, ...args)
   }
 
   /** Calls `fn` with the tenant's unit replaced, or with none. Other tenants' units stay as they are. */
   withUnit<T>(tenantId: string, unit: Unit | undefined, fn: () => T): T {
-    return this.#storage.run({ work: this.work(), units: this.#unitsWith(tenantId, unit) }, fn)
+    return this.#storage.run({ owner: this.owner(), units: this.#unitsWith(tenantId, unit) }, fn)
   }
 
   /** Calls `fn` as a job of the tenant. A job may outlive its caller, so it never joins the caller's unit. */
-  withJob<T>(tenantId: string, work: Work, fn: () => T): T {
-    return this.#storage.run({ work, units: this.#unitsWith(tenantId, undefined) }, fn)
+  withJob<T>(tenantId: string, owner: ScopeOwner, fn: () => T): T {
+    return this.#storage.run({ owner, units: this.#unitsWith(tenantId, undefined) }, fn)
   }
 
   /** Calls `fn` outside the caller's async context, other libraries' included, so nothing it starts inherits one. */

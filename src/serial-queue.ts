@@ -1,5 +1,5 @@
-/** Runs tasks one after another, so that an older reading of a store never replaces a newer one. */
-export class Queue {
+/** Runs tasks one at a time, in order, whether or not the earlier ones fail. No task starts before `run` returns. */
+export class SerialQueue {
   #tail: Promise<unknown> = Promise.resolve()
 
   run<T>(task: () => T | Promise<T>): Promise<T> {

@@ -10,7 +10,7 @@ import { Resolution } from './lifetimes/resolution.js'
 
 /** The async context, as far as containers need it. */
 export interface Context {
-  work(): { readonly tenant: Tenant | null; readonly log: Logger } | undefined
+  owner(): { readonly tenant: Tenant | null; readonly log: Logger } | undefined
   detached<T>(fn: () => T): T
 }
 
@@ -114,7 +114,7 @@ export class Root {
       if (!(error instanceof AwilixRegistrationError)) throw error
       throw new ConfigInvalid('The container is a scope. Pass the root that createContainer() returned.')
     }
-    const log = forwardingLogger(() => this.context.work()?.log ?? this.log)
+    const log = forwardingLogger(() => this.context.owner()?.log ?? this.log)
     setHome(this.container, { tenant: undefined, owner: { log } })
   }
 }

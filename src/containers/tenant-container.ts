@@ -65,8 +65,8 @@ export class TenantContainer implements TenantHome {
   /** The tenant's logger. While a request or job of this tenant runs, it writes through that one's logger. */
   get log(): Logger {
     this.#log ??= forwardingLogger(() => {
-      const work = this.#root.context.work()
-      return work?.tenant?.id === this.id ? work.log : this.#root.log.child({ tenantId: this.id })
+      const owner = this.#root.context.owner()
+      return owner?.tenant?.id === this.id ? owner.log : this.#root.log.child({ tenantId: this.id })
     })
     return this.#log
   }

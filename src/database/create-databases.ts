@@ -6,19 +6,19 @@ import type { AsyncContext } from '../context.js'
 import { isOwnError } from '../errors.js'
 import type { Logger } from '../log.js'
 import { toTenant } from '../tenants/tenant.js'
-import { createSharedParts, Handles } from './drizzle/drizzle-contexts.js'
+import { createSharedParts, DrizzleContexts } from './drizzle/drizzle-contexts.js'
 import { unavailable } from './failures.js'
 import { IsolationVerdicts } from './isolation/isolation-verdicts.js'
 import { SharingCheck } from './isolation/sharing-check.js'
 import { checkDrizzleOptions } from './options.js'
-import { Pools } from './pool/connection-pools.js'
+import { ConnectionPools } from './pool/connection-pools.js'
 import { Destinations } from './pool/destinations.js'
 import type { Databases, DrizzleOptions, DrizzleSchema, PostgresOptions } from './types.js'
-import type { LinkContext } from './unit-of-work/connection-provider.js'
-import { InertSender } from './unit-of-work/inert-executor.js'
+import type { ProviderContext } from './unit-of-work/connection-provider.js'
+import { InertExecutor } from './unit-of-work/inert-executor.js'
 import { Sandbox } from './unit-of-work/sandbox.js'
 import type { Unit } from './unit-of-work/transaction-frame.js'
-import { Units } from './unit-of-work/transaction-router.js'
+import { TransactionRouter } from './unit-of-work/transaction-router.js'
 
 export interface DatabasesOptions {
   pool: PoolConfig
@@ -36,38 +36,46 @@ export function createDatabases(options: DatabasesOptions): Databases {
   const detached = <T>(fn: () => T) => context.detached(fn)
   const parts = createSharedParts(schema, checkDrizzleOptions(drizzle))
   const destinations = new Destinations(postgres, pool, log)
-  const pools = new Pools({ pool, log, detached })
+  const pools = new ConnectionPools({ pool, log, detached })
   const sharing = neighbours && new SharingCheck(neighbours, withConnection, log)
   const verdicts = new IsolationVerdicts({ schema, sharing, log, detached })
-  const links: LinkContext = {
+  const providing: ProviderContext = {
     pools,
     destinations,
     verdicts,
     log,
     prepare: pool.prepare,
   }
-  const shared = { ...links, context, detached, sandbox: new Sandbox(links), live: new Set<Units>(), isClosed: false }
+  const shared = {
+    ...providing,
+    context,
+    detached,
+    sandbox: new Sandbox(providing),
+    live: new Set<TransactionRouter>(),
+    isClosed: false,
+  }
 
   async function withConnection<T>(record: TenantRecord, url: string, fn: (sql: Sql) => Promise<T>): Promise<T> {
-    const lane = pools.openLane(record.id, 1, destinations.once(toTenant(record), url))
+    const handle = pools.openHandle(record.id, 1, destinations.once(toTenant(record), url))
     try {
-      const connection = await lane.acquire().catch((cause: unknown) => {
+      const connection = await handle.acquire().catch((cause: unknown) => {
         throw isOwnError(cause) ? cause : unavailable(record.id, cause)
       })
       try {
         return await fn(connection.sql)
       } finally {
         connection.retired = true
-        lane.release(connection)
+        handle.release(connection)
       }
     } finally {
-      await pools.closeLane(lane)
+      await pools.closeHandle(handle)
     }
   }
 
   return {
-    open: (record, tenant) => new Handles(record, parts, (url) => new Units(record, tenant, url, shared)),
-    openInert: (record) => new Handles(record, parts, () => new InertSender()),
+    open: (record, tenant) =>
+      new DrizzleContexts(record, parts, (url) => new TransactionRouter(record, tenant, url, shared)),
+    openInert: (record) => new DrizzleContexts(record, parts, () => new InertExecutor()),
     withConnection,
     async disconnect(url) {
       const { server, database } = parseConnectionString(url)
@@ -83,7 +91,7 @@ export function createDatabases(options: DatabasesOptions): Databases {
     async close() {
       shared.isClosed = true
       verdicts.forget()
-      await Promise.all([...[...shared.live].map((units) => units.abort()), pools.close()])
+      await Promise.all([...[...shared.live].map((router) => router.abort()), pools.close()])
     },
   }
 }

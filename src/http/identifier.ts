@@ -5,7 +5,7 @@ import type { IdentifyConfig, TenantRecord } from '../config/types.js'
 import { quote, TenantConflict, TenantNotFound, TenantRequired } from '../errors.js'
 import type { Directory, Lookup } from '../tenants/directory.js'
 import type { IdentifyFunction } from './options.js'
-import type { RequestWork } from './request-scope-owner.js'
+import type { RequestScopeOwner } from './request-scope-owner.js'
 
 /** What a host says: a tenant, a label that is nobody's, or nothing. */
 type FromHost = TenantRecord | string | undefined
@@ -21,11 +21,12 @@ export class Identifier {
   }
 
   /** `undefined` when nothing names a tenant and there is no default. */
-  identify(work: RequestWork): Lookup {
+  identify(owner: RequestScopeOwner): Lookup {
     const config = this.#directory.deployment.identify
-    const named = fromHeader(work.request, config)
-    const hosted = this.#fromHost(work.request, config)
-    if (this.#functions.length > 0 || hosted instanceof Promise) return this.#identifyLater(work, config, hosted, named)
+    const named = fromHeader(owner.request, config)
+    const hosted = this.#fromHost(owner.request, config)
+    if (this.#functions.length > 0 || hosted instanceof Promise)
+      return this.#identifyLater(owner, config, hosted, named)
     return named === undefined ? this.#hostAlone(config, hosted) : this.#agreeing(hosted, named)
   }
 
@@ -33,9 +34,9 @@ export class Identifier {
    * Asks again the functions that named no tenant. One that reads a token says nothing before the authentication hook
    * has run, and the host would then open any tenant to any token.
    */
-  async confirm(work: RequestWork, id: string): Promise<void> {
-    for (const identify of work.silent ?? []) {
-      const named = toId(await identify(work.request))
+  async confirm(owner: RequestScopeOwner, id: string): Promise<void> {
+    for (const identify of owner.silent ?? []) {
+      const named = toId(await identify(owner.request))
       if (named !== undefined && named !== id) throw conflict(id, named)
     }
   }
@@ -63,7 +64,7 @@ export class Identifier {
   }
 
   async #identifyLater(
-    work: RequestWork,
+    owner: RequestScopeOwner,
     config: IdentifyConfig,
     pending: FromHost | Promise<FromHost>,
     header: string | undefined,
@@ -71,8 +72,8 @@ export class Identifier {
     const hosted = await pending
     const ids = new Set(header === undefined ? [] : [header])
     for (const identify of this.#functions) {
-      const id = toId(await identify(work.request))
-      if (id === undefined) work.silent = [...(work.silent ?? []), identify]
+      const id = toId(await identify(owner.request))
+      if (id === undefined) owner.silent = [...(owner.silent ?? []), identify]
       else ids.add(id)
     }
     const [first, ...others] = ids

@@ -8,7 +8,7 @@ import type { Tenant } from '../tenants/tenant.js'
 import { Identifier } from './identifier.js'
 import { Instrumenter } from './instrumenter.js'
 import type { HttpOptions } from './options.js'
-import { RequestWork, type TrackedRequest, untilSent, WORK } from './request-scope-owner.js'
+import { OWNER, RequestScopeOwner, type TrackedRequest, untilSent } from './request-scope-owner.js'
 import { isExcluded, type Route, routeOf } from './route.js'
 import { runInUnit } from './route-unit.js'
 import { hideFromDefaultHandler, hideFromOnSend } from './sql-errors.js'
@@ -45,53 +45,54 @@ export class Pipeline implements Tracker {
     })
   }
 
-  /** The request's work. A hook that runs ahead of the plugin's may ask for it before there is a reply to watch. */
-  open(request: TrackedRequest, reply: FastifyReply | undefined): RequestWork {
-    const work = request[WORK] ?? new RequestWork(this.#runtime.admission, request, this.#runtime.drainTimeoutMs)
-    request[WORK] = work
-    if (reply && !work.reply) {
-      work.watch(reply)
+  /** The request's scope owner. A hook that runs ahead of the plugin's may ask for it before there is a reply to watch. */
+  open(request: TrackedRequest, reply: FastifyReply | undefined): RequestScopeOwner {
+    const owner =
+      request[OWNER] ?? new RequestScopeOwner(this.#runtime.admission, request, this.#runtime.drainTimeoutMs)
+    request[OWNER] = owner
+    if (reply && !owner.reply) {
+      owner.watch(reply)
       this.#instrumenter.routeOf(request)
     }
-    return work
+    return owner
   }
 
   identify(request: FastifyRequest, reply: FastifyReply, done: (error?: Error) => void): void {
-    const work = this.open(request, reply)
+    const owner = this.open(request, reply)
     const route = this.#instrumenter.routeOf(request)
-    if (work.closed) return
-    if (work.identified || route.tenant === 'none' || (route.notFound && this.#isExcluded(request))) {
-      this.enter(work, done)
+    if (owner.closed) return
+    if (owner.identified || route.tenant === 'none' || (route.notFound && this.#isExcluded(request))) {
+      this.enter(owner, done)
       return
     }
-    work.identified = true
-    this.enter(work, () => {
+    owner.identified = true
+    this.enter(owner, () => {
       // A preflight has no credentials and no custom header. It gets a tenant if its host names one, and is never refused.
       const refuse = (error: unknown) => done(isPreflight(request) ? undefined : toError(error))
       let admitted: Promise<void> | undefined
       try {
-        const found = this.#identifier.identify(work)
+        const found = this.#identifier.identify(owner)
         admitted =
           found instanceof Promise
-            ? found.then((record) => this.#admit(work, route, record))
-            : this.#admit(work, route, found)
+            ? found.then((record) => this.#admit(owner, route, record))
+            : this.#admit(owner, route, found)
       } catch (error) {
         return refuse(error)
       }
-      if (admitted) work.track(admitted).then(() => done(), refuse)
+      if (admitted) owner.track(admitted).then(() => done(), refuse)
       else done()
     })
   }
 
-  #admit(work: RequestWork, route: Route, record: TenantRecord | undefined): Promise<void> | undefined {
+  #admit(owner: RequestScopeOwner, route: Route, record: TenantRecord | undefined): Promise<void> | undefined {
     if (!record) {
       if (route.tenant === 'required') throw this.#identifier.required()
       return undefined
     }
-    const { request, reply } = work
+    const { request, reply } = owner
     request.log = request.log.child({ tenantId: record.id })
     if (reply) reply.log = request.log
-    return this.#runtime.admission.admit(work, record)
+    return this.#runtime.admission.admit(owner, record)
   }
 
   #isExcluded(request: FastifyRequest): boolean {
@@ -99,44 +100,44 @@ export class Pipeline implements Tracker {
   }
 
   #guard(route: Route, handler: Handler): Handler {
-    const start = (work: RequestWork, reply: FastifyReply) => {
-      const { tenant } = work
-      if (!tenant && route.tenant === 'required' && !isPreflight(work.request)) throw this.#identifier.required()
-      if (!tenant || work.authorized || !(this.#options.authorize || work.silent)) {
-        return this.#handle(work, reply, route, handler)
+    const start = (owner: RequestScopeOwner, reply: FastifyReply) => {
+      const { tenant } = owner
+      if (!tenant && route.tenant === 'required' && !isPreflight(owner.request)) throw this.#identifier.required()
+      if (!tenant || owner.authorized || !(this.#options.authorize || owner.silent)) {
+        return this.#handle(owner, reply, route, handler)
       }
-      return work.track(this.#authorize(work, route, tenant)).then(() => {
-        const result = reply.sent || work.closed ? undefined : this.#handle(work, reply, route, handler)
+      return owner.track(this.#authorize(owner, route, tenant)).then(() => {
+        const result = reply.sent || owner.closed ? undefined : this.#handle(owner, reply, route, handler)
         // Fastify takes a promise of nothing for an empty reply, but this handler means to call `reply.send` later.
         return result === undefined ? untilSent(reply) : result
       })
     }
     return (request, reply) => {
-      const work = this.open(request, reply)
-      return work.closed ? undefined : this.enter(work, start, work, reply)
+      const owner = this.open(request, reply)
+      return owner.closed ? undefined : this.enter(owner, start, owner, reply)
     }
   }
 
-  async #authorize(work: RequestWork, route: Route, tenant: Tenant): Promise<void> {
+  async #authorize(owner: RequestScopeOwner, route: Route, tenant: Tenant): Promise<void> {
     const { authorize } = this.#options
     try {
-      await this.#identifier.confirm(work, tenant.id)
-      if (authorize && (await authorize(work.request, tenant)) !== true) throw new TenantForbidden(tenant.id)
-      work.authorized = true
+      await this.#identifier.confirm(owner, tenant.id)
+      if (authorize && (await authorize(owner.request, tenant)) !== true) throw new TenantForbidden(tenant.id)
+      owner.authorized = true
     } catch (error) {
       // No route's authentication hook runs for these two, and they need no tenant: they go on without it.
-      if (!(route.notFound && route.tenant === 'optional') && !isPreflight(work.request)) throw error
-      work.setTenant(null)
+      if (!(route.notFound && route.tenant === 'optional') && !isPreflight(owner.request)) throw error
+      owner.setTenant(null)
     }
   }
 
-  #handle(work: RequestWork, reply: FastifyReply, route: Route, handler: Handler): unknown {
-    const { request, tenant, lease } = work
+  #handle(owner: RequestScopeOwner, reply: FastifyReply, route: Route, handler: Handler): unknown {
+    const { request, tenant, lease } = owner
     if (!route.unit || !tenant || !lease || (route.unitForWritesOnly && !WRITES.has(request.method))) {
-      return trackResult(work, handler(request, reply))
+      return trackResult(owner, handler(request, reply))
     }
     return runInUnit({
-      work,
+      owner,
       reply,
       handler,
       unitOfWork: lease.resources.unitOfWork as UnitOfWork,

@@ -10,7 +10,7 @@ import type { Tenant } from '../tenants/tenant.js'
 import { setRetryAfter, varyBy } from './headers.js'
 import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './options.js'
 import { Pipeline } from './pipeline.js'
-import { type TrackedRequest, WORK } from './request-scope-owner.js'
+import { OWNER, type TrackedRequest } from './request-scope-owner.js'
 import { routeOf } from './route.js'
 import { closeWithApp, type Shutdown } from './shutdown.js'
 
@@ -51,10 +51,10 @@ async function mount(app: FastifyInstance, options: TenantryOptions): Promise<vo
 
   app.decorate('tenancy', tenancy as Tenancy)
   app.decorate('diContainer', runtime.root.container as AwilixContainer<AppCradle>)
-  app.decorateRequest(WORK, null)
+  app.decorateRequest(OWNER, null)
   app.decorateRequest('tenant', {
     getter(this: TrackedRequest) {
-      return this[WORK]?.tenant ?? null
+      return this[OWNER]?.tenant ?? null
     },
   })
   app.decorateRequest('diScope', {

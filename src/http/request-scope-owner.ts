@@ -1,20 +1,20 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { Work, type WorkOwner } from '../containers/scopes/scope-owner.js'
+import { type OwnerRegistry, ScopeOwner } from '../containers/scopes/scope-owner.js'
 import type { Logger } from '../log.js'
 import type { IdentifyFunction } from './options.js'
 
-export const WORK = Symbol('fastify-tenantry.work')
+export const OWNER = Symbol('fastify-tenantry.owner')
 
-export type TrackedRequest = FastifyRequest & { [WORK]?: RequestWork | null }
+export type TrackedRequest = FastifyRequest & { [OWNER]?: RequestScopeOwner | null }
 
 /**
  * A request's life. It ends when the response is over, or the client has gone, and no hook or handler is running.
  * Fastify tells of neither reliably: `onResponse` never runs for a client that left, and nothing marks a handler's end.
  */
-export class RequestWork extends Work {
+export class RequestScopeOwner extends ScopeOwner {
   readonly kind = 'request'
-  /** With `units`, this makes the work its own frame of async context. */
-  readonly work = this
+  /** With `units`, this makes the owner its own value in the async context. */
+  readonly owner = this
   readonly units = undefined
   readonly request: FastifyRequest
   reply: FastifyReply | undefined = undefined
@@ -36,8 +36,8 @@ export class RequestWork extends Work {
   #answered = false
   #grace: NodeJS.Timeout | undefined = undefined
 
-  constructor(owner: WorkOwner, request: FastifyRequest, graceMs: number) {
-    super(owner)
+  constructor(registry: OwnerRegistry, request: FastifyRequest, graceMs: number) {
+    super(registry)
     this.request = request
     this.#graceMs = graceMs
   }
@@ -46,10 +46,10 @@ export class RequestWork extends Work {
     return this.request.log
   }
 
-  /** Starts watching the response. Until then the work holds no lease, and nobody waits for it. */
+  /** Starts watching the response. Until then the owner holds no lease, and nobody waits for it. */
   watch(reply: FastifyReply): void {
     this.reply = reply
-    this.owner.opened(this)
+    this.registry.opened(this)
     // biome-ignore lint/suspicious/noThenProperty: a reply is a thenable already
     reply.then = parkUntilSent
 
@@ -69,7 +69,7 @@ export class RequestWork extends Work {
     }
   }
 
-  /** Keeps the work open until `release`. */
+  /** Keeps the owner open until `release`. */
   hold(): void {
     this.#running++
   }
@@ -79,7 +79,7 @@ export class RequestWork extends Work {
     this.review()
   }
 
-  /** Keeps the work open until `result` settles. A lazy thenable, such as a drizzle query, is started just once. */
+  /** Keeps the owner open until `result` settles. A lazy thenable, such as a drizzle query, is started just once. */
   track<T>(result: PromiseLike<T>): Promise<T> {
     const promise = Promise.resolve(result)
     this.#running++
@@ -143,10 +143,10 @@ function parkUntilSent(this: FastifyReply, sent: () => void, failed?: (error: Er
     return
   }
   const request: TrackedRequest = this.request
-  const work = request[WORK]
-  work?.park(1)
+  const owner = request[OWNER]
+  owner?.park(1)
   untilSent(this)
-    .finally(() => work?.park(-1))
+    .finally(() => owner?.park(-1))
     .then(sent, failed ?? ((err) => this.log.warn({ err }, 'The response failed')))
 }
 

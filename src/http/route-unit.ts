@@ -1,11 +1,11 @@
 import type { FastifyReply } from 'fastify'
 import type { UnitOfWork, UnitOfWorkOptions } from '../database/types.js'
 import { HeldReply } from './held-reply.js'
-import { type RequestWork, untilSent } from './request-scope-owner.js'
+import { type RequestScopeOwner, untilSent } from './request-scope-owner.js'
 import { type Handler, isThenable, trackResult } from './tracking.js'
 
 export interface RouteUnit {
-  work: RequestWork
+  owner: RequestScopeOwner
   reply: FastifyReply
   handler: Handler
   unitOfWork: UnitOfWork
@@ -23,11 +23,11 @@ class Refusal {
  * Runs a handler in a unit of work, which ends when the handler replies or settles. Nothing reaches the client before
  * the commit, and the reply, the error handler and later hooks all run outside the unit.
  */
-export async function runInUnit({ work, reply, handler, unitOfWork, options, currentUnit }: RouteUnit) {
+export async function runInUnit({ owner, reply, handler, unitOfWork, options, currentUnit }: RouteUnit) {
   const held = new HeldReply(reply, currentUnit)
   let ending = false
   const endingIs = (now: boolean) => {
-    if (now !== ending) now ? work.hold() : work.release()
+    if (now !== ending) now ? owner.hold() : owner.release()
     ending = now
   }
 
@@ -49,13 +49,13 @@ export async function runInUnit({ work, reply, handler, unitOfWork, options, cur
       const fail = (error: unknown) =>
         deciding === run
           ? end(rollBack, error)
-          : work.log.error({ err: error }, 'The handler failed after its unit ended')
+          : owner.log.error({ err: error }, 'The handler failed after its unit ended')
 
       endingIs(false)
       held.begin(answer)
-      work.onClose = () => end(rollBack, new Refusal(undefined))
+      owner.onClose = () => end(rollBack, new Refusal(undefined))
       try {
-        const result = trackResult(work, handler(work.request, reply))
+        const result = trackResult(owner, handler(owner.request, reply))
         if (isThenable(result)) result.then(answer, fail)
         else if (result !== undefined) answer(result)
       } catch (error) {
@@ -75,11 +75,11 @@ export async function runInUnit({ work, reply, handler, unitOfWork, options, cur
     }
     payload = error.payload
   } finally {
-    deciding = work.onClose = undefined
+    deciding = owner.onClose = undefined
     endingIs(false)
   }
   if (!held.flush()) return payload
-  work.awaitingReply++
+  owner.awaitingReply++
   return untilSent(reply)
 }
 

@@ -16,7 +16,7 @@ export function closeWithApp(app: FastifyInstance, runtime: Runtime): Shutdown {
   let timer: NodeJS.Timeout | undefined
 
   function force(): void {
-    runtime.admission.force((work) => work.kind === 'request')
+    runtime.admission.force((owner) => owner.kind === 'request')
     for (const connections of [main, ...further]) connections.destroy()
   }
 

@@ -1,15 +1,15 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { Frame } from '../context.js'
-import type { RequestWork } from './request-scope-owner.js'
+import type { ContextValue } from '../context.js'
+import type { RequestScopeOwner } from './request-scope-owner.js'
 
 export type Hook = (request: FastifyRequest, ...rest: unknown[]) => unknown
 export type Handler = (request: FastifyRequest, reply: FastifyReply) => unknown
 export type ErrorHandler = (error: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
 
 export interface Tracker {
-  open(request: FastifyRequest, reply: FastifyReply | undefined): RequestWork
+  open(request: FastifyRequest, reply: FastifyReply | undefined): RequestScopeOwner
   enter<Args extends unknown[], T>(
-    frame: RequestWork & Frame<unknown, never>,
+    frame: RequestScopeOwner & ContextValue<unknown, never>,
     fn: (...args: Args) => T,
     ...args: Args
   ): T
@@ -45,9 +45,9 @@ export function trackHook(tracker: Tracker, name: HookName, hook: Hook): Hook {
   const takesDone = hook.length > doneAt || early
 
   return (request, ...rest) => {
-    const work = tracker.open(request, doneAt > 1 ? (rest[0] as FastifyReply) : undefined)
+    const owner = tracker.open(request, doneAt > 1 ? (rest[0] as FastifyReply) : undefined)
     // The client has gone and the scope is disposed, so the request stops here.
-    if (early && work.closed) return undefined
+    if (early && owner.closed) return undefined
 
     const done = rest[doneAt - 1] as (...args: unknown[]) => void
     let waiting = false
@@ -56,16 +56,16 @@ export function trackHook(tracker: Tracker, name: HookName, hook: Hook): Hook {
       called = true
       if (waiting) {
         waiting = false
-        work[counter]--
-        work.review()
+        owner[counter]--
+        owner.review()
       }
-      tracker.enter(work, done, ...args)
+      tracker.enter(owner, done, ...args)
     }
-    const result = tracker.enter(work, hook, request, ...rest)
-    if (isThenable(result)) return work.track(result)
+    const result = tracker.enter(owner, hook, request, ...rest)
+    if (isThenable(result)) return owner.track(result)
     if (!called && takesDone) {
       waiting = true
-      work[counter]++
+      owner[counter]++
     }
     return result
   }
@@ -73,14 +73,14 @@ export function trackHook(tracker: Tracker, name: HookName, hook: Hook): Hook {
 
 export function trackErrorHandler(tracker: Tracker, handler: ErrorHandler): ErrorHandler {
   return (error, request, reply) => {
-    const work = tracker.open(request, reply)
-    return tracker.enter(work, () => trackResult(work, handler(error, request, reply)))
+    const owner = tracker.open(request, reply)
+    return tracker.enter(owner, () => trackResult(owner, handler(error, request, reply)))
   }
 }
 
 /** What a handler returned: a promise is waited for, and nothing at all means that it will call `reply.send`. */
-export function trackResult(work: RequestWork, result: unknown): unknown {
-  if (result === undefined) work.awaitingReply++
-  else if (isThenable(result)) return work.track(result)
+export function trackResult(owner: RequestScopeOwner, result: unknown): unknown {
+  if (result === undefined) owner.awaitingReply++
+  else if (isThenable(result)) return owner.track(result)
   return result
 }

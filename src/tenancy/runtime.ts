@@ -4,7 +4,7 @@ import type { TenantRecord } from '../config/types.js'
 import { AFTER_DEADLINE_MS, settlesWithin } from '../containers/deadline.js'
 import { Root } from '../containers/root.js'
 import { Admission, closing } from '../containers/scopes/admission.js'
-import type { Work } from '../containers/scopes/scope-owner.js'
+import type { ScopeOwner } from '../containers/scopes/scope-owner.js'
 import { TenantCache } from '../containers/tenant-cache.js'
 import type { VerifyReport } from '../containers/verify/report.js'
 import { toError, verify } from '../containers/verify/verify.js'
@@ -35,7 +35,7 @@ const DRAIN_TIMEOUT_MS = 10_000
 /** A tenancy's parts, and the order in which they start and stop. */
 export class Runtime {
   readonly options: AnyTenancyOptions
-  readonly context = new AsyncContext<Work, Unit>()
+  readonly context = new AsyncContext<ScopeOwner, Unit>()
   readonly root: Root
   readonly admission: Admission
   readonly drainTimeoutMs: number
@@ -169,7 +169,7 @@ export class Runtime {
   async #drained(id: string): Promise<void> {
     const removal = this.context.detached(() => this.admission.remove(id, this.drainTimeoutMs))
     // A tenant that removes itself would otherwise wait for its own request.
-    if (this.context.work()?.tenant?.id !== id) await removal
+    if (this.context.owner()?.tenant?.id !== id) await removal
   }
 
   async #close(drainMs: number): Promise<void> {

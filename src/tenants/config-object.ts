@@ -2,7 +2,7 @@ import { type CheckedConfig, checkConfig, type Origin } from '../config/checks/c
 import { checkTenant } from '../config/checks/check-tenant.js'
 import { copyData, type Data, sameData } from '../config/data.js'
 import type { TenancyConfig } from '../config/types.js'
-import { Queue } from '../serial-queue.js'
+import { SerialQueue } from '../serial-queue.js'
 import type { ChangeListener } from './directory.js'
 import { ListedSource } from './listed-source.js'
 import { LocalReservations } from './reservations.js'
@@ -10,7 +10,7 @@ import type { Draft } from './source.js'
 
 /** A config that was given as an object. Writes go to memory and never into the object, and a reload keeps them. */
 export class ConfigObject {
-  readonly queue = new Queue()
+  readonly queue = new SerialQueue()
   /** Each tenant as it is written. */
   inputs = new Map<string, unknown>()
   readonly #config: TenancyConfig

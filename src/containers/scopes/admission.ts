@@ -3,19 +3,19 @@ import { TenantBusy, TenantSuspended, TenantUnavailable } from '../../errors.js'
 import { AFTER_DEADLINE_MS, settlesWithin } from '../deadline.js'
 import type { Root } from '../root.js'
 import type { TenantCache } from '../tenant-cache.js'
-import type { Work, WorkOwner } from './scope-owner.js'
+import type { OwnerRegistry, ScopeOwner } from './scope-owner.js'
 
 const MAINTENANCE_RETRY_SECONDS = 30
 
 /** Lets requests and jobs in, keeps count of them, and drains them. */
-export class Admission implements WorkOwner {
+export class Admission implements OwnerRegistry {
   readonly root: Root
   /** Set once the tenancy has started. */
   cache: TenantCache | undefined
   /** `draining` still lets in what running work starts. */
   state: 'open' | 'draining' | 'closed' = 'open'
   count = 0
-  #newest: Work | undefined
+  #newest: ScopeOwner | undefined
   /** By tenant id rather than on the container, so that a limit holds while a reload has two containers in use. */
   readonly #requestsInFlight = new Map<string, number>()
   #onIdle: (() => void) | undefined
@@ -24,37 +24,37 @@ export class Admission implements WorkOwner {
     this.root = root
   }
 
-  opened(work: Work): void {
+  opened(owner: ScopeOwner): void {
     this.count++
-    work.previous = this.#newest
-    if (this.#newest) this.#newest.next = work
-    this.#newest = work
+    owner.previous = this.#newest
+    if (this.#newest) this.#newest.next = owner
+    this.#newest = owner
   }
 
-  closed(work: Work): void {
-    if (work.previous) work.previous.next = work.next
-    if (work.next) work.next.previous = work.previous
-    else this.#newest = work.previous
-    work.previous = work.next = undefined
+  closed(owner: ScopeOwner): void {
+    if (owner.previous) owner.previous.next = owner.next
+    if (owner.next) owner.next.previous = owner.previous
+    else this.#newest = owner.previous
+    owner.previous = owner.next = undefined
 
-    if (work.limited && work.lease) this.#countRequest(work.lease.id, -1)
-    work.lease?.release()
+    if (owner.limited && owner.lease) this.#countRequest(owner.lease.id, -1)
+    owner.lease?.release()
     if (--this.count === 0) this.#onIdle?.()
   }
 
-  /** Gives `work` a lease on the tenant, or throws why not. Gives a promise only while the container is being built. */
-  admit(work: Work, record: TenantRecord): Promise<void> | undefined {
-    if (!this.cache || this.state === 'closed' || work.closed) throw closing()
+  /** Gives `owner` a lease on the tenant, or throws why not. Gives a promise only while the container is being built. */
+  admit(owner: ScopeOwner, record: TenantRecord): Promise<void> | undefined {
+    if (!this.cache || this.state === 'closed' || owner.closed) throw closing()
     if (record.status !== 'active') throw notActive(record)
-    const limit = work.kind === 'request' ? record.limits.concurrentRequests : undefined
+    const limit = owner.kind === 'request' ? record.limits.concurrentRequests : undefined
     if (limit !== undefined && (this.#requestsInFlight.get(record.id) ?? 0) >= limit) throw new TenantBusy(record.id)
 
     const container = this.cache.lease(record)
-    work.lease = container
-    work.limited = limit !== undefined
-    if (work.limited) this.#countRequest(record.id, 1)
-    if (container.building) return container.building.then(() => work.setTenant(container.tenant))
-    work.setTenant(container.tenant)
+    owner.lease = container
+    owner.limited = limit !== undefined
+    if (owner.limited) this.#countRequest(record.id, 1)
+    if (container.building) return container.building.then(() => owner.setTenant(container.tenant))
+    owner.setTenant(container.tenant)
     return undefined
   }
 
@@ -82,13 +82,13 @@ export class Admission implements WorkOwner {
   }
 
   /** Ends the chosen work under whatever still runs in it, and cancels its tenants' statements. */
-  force(chosen: (work: Work) => boolean): void {
-    const unfinished: Work[] = []
-    for (let work = this.#newest; work; work = work.previous) if (chosen(work)) unfinished.push(work)
+  force(chosen: (owner: ScopeOwner) => boolean): void {
+    const unfinished: ScopeOwner[] = []
+    for (let owner = this.#newest; owner; owner = owner.previous) if (chosen(owner)) unfinished.push(owner)
     if (unfinished.length === 0) return
     this.root.log.warn({ unfinished: unfinished.length }, 'The drain deadline passed; ending unfinished work')
-    for (const container of new Set(unfinished.map((work) => work.lease))) container?.hurry()
-    for (const work of unfinished) work.abort()
+    for (const container of new Set(unfinished.map((owner) => owner.lease))) container?.hurry()
+    for (const owner of unfinished) owner.abort()
   }
 
   #countRequest(id: string, change: number): void {

@@ -7,7 +7,7 @@ import type { Directory } from '../../tenants/directory.js'
 import { type Tenant, toTenant } from '../../tenants/tenant.js'
 import { label, type Name } from '../lifetimes/registration.js'
 import { type Admission, closing } from './admission.js'
-import { Work } from './scope-owner.js'
+import { ScopeOwner } from './scope-owner.js'
 
 export interface ForEachOptions {
   /** How many tenants run at once. Default 4. */
@@ -23,13 +23,13 @@ type JobFunction<T> = (scope: AwilixContainer) => T | PromiseLike<T>
 
 const DEFAULT_CONCURRENCY = 4
 
-class Job extends Work {
+class Job extends ScopeOwner {
   readonly kind = 'job'
   #log: Logger | undefined
 
   get log(): Logger {
-    if (!this.tenant) return this.owner.root.log
-    this.#log ??= this.owner.root.log.child({ tenantId: this.tenant.id })
+    if (!this.tenant) return this.registry.root.log
+    this.#log ??= this.registry.root.log.child({ tenantId: this.tenant.id })
     return this.#log
   }
 }
@@ -37,12 +37,12 @@ class Job extends Work {
 /** Using a tenant outside a request, and finding the current one from anywhere. */
 export class Jobs {
   readonly #admission: Admission
-  readonly #context: Pick<AsyncContext<Work>, 'work' | 'withJob'>
+  readonly #context: Pick<AsyncContext<ScopeOwner>, 'owner' | 'withJob'>
   readonly #started: () => Promise<Directory>
 
   constructor(
     admission: Admission,
-    context: Pick<AsyncContext<Work>, 'work' | 'withJob'>,
+    context: Pick<AsyncContext<ScopeOwner>, 'owner' | 'withJob'>,
     started: () => Promise<Directory>,
   ) {
     this.#admission = admission
@@ -51,7 +51,7 @@ export class Jobs {
   }
 
   async run<T>(id: string, fn: JobFunction<T>): Promise<T> {
-    return this.#run(this.#open(this.#context.work()), id, fn)
+    return this.#run(this.#open(this.#context.owner()), id, fn)
   }
 
   async forEach<T>(fn: JobFunction<T>, options: ForEachOptions = {}): Promise<TenantOutcome<T>[]> {
@@ -60,7 +60,7 @@ export class Jobs {
       throw new ConfigInvalid(`forEach needs a concurrency that is a whole number of 1 or more, not ${concurrency}.`)
     }
     // The pass is itself work, so that close() waits for the tenants whose turn has not come.
-    const pass = this.#open(this.#context.work())
+    const pass = this.#open(this.#context.owner())
     try {
       const records = (await (await this.#started()).list()).filter((record) => record.status === 'active')
       const outcomes: TenantOutcome<T>[] = new Array(records.length)
@@ -84,25 +84,25 @@ export class Jobs {
   }
 
   current(): { tenant: Tenant; scope: AwilixContainer } | undefined {
-    const work = this.#context.work()
-    if (!work?.tenant || work.closed) return undefined
+    const owner = this.#context.owner()
+    if (!owner?.tenant || owner.closed) return undefined
     return {
-      tenant: work.tenant,
+      tenant: owner.tenant,
       get scope() {
-        return work.scope
+        return owner.scope
       },
     }
   }
 
   resolve(name: Name): unknown {
-    const work = this.#context.work()
-    if (work?.tenant) return work.scope.resolve(name)
+    const owner = this.#context.owner()
+    if (owner?.tenant) return owner.scope.resolve(name)
     throw new NoCurrentTenant(
       `tenancy.resolve(${quote(label(name))}) was called where there is no tenant. Call it while a tenant's request is served, or inside tenancy.run(id, fn).`,
     )
   }
 
-  #open(caller: Work | undefined): Job {
+  #open(caller: ScopeOwner | undefined): Job {
     const { state } = this.#admission
     if (state === 'closed' || (state === 'draining' && (!caller || caller.closed))) throw closing()
     const job = new Job(this.#admission)

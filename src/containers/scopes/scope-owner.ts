@@ -10,14 +10,14 @@ import type { Root } from '../root.js'
 import type { TenantContainer } from '../tenant-container.js'
 
 /** Whoever keeps count of the work under way. */
-export interface WorkOwner {
+export interface OwnerRegistry {
   readonly root: Root
-  opened(work: Work): void
-  closed(work: Work): void
+  opened(owner: ScopeOwner): void
+  closed(owner: ScopeOwner): void
 }
 
 /** One request or job: its lease on a tenant, and its scope, which is made on first use and disposed exactly once. */
-export abstract class Work {
+export abstract class ScopeOwner {
   abstract readonly kind: 'request' | 'job'
   abstract readonly log: Logger
   tenant: Tenant | null = null
@@ -26,17 +26,17 @@ export abstract class Work {
   limited = false
   closed = false
   /** The links of the owner's list, which costs a request less than a Set would. */
-  previous: Work | undefined = undefined
-  next: Work | undefined = undefined
-  protected readonly owner: WorkOwner
+  previous: ScopeOwner | undefined = undefined
+  next: ScopeOwner | undefined = undefined
+  protected readonly registry: OwnerRegistry
   #scope: AwilixContainer | undefined = undefined
   /** Scopes made before the tenant was known, or before it was taken away. */
   #earlier: AwilixContainer[] | undefined = undefined
   #openedAt: number | undefined = undefined
   #disposal: Promise<void> | undefined = undefined
 
-  constructor(owner: WorkOwner) {
-    this.owner = owner
+  constructor(registry: OwnerRegistry) {
+    this.registry = registry
   }
 
   get scope(): AwilixContainer {
@@ -48,7 +48,7 @@ export abstract class Work {
     return this.#scope ?? this.#openScope()
   }
 
-  /** Gives the work the tenant that it has leased, or takes it away. What a hook registered so far carries over. */
+  /** Gives the owner the tenant that it has leased, or takes it away. What a hook registered so far carries over. */
   setTenant(tenant: Tenant | null): void {
     this.tenant = tenant
     const earlier = this.#scope
@@ -71,14 +71,14 @@ export abstract class Work {
     return this.#disposal
   }
 
-  /** Ends the work under whatever still runs, for a drain that has run out of time. */
+  /** Ends the owner under whatever still runs, for a drain that has run out of time. */
   abort(): void {
     void this.close()
   }
 
   #openScope(): AwilixContainer {
     const tenant = this.tenant ? this.lease : undefined
-    const scope = (tenant ?? this.owner.root).container.createScope()
+    const scope = (tenant ?? this.registry.root).container.createScope()
     setHome(scope, { tenant, owner: this })
     if (!this.#scope && (channels.scopeOpen.hasSubscribers || channels.scopeClose.hasSubscribers)) {
       this.#openedAt = performance.now()
@@ -89,21 +89,21 @@ export abstract class Work {
   }
 
   #dispose(scope: AwilixContainer): Promise<void> | undefined {
-    let disposal = disposeContainer(scope, this, this.owner.root)
+    let disposal = disposeContainer(scope, this, this.registry.root)
     for (const earlier of this.#earlier ?? []) {
-      disposal = Promise.resolve(disposal).then(() => disposeContainer(earlier, this, this.owner.root))
+      disposal = Promise.resolve(disposal).then(() => disposeContainer(earlier, this, this.registry.root))
     }
     return disposal?.then(() => this.#finish())
   }
 
   #finish(): void {
     // V8 keeps an awilix scope until a full collection, and it would keep the whole request with it.
-    if (this.#scope) setHome(this.#scope, homeOf(this.owner.root.container))
+    if (this.#scope) setHome(this.#scope, homeOf(this.registry.root.container))
     this.#scope = this.#earlier = undefined
     if (this.#openedAt !== undefined) {
       const durationMs = performance.now() - this.#openedAt
       channels.scopeClose.publish({ tenantId: this.tenant?.id, kind: this.kind, durationMs })
     }
-    this.owner.closed(this)
+    this.registry.closed(this)
   }
 }

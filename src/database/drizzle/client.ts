@@ -2,8 +2,8 @@ import postgres, { type Sql } from 'postgres'
 import { StatementRefused } from '../../errors.js'
 import { refuseToConnect } from '../pool/connection.js'
 import type { DriverOptions } from '../types.js'
-import type { Sender } from '../unit-of-work/query-executor.js'
-import type { Level } from '../unit-of-work/transaction-frame.js'
+import type { QueryExecutor } from '../unit-of-work/query-executor.js'
+import type { TransactionFrame } from '../unit-of-work/transaction-frame.js'
 
 const WHOLE_CONNECTION = ['reserve', 'listen', 'subscribe', 'largeObject', 'batch', 'file', 'end', 'close']
 
@@ -52,8 +52,8 @@ class ClientQuery {
 }
 
 /** `db.$client`: the part of the driver's interface that can keep to the tenant's isolation and its unit of work. */
-export function createClient(builder: Sql, sender: Sender, bound?: Level): object {
-  const send = (text: string, params: unknown[], arrays: boolean) => sender.send(text, params, arrays, bound)
+export function createClient(builder: Sql, executor: QueryExecutor, bound?: TransactionFrame): object {
+  const send = (text: string, params: unknown[], arrays: boolean) => executor.send(text, params, arrays, bound)
   const unwrap = (value: unknown): unknown =>
     value instanceof ClientQuery ? value.fragment : Array.isArray(value) ? value.map(unwrap) : value
 
@@ -63,11 +63,11 @@ export function createClient(builder: Sql, sender: Sender, bound?: Level): objec
   }
   const begin = async (fn: unknown) => {
     if (typeof fn !== 'function') throw refusal('begin() with a mode', 'Use db.transaction(fn, config).')
-    const inside = (level: Level) => {
-      const result = fn(createClient(builder, sender, level))
+    const inside = (frame: TransactionFrame) => {
+      const result = fn(createClient(builder, executor, frame))
       return Array.isArray(result) ? Promise.all(result) : result
     }
-    return sender.run(inside, { propagation: 'nested' }, bound)
+    return executor.run(inside, { propagation: 'nested' }, bound)
   }
   const refuse = (name: string) => () => {
     throw refusal(`${name}()`, 'The tenancy manages its connections. For this, open a connection of your own.')

@@ -3,7 +3,7 @@ import { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import type { DrizzleOptions, DrizzleSchema, TenantData, TenantDatabase, UnitOfWork } from '../types.js'
-import type { Sender } from '../unit-of-work/query-executor.js'
+import type { QueryExecutor } from '../unit-of-work/query-executor.js'
 import { checkUnitOptions } from '../unit-of-work/unit-options.js'
 import { createBuilder, createClient } from './client.js'
 import { QuickDialect } from './quick-dialect.js'
@@ -30,11 +30,11 @@ class TenantDrizzle extends PostgresJsDatabase<DrizzleSchema> {
   readonly #makeClient: () => object
   #client: object | undefined
 
-  constructor(parts: SharedParts, sender: Sender) {
-    super(parts.dialect, new TenantSession(parts, sender), parts.relations)
+  constructor(parts: SharedParts, executor: QueryExecutor) {
+    super(parts.dialect, new TenantSession(parts, executor), parts.relations)
     this.#makeClient = () => {
-      const transform = sender.transform?.()
-      return createClient(transform ? createBuilder(transform) : parts.builder(), sender)
+      const transform = executor.transform?.()
+      return createClient(transform ? createBuilder(transform) : parts.builder(), executor)
     }
   }
 
@@ -45,18 +45,18 @@ class TenantDrizzle extends PostgresJsDatabase<DrizzleSchema> {
 }
 
 /** One tenant container's handles. */
-export class Handles implements TenantData {
+export class DrizzleContexts implements TenantData {
   readonly #parts: SharedParts
-  readonly #main: Sender
-  readonly #named: [name: string, sender: Sender][]
+  readonly #main: QueryExecutor
+  readonly #named: [name: string, executor: QueryExecutor][]
   #db: Database | undefined
   #databases: Readonly<Record<string, Database>> | undefined
   #unitOfWork: UnitOfWork | undefined
 
-  constructor(record: TenantRecord, parts: SharedParts, senderTo: (url: string) => Sender) {
+  constructor(record: TenantRecord, parts: SharedParts, executorFor: (url: string) => QueryExecutor) {
     this.#parts = parts
-    this.#main = senderTo(record.connectionString)
-    this.#named = Object.entries(record.databases).map(([name, url]) => [name, senderTo(url)])
+    this.#main = executorFor(record.connectionString)
+    this.#named = Object.entries(record.databases).map(([name, url]) => [name, executorFor(url)])
   }
 
   get db(): Database {
@@ -66,7 +66,7 @@ export class Handles implements TenantData {
 
   get databases(): Readonly<Record<string, Database>> {
     this.#databases ??= Object.freeze(
-      Object.fromEntries(this.#named.map(([name, sender]) => [name, new TenantDrizzle(this.#parts, sender)])),
+      Object.fromEntries(this.#named.map(([name, executor]) => [name, new TenantDrizzle(this.#parts, executor)])),
     )
     return this.#databases
   }
@@ -77,27 +77,27 @@ export class Handles implements TenantData {
   }
 
   async close(): Promise<void> {
-    await Promise.all(this.#senders().map((sender) => sender.close()))
+    await Promise.all(this.#executors().map((executor) => executor.close()))
   }
 
   async abort(): Promise<void> {
-    await Promise.all(this.#senders().map((sender) => sender.abort()))
+    await Promise.all(this.#executors().map((executor) => executor.abort()))
   }
 
-  #senders(): Sender[] {
-    return [this.#main, ...this.#named.map(([, sender]) => sender)]
+  #executors(): QueryExecutor[] {
+    return [this.#main, ...this.#named.map(([, executor]) => executor)]
   }
 }
 
-function createUnitOfWork(sender: Sender): UnitOfWork {
+function createUnitOfWork(executor: QueryExecutor): UnitOfWork {
   return {
     async run(fn, options) {
       requireFunction('run', fn)
-      return sender.run(() => fn(), checkUnitOptions(options))
+      return executor.run(() => fn(), checkUnitOptions(options))
     },
     afterCommit(fn) {
       requireFunction('afterCommit', fn)
-      sender.afterCommit(fn)
+      executor.afterCommit(fn)
     },
   }
 }

@@ -19,8 +19,8 @@ import {
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm/postgres-js'
 import { isOwnError } from '../../errors.js'
 import type { DrizzleSchema } from '../types.js'
-import type { Sender } from '../unit-of-work/query-executor.js'
-import type { Level } from '../unit-of-work/transaction-frame.js'
+import type { QueryExecutor } from '../unit-of-work/query-executor.js'
+import type { TransactionFrame } from '../unit-of-work/transaction-frame.js'
 import { checkUnitOptions } from '../unit-of-work/unit-options.js'
 
 type NullableJoins = Record<string, boolean> | undefined
@@ -42,13 +42,13 @@ export interface DrizzleParts {
 /** Stands in for drizzle's postgres-js session. It holds no driver, so nothing that is reached through it escapes. */
 export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig> {
   readonly #parts: DrizzleParts
-  readonly #sender: Sender
-  readonly #bound: Level | undefined
+  readonly #executor: QueryExecutor
+  readonly #bound: TransactionFrame | undefined
 
-  constructor(parts: DrizzleParts, sender: Sender, bound?: Level) {
+  constructor(parts: DrizzleParts, executor: QueryExecutor, bound?: TransactionFrame) {
     super(parts.dialect)
     this.#parts = parts
-    this.#sender = sender
+    this.#executor = executor
     this.#bound = bound
   }
 
@@ -66,14 +66,14 @@ export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSc
     const { isolationLevel, accessMode, deferrable } = config
     const readOnly = accessMode && accessMode === 'read only'
     const options = { ...checkUnitOptions({ isolationLevel, readOnly, propagation: 'nested' }), deferrable }
-    const txFor = (level: Level) =>
-      new TenantTransaction(this.dialect, new TenantSession(this.#parts, this.#sender, level), this.#parts.relations)
-    return this.#sender.run((level) => fn(txFor(level)), options, this.#bound)
+    const txFor = (frame: TransactionFrame) =>
+      new TenantTransaction(this.dialect, new TenantSession(this.#parts, this.#executor, frame), this.#parts.relations)
+    return this.#executor.run((frame) => fn(txFor(frame)), options, this.#bound)
   }
 
   send<T>(text: string, params: unknown[], mapRows: RowMapper | undefined, prepare: boolean): Promise<T> {
     this.#parts.logger?.logQuery(text, params)
-    return this.#sender.send(text, params, mapRows !== undefined, this.#bound, prepare).then(
+    return this.#executor.send(text, params, mapRows !== undefined, this.#bound, prepare).then(
       (rows) => (mapRows ? mapRows(rows as unknown[][]) : rows) as T,
       (error: Error) => {
         throw isOwnError(error) ? error : new DrizzleQueryError(text, params, error)

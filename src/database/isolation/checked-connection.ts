@@ -1,5 +1,5 @@
 import type { Connection } from '../pool/connection.js'
-import type { Lane } from '../pool/pool-handle.js'
+import type { PoolHandle } from '../pool/pool-handle.js'
 import { type Select, selectOn } from './catalog-query.js'
 
 /** Reading a policy waits for a migration's lock on its table. */
@@ -7,19 +7,19 @@ const LONGEST_CHECK_MS = 10_000
 /** Long enough for a lock that is about to be released, and too short for a request to notice. */
 const BEGIN_IMPATIENTLY = "begin isolation level read committed read only; set local lock_timeout = '10ms'"
 
-/** The connection that a tenant's checks run on. It is taken from the lane only when one of them needs it. */
+/** The connection that a tenant's checks run on. It is taken from the handle only when one of them needs it. */
 export class CheckedConnection {
   #connection: Connection | undefined
 
-  constructor(private readonly lane: Lane) {}
+  constructor(private readonly handle: PoolHandle) {}
 
   async take(): Promise<Connection> {
-    this.#connection ??= await this.lane.acquire()
+    this.#connection ??= await this.handle.acquire()
     return this.#connection
   }
 
   release(): void {
-    if (this.#connection) this.lane.release(this.#connection)
+    if (this.#connection) this.handle.release(this.#connection)
     this.#connection = undefined
   }
 
@@ -27,7 +27,7 @@ export class CheckedConnection {
   async read<T>(fn: (select: Select) => Promise<T>, waitsForLocks = true): Promise<T> {
     const connection = await this.take()
     const reading = this.#read(connection, fn, waitsForLocks)
-    await this.lane.awaitChecks(connection, reading)
+    await this.handle.awaitChecks(connection, reading)
     return reading
   }
 

@@ -16,7 +16,7 @@ const UNNAMED = { prepare: false, simple: false }
 const ignore = () => {}
 
 /** Sends a tenant's statements together with the settings that tie them to its data. No setting outlives them. */
-export class Binding {
+export class IsolationSettings {
   /** Makes the settings in a transaction. Unlike `set_config`, `set local` leaves its isolation level open. */
   readonly settings: readonly string[]
   /** Makes the settings in a batch, where `set local` would draw a warning. */

@@ -5,7 +5,7 @@ import { hasCode } from '../causes.js'
 import { unavailable } from '../failures.js'
 import type { Connection } from '../pool/connection.js'
 import type { Destination } from '../pool/database-pool.js'
-import type { Lane } from '../pool/pool-handle.js'
+import type { PoolHandle } from '../pool/pool-handle.js'
 import type { DrizzleSchema } from '../types.js'
 import { CheckedConnection } from './checked-connection.js'
 import { describeProblems, type IsolationProblem, inspectIsolation, valueProblems } from './isolation-checks.js'
@@ -52,13 +52,13 @@ export class IsolationVerdicts {
     this.#endEdition()
   }
 
-  /** Gives a connection of the lane once the tenant's isolation is known to hold. If it rejects, it holds none. */
-  async acquire(lane: Lane, record: TenantRecord, url: string): Promise<Connection> {
+  /** Gives a connection of the handle once the tenant's isolation is known to hold. If it rejects, it holds none. */
+  async acquire(handle: PoolHandle, record: TenantRecord, url: string): Promise<Connection> {
     this.#endEditionWithin(PASS_MS)
-    const connection = new CheckedConnection(lane)
+    const connection = new CheckedConnection(handle)
     try {
       await this.context.sharing?.require({ record, url }, connection)
-      if (record.isolation !== 'database') await this.#require(connection, record, lane.target.destination)
+      if (record.isolation !== 'database') await this.#require(connection, record, handle.databasePool.destination)
       return await connection.take()
     } catch (error) {
       connection.release()

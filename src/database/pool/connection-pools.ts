@@ -1,69 +1,71 @@
 import { ScopeClosed } from '../../errors.js'
 import type { ServerStats, TenantConnectionStats } from '../types.js'
-import { type Destination, Target } from './database-pool.js'
-import { Lane, Share } from './pool-handle.js'
-import { type PoolContext, Server } from './server-pool.js'
+import { DatabasePool, type Destination } from './database-pool.js'
+import { PoolHandle, TenantShare } from './pool-handle.js'
+import { type PoolContext, ServerPool } from './server-pool.js'
 
 interface ServerEntry {
-  readonly server: Server
-  readonly targets: Map<string, Target>
-  readonly shares: Map<string, Share>
-  readonly lanes: Set<Lane>
+  readonly server: ServerPool
+  readonly databasePools: Map<string, DatabasePool>
+  readonly shares: Map<string, TenantShare>
+  readonly handles: Set<PoolHandle>
 }
 
-/** Every server of a tenancy. A server, target or share is kept only while a lane or a connection needs it. */
-export class Pools {
+/** Every server of a tenancy. A server, database pool or share is kept only while a handle or a connection needs it. */
+export class ConnectionPools {
   readonly #servers = new Map<string, ServerEntry>()
   #closed = false
 
   constructor(private readonly context: PoolContext) {}
 
-  openLane(tenantId: string, limit: number, destination: Destination): Lane {
+  openHandle(tenantId: string, limit: number, destination: Destination): PoolHandle {
     if (this.#closed) throw tenancyClosed()
-    const { server, targets, shares, lanes } = this.#entry(destination.server)
-    const target = targets.get(destination.key) ?? new Target(destination)
-    targets.set(destination.key, target)
-    target.users++
+    const { server, databasePools, shares, handles } = this.#entry(destination.server)
+    const databasePool = databasePools.get(destination.key) ?? new DatabasePool(destination)
+    databasePools.set(destination.key, databasePool)
+    databasePool.users++
 
     // A migration neither waits for the tenant's requests nor takes from their share.
     const isApart = destination.use === 'once'
-    const share = (isApart ? undefined : shares.get(tenantId)) ?? new Share(tenantId)
+    const share = (isApart ? undefined : shares.get(tenantId)) ?? new TenantShare(tenantId)
     if (!isApart) shares.set(tenantId, share)
-    share.lanes++
+    share.handles++
 
-    const lane = new Lane(share, limit, target, server, this.context)
-    lanes.add(lane)
-    return lane
+    const handle = new PoolHandle(share, limit, databasePool, server, this.context)
+    handles.add(handle)
+    return handle
   }
 
-  /** For a lane that holds and awaits nothing. Resolves once the connections that only it could use have closed. */
-  async closeLane(lane: Lane): Promise<void> {
-    const { share, target } = lane
-    const entry = this.#servers.get(target.destination.server)
-    if (!entry?.lanes.delete(lane)) return
-    if (--share.lanes === 0 && entry.shares.get(share.tenantId) === share) entry.shares.delete(share.tenantId)
-    if (--target.users === 0 && target.destination.use !== 'shared') await entry.server.retire(target)
-    this.#prune(target)
+  /** For a handle that holds and awaits nothing. Resolves once the connections that only it could use have closed. */
+  async closeHandle(handle: PoolHandle): Promise<void> {
+    const { share, databasePool } = handle
+    const entry = this.#servers.get(databasePool.destination.server)
+    if (!entry?.handles.delete(handle)) return
+    if (--share.handles === 0 && entry.shares.get(share.tenantId) === share) entry.shares.delete(share.tenantId)
+    if (--databasePool.users === 0 && databasePool.destination.use !== 'shared') await entry.server.retire(databasePool)
+    this.#prune(databasePool)
   }
 
   async disconnect(server: string, database: string): Promise<void> {
     const entry = this.#servers.get(server)
     if (!entry) return
-    const matches = ({ destination }: Target) => destination.database === database && destination.use !== 'once'
-    await Promise.all([...entry.targets.values()].filter(matches).map((target) => entry.server.retire(target)))
+    const matches = ({ destination }: DatabasePool) => destination.database === database && destination.use !== 'once'
+    await Promise.all(
+      [...entry.databasePools.values()].filter(matches).map((databasePool) => entry.server.retire(databasePool)),
+    )
     await entry.server.settled(matches)
   }
 
   /** For when a database that could not be reached may have been made. */
   endBackOffs(): void {
-    for (const { targets } of this.#servers.values()) {
-      for (const { failure } of targets.values()) if (failure) failure.retryAt = 0
+    for (const { databasePools } of this.#servers.values()) {
+      for (const { failure } of databasePools.values()) if (failure) failure.retryAt = 0
     }
   }
 
   stats(): ServerStats[] {
-    return [...this.#servers].map(([name, { server, lanes }]) => {
-      const shares = new Set([...lanes].map((lane) => lane.share))
+    return [...this.#servers].map(([name, { server, handles }]) => {
+      const shares = new Set([...handles].map((handle) => handle.share))
       const waiting = [...shares].reduce((sum, share) => sum + share.waiting, 0)
       return { server: name, open: server.open, idle: server.idle.size, waiting }
     })
@@ -82,9 +84,9 @@ export class Pools {
 
   async close(): Promise<void> {
     this.#closed = true
-    const closing = [...this.#servers.values()].map(({ server, targets, lanes }) => {
-      const closed = server.close([...targets.values()])
-      for (const lane of lanes) lane.interrupt(tenancyClosed())
+    const closing = [...this.#servers.values()].map(({ server, databasePools, handles }) => {
+      const closed = server.close([...databasePools.values()])
+      for (const handle of handles) handle.interrupt(tenancyClosed())
       server.idle.stopTimer()
       return closed
     })
@@ -94,22 +96,22 @@ export class Pools {
 
   #entry(name: string): ServerEntry {
     const entry = this.#servers.get(name) ?? {
-      server: new Server(this.context, (target) => this.#prune(target)),
-      targets: new Map(),
+      server: new ServerPool(this.context, (databasePool) => this.#prune(databasePool)),
+      databasePools: new Map(),
       shares: new Map(),
-      lanes: new Set(),
+      handles: new Set(),
     }
     this.#servers.set(name, entry)
     return entry
   }
 
-  #prune(target: Target): void {
-    const { server: name, key } = target.destination
+  #prune(databasePool: DatabasePool): void {
+    const { server: name, key } = databasePool.destination
     const entry = this.#servers.get(name)
     if (!entry) return
-    const isUnused = target.users + target.opening + target.connections.size === 0
-    if (isUnused && entry.targets.get(key) === target) entry.targets.delete(key)
-    if (entry.targets.size > 0 || entry.server.open > 0) return
+    const isUnused = databasePool.users + databasePool.opening + databasePool.connections.size === 0
+    if (isUnused && entry.databasePools.get(key) === databasePool) entry.databasePools.delete(key)
+    if (entry.databasePools.size > 0 || entry.server.open > 0) return
     entry.server.idle.stopTimer()
     this.#servers.delete(name)
   }

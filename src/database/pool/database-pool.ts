@@ -2,7 +2,7 @@ import type { Sql } from 'postgres'
 import { codeOf } from '../failures.js'
 import type { DriverOptions } from '../types.js'
 import type { Connection } from './connection.js'
-import { Queue } from './ordered-set.js'
+import { OrderedSet } from './ordered-set.js'
 
 const FIRST_BACK_OFF_MS = 100
 const LONGEST_BACK_OFF_MS = 2000
@@ -20,7 +20,7 @@ export interface Destination {
   setUp?(sql: Sql): void
 }
 
-/** A tenant's admitted waiters, as a target sees them. */
+/** A tenant's admitted waiters, as a database pool sees them. */
 export interface Claimant {
   /** Gives the connection to the waiter that came first. */
   serve(connection: Connection): void
@@ -28,13 +28,13 @@ export interface Claimant {
 }
 
 /** The connections to one destination, who waits for them, and how connecting has gone. */
-export class Target {
+export class DatabasePool {
   readonly connections = new Set<Connection>()
   /** The most recently used is last, and is lent first, so that the others can time out. */
   readonly idle: Connection[] = []
   /** Served in turn. */
-  readonly claimants = new Queue<Claimant>()
-  /** Lanes that lead here. */
+  readonly claimants = new OrderedSet<Claimant>()
+  /** Handles that lead here. */
   users = 0
   waiting = 0
   opening = 0

@@ -1,7 +1,7 @@
 import type { Connection } from './connection.js'
-import type { Target } from './database-pool.js'
+import type { DatabasePool } from './database-pool.js'
 
-/** The least time between two replacements for one target, and between two for one server. */
+/** The least time between two replacements for one database pool, and between two for one server. */
 const TARGET_PAUSE_MS = 2000
 const SERVER_PAUSE_MS = 100
 /** The pause where the server may well be meant to be read-only. */
@@ -19,45 +19,45 @@ interface State {
 /**
  * Replaces connections that are still open but lead to a server that is no longer the primary: one that has fallen
  * silent, or stays up read-only. Only a new connection can tell where the server's name leads now, so one read-only
- * connection at a time is replaced, with a pause in between. A target that has never been writable and is only read
+ * connection at a time is replaced, with a pause in between. A database pool that has never been writable and is only read
  * from is a replica, and is left alone.
  */
 export class Failovers {
-  readonly #states = new WeakMap<Target, State>()
+  readonly #states = new WeakMap<DatabasePool, State>()
   #replacedAt = Number.NEGATIVE_INFINITY
 
-  constructor(private readonly discard: (target: Target, connection: Connection) => void) {}
+  constructor(private readonly discard: (databasePool: DatabasePool, connection: Connection) => void) {}
 
-  opened(target: Target, connection: Connection): void {
+  opened(databasePool: DatabasePool, connection: Connection): void {
     if (connection.isReadOnly) return
-    const state = this.#stateOf(target)
+    const state = this.#stateOf(databasePool)
     state.hasBeenWritable = true
     state.readOnlySince = undefined
-    for (const other of [...target.connections]) if (other.isReadOnly) this.#retire(target, other)
+    for (const other of [...databasePool.connections]) if (other.isReadOnly) this.#retire(databasePool, other)
   }
 
   /** Call when a connection comes back that is read-only, has refused a write or has been severed. */
-  review(target: Target, connection: Connection): void {
+  review(databasePool: DatabasePool, connection: Connection): void {
     if (connection.severed) {
       // The idle ones took the same route, and each would keep a statement waiting for an answer.
-      for (const idle of [...target.idle]) {
+      for (const idle of [...databasePool.idle]) {
         idle.sever()
-        this.discard(target, idle)
+        this.discard(databasePool, idle)
       }
     } else if (connection.isReadOnly) {
-      this.#replaceIfDue(target, connection)
+      this.#replaceIfDue(databasePool, connection)
     } else if (!connection.retired) {
       const { refusedWrite } = connection
       connection.refusedWrite = undefined
       void connection.askIfReadOnly().then(() => {
-        if (connection.isReadOnly) this.#replaceIfDue(target, connection, refusedWrite)
+        if (connection.isReadOnly) this.#replaceIfDue(databasePool, connection, refusedWrite)
       })
     }
   }
 
-  #replaceIfDue(target: Target, connection: Connection, refusedWrite = connection.refusedWrite): void {
-    if (connection.retired || !target.connections.has(connection)) return
-    const state = this.#stateOf(target)
+  #replaceIfDue(databasePool: DatabasePool, connection: Connection, refusedWrite = connection.refusedWrite): void {
+    if (connection.retired || !databasePool.connections.has(connection)) return
+    const state = this.#stateOf(databasePool)
     const now = performance.now()
     const hasTurned = !connection.openedReadOnly
     connection.refusedWrite = undefined
@@ -73,21 +73,21 @@ export class Failovers {
     if (!hasTurned && now - this.#replacedAt < SERVER_PAUSE_MS) return
     state.replacedAt = this.#replacedAt = now
     // The others have turned read-only too, and would each find that out by failing a write.
-    for (const each of hasTurned ? [...target.connections] : [connection]) this.#retire(target, each)
+    for (const each of hasTurned ? [...databasePool.connections] : [connection]) this.#retire(databasePool, each)
   }
 
-  #retire(target: Target, connection: Connection): void {
+  #retire(databasePool: DatabasePool, connection: Connection): void {
     connection.retired = true
-    if (target.idle.includes(connection)) this.discard(target, connection)
+    if (databasePool.idle.includes(connection)) this.discard(databasePool, connection)
   }
 
-  #stateOf(target: Target): State {
-    const state = this.#states.get(target) ?? {
+  #stateOf(databasePool: DatabasePool): State {
+    const state = this.#states.get(databasePool) ?? {
       hasBeenWritable: false,
       readOnlySince: undefined,
       replacedAt: Number.NEGATIVE_INFINITY,
     }
-    this.#states.set(target, state)
+    this.#states.set(databasePool, state)
     return state
   }
 }

@@ -1,6 +1,6 @@
 import type { PoolConfig } from '../../config/types.js'
 import type { Connection } from './connection.js'
-import type { Target } from './database-pool.js'
+import type { DatabasePool } from './database-pool.js'
 
 interface IdleContext {
   readonly pool: PoolConfig
@@ -10,38 +10,38 @@ interface IdleContext {
 /** A server's idle connections, of which there are never more than the cap. One timer serves them all. */
 export class IdleConnections {
   /** In the order in which they fell idle. */
-  readonly #targets = new Map<Connection, Target>()
+  readonly #databasePools = new Map<Connection, DatabasePool>()
   #timer: NodeJS.Timeout | undefined
 
   constructor(
     private readonly context: IdleContext,
-    private readonly onTimeout: (target: Target, connection: Connection) => void,
+    private readonly onTimeout: (databasePool: DatabasePool, connection: Connection) => void,
   ) {}
 
   get size(): number {
-    return this.#targets.size
+    return this.#databasePools.size
   }
 
-  get oldest(): { target: Target; connection: Connection } | undefined {
-    for (const [connection, target] of this.#targets) return { target, connection }
+  get oldest(): { databasePool: DatabasePool; connection: Connection } | undefined {
+    for (const [connection, databasePool] of this.#databasePools) return { databasePool, connection }
     return undefined
   }
 
-  add(target: Target, connection: Connection, now: number): void {
+  add(databasePool: DatabasePool, connection: Connection, now: number): void {
     connection.idleSince = now
-    target.idle.push(connection)
-    this.#targets.set(connection, target)
+    databasePool.idle.push(connection)
+    this.#databasePools.set(connection, databasePool)
     if (!this.#timer) this.#sweepIn(this.context.pool.idleTimeoutMs)
   }
 
-  take(target: Target): Connection | undefined {
-    const connection = target.idle.pop()
-    if (connection) this.#targets.delete(connection)
+  take(databasePool: DatabasePool): Connection | undefined {
+    const connection = databasePool.idle.pop()
+    if (connection) this.#databasePools.delete(connection)
     return connection
   }
 
-  delete(target: Target, connection: Connection): void {
-    if (this.#targets.delete(connection)) target.idle.splice(target.idle.indexOf(connection), 1)
+  delete(databasePool: DatabasePool, connection: Connection): void {
+    if (this.#databasePools.delete(connection)) databasePool.idle.splice(databasePool.idle.indexOf(connection), 1)
   }
 
   stopTimer(): void {
@@ -61,7 +61,7 @@ export class IdleConnections {
         this.#sweepIn(left)
         return
       }
-      this.onTimeout(idle.target, idle.connection)
+      this.onTimeout(idle.databasePool, idle.connection)
     }
   }
 }

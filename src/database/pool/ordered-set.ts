@@ -5,7 +5,7 @@ interface Link<T> {
 }
 
 /** A set in order of arrival. A `Set` would do, but finding its first item costs a step for each one deleted before. */
-export class Queue<T> {
+export class OrderedSet<T> {
   readonly #links = new Map<T, Link<T>>()
   #first: Link<T> | undefined
   #last: Link<T> | undefined

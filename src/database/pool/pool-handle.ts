@@ -1,29 +1,29 @@
 import { channels } from '../../diagnostics.js'
 import { codeOf, WaitTimeout } from '../failures.js'
 import type { Connection } from './connection.js'
-import type { Claimant, Target } from './database-pool.js'
-import { Queue } from './ordered-set.js'
-import type { PoolContext, Server } from './server-pool.js'
+import type { Claimant, DatabasePool } from './database-pool.js'
+import { OrderedSet } from './ordered-set.js'
+import type { PoolContext, ServerPool } from './server-pool.js'
 
 const READ_ONLY_TRANSACTION = '25006'
 /** The checks of a large schema can take some seconds on a sound connection. */
 const LEAST_CHECK_MS = 10_000
 
 interface Waiter {
-  readonly lane: Lane
+  readonly handle: PoolHandle
   readonly timer: NodeJS.Timeout
   resolve(connection: Connection): void
   reject(cause: unknown): void
 }
 
 /** One tenant's use of one server, across all its containers and databases. */
-export class Share {
-  /** Connections that it holds, and its waiters that targets know of. Never raised above the limit. */
+export class TenantShare {
+  /** Connections that it holds, and its waiters that database pools know of. Never raised above the limit. */
   admitted = 0
   inUse = 0
-  lanes = 0
+  handles = 0
   /** Waiters beyond the limit. */
-  readonly queue = new Queue<Waiter>()
+  readonly queue = new OrderedSet<Waiter>()
 
   constructor(readonly tenantId: string) {}
 
@@ -32,23 +32,23 @@ export class Share {
   }
 }
 
-/** One borrower's way to a target. A waiter is first admitted by the tenant's share, and then served by the target. */
-export class Lane implements Claimant {
-  readonly #admitted = new Queue<Waiter>()
+/** One borrower's way to a database pool. A waiter is first admitted by the tenant's share, and then served by the database pool. */
+export class PoolHandle implements Claimant {
+  readonly #admitted = new OrderedSet<Waiter>()
 
   constructor(
-    readonly share: Share,
+    readonly share: TenantShare,
     /** The tenant's `limits.connections`, which a reload can change while its old container still works. */
     private readonly limit: number,
-    readonly target: Target,
-    private readonly server: Server,
+    readonly databasePool: DatabasePool,
+    private readonly server: ServerPool,
     private readonly context: PoolContext,
   ) {}
 
   /** An idle connection, if one can be had without waiting. */
   take(): Connection | undefined {
     if (this.share.admitted >= this.limit) return undefined
-    const connection = this.server.idle.take(this.target)
+    const connection = this.server.idle.take(this.databasePool)
     if (!connection) return undefined
     this.share.admitted++
     this.#lend(connection)
@@ -59,7 +59,7 @@ export class Lane implements Claimant {
   acquire(): Promise<Connection> {
     const idle = this.take()
     if (idle) return Promise.resolve(idle)
-    const waiting = this.target.isDown ? Promise.reject(this.target.failure?.cause) : this.#wait()
+    const waiting = this.databasePool.isDown ? Promise.reject(this.databasePool.failure?.cause) : this.#wait()
     if (channels.connectionWait.hasSubscribers) this.#publish(waiting)
     return waiting
   }
@@ -82,17 +82,17 @@ export class Lane implements Claimant {
 
   release(connection: Connection): void {
     if (connection.isReadOnly || connection.refusedWrite || connection.severed) {
-      this.server.failovers.review(this.target, connection)
+      this.server.failovers.review(this.databasePool, connection)
     }
     connection.borrower = connection.running = undefined
     if (performance.now() > connection.expiresAt) connection.retired = true
     this.share.inUse--
-    // The next waiter joins its target first, so that it gets this connection rather than cause a new one.
+    // The next waiter joins its database pool first, so that it gets this connection rather than cause a new one.
     const admitted = this.#admitNext()
     // The tenant has just had a turn.
-    this.target.claimants.sendToBack(this)
+    this.databasePool.claimants.sendToBack(this)
     // The server has already let go of a connection that was out when it closed.
-    if (this.target.connections.has(connection)) this.server.release(this.target, connection)
+    if (this.databasePool.connections.has(connection)) this.server.release(this.databasePool, connection)
     if (admitted) this.server.consider(admitted)
   }
 
@@ -100,7 +100,7 @@ export class Lane implements Claimant {
     const waiter = this.#admitted.first
     if (!waiter) return
     this.#withdraw(waiter)
-    this.target.claimants.sendToBack(this)
+    this.databasePool.claimants.sendToBack(this)
     this.#lend(connection)
     waiter.resolve(connection)
   }
@@ -111,47 +111,47 @@ export class Lane implements Claimant {
 
   /** Fails its waiters, and cancels what runs on the connections that it holds. */
   interrupt(cause: unknown): void {
-    for (const waiter of this.share.queue.toArray()) if (waiter.lane === this) this.#fail(waiter, cause)
+    for (const waiter of this.share.queue.toArray()) if (waiter.handle === this) this.#fail(waiter, cause)
     for (const waiter of this.#admitted.toArray()) this.#fail(waiter, cause)
-    for (const connection of this.target.connections) if (connection.borrower === this) void connection.cancel()
+    for (const connection of this.databasePool.connections) if (connection.borrower === this) void connection.cancel()
   }
 
   #wait(): Promise<Connection> {
     return new Promise((resolve, reject) => {
       const expire = () => this.#fail(waiter, this.#timeoutOf(waiter))
       const timer = this.context.detached(() => setTimeout(expire, this.context.pool.acquireTimeoutMs))
-      const waiter: Waiter = { lane: this, timer, resolve, reject }
+      const waiter: Waiter = { handle: this, timer, resolve, reject }
       if (this.share.admitted >= this.limit) return this.share.queue.add(waiter)
       this.#admit(waiter)
-      this.server.consider(this.target)
+      this.server.consider(this.databasePool)
     })
   }
 
   #admit(waiter: Waiter): void {
     this.share.admitted++
     this.#admitted.add(waiter)
-    this.target.waiting++
-    this.target.claimants.add(this)
-    const idle = this.server.idle.take(this.target)
+    this.databasePool.waiting++
+    this.databasePool.claimants.add(this)
+    const idle = this.server.idle.take(this.databasePool)
     if (idle) this.serve(idle)
   }
 
-  /** Gives up one place in the share. Returns the target of the waiter that took it. */
-  #admitNext(): Target | undefined {
+  /** Gives up one place in the share. Returns the database pool of the waiter that took it. */
+  #admitNext(): DatabasePool | undefined {
     const { share } = this
     share.admitted--
     const next = share.queue.first
-    if (!next || share.admitted >= next.lane.limit) return undefined
+    if (!next || share.admitted >= next.handle.limit) return undefined
     share.queue.delete(next)
-    next.lane.#admit(next)
-    return next.lane.target
+    next.handle.#admit(next)
+    return next.handle.databasePool
   }
 
   #withdraw(waiter: Waiter): void {
     clearTimeout(waiter.timer)
     this.#admitted.delete(waiter)
-    this.target.waiting--
-    if (this.#admitted.size === 0) this.target.claimants.delete(this)
+    this.databasePool.waiting--
+    if (this.#admitted.size === 0) this.databasePool.claimants.delete(this)
   }
 
   #lend(connection: Connection): void {
@@ -165,27 +165,27 @@ export class Lane implements Claimant {
     if (this.share.queue.delete(waiter)) return
     this.#withdraw(waiter)
     const admitted = this.#admitNext()
-    this.server.consider(this.target)
+    this.server.consider(this.databasePool)
     if (admitted) this.server.consider(admitted)
   }
 
   #timeoutOf(waiter: Waiter): unknown {
     const { acquireTimeoutMs, maxConnections } = this.context.pool
-    const { target, share } = this
+    const { databasePool, share } = this
     const waitsForShare = share.queue.has(waiter) && share.inUse > 0
     const reason = waitsForShare
       ? `the tenant is using all of its ${this.limit} (limits.connections)`
-      : target.opening > 0 || target.failure
+      : databasePool.opening > 0 || databasePool.failure
         ? 'the server has not accepted a new one'
         : `all ${maxConnections} to the server are in use (pool.maxConnections)`
     return new WaitTimeout(`No connection came free within ${acquireTimeoutMs} ms: ${reason}.`, {
-      cause: target.failure?.cause,
+      cause: databasePool.failure?.cause,
     })
   }
 
   #publish(waiting: Promise<Connection>): void {
     const start = performance.now()
-    const event = { tenantId: this.share.tenantId, server: this.target.destination.server }
+    const event = { tenantId: this.share.tenantId, server: this.databasePool.destination.server }
     waiting.then(
       () => channels.connectionWait.publish({ ...event, durationMs: performance.now() - start }),
       (error: unknown) => channels.connectionWait.publish({ ...event, durationMs: performance.now() - start, error }),

@@ -2,14 +2,14 @@ import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
 import { ChurnWarning } from './churn-warning.js'
 import { Connection } from './connection.js'
-import type { Target } from './database-pool.js'
+import type { DatabasePool } from './database-pool.js'
 import { Failovers } from './failovers.js'
 import { IdleConnections } from './idle-connections.js'
-import { Queue } from './ordered-set.js'
+import { OrderedSet } from './ordered-set.js'
 import { Swaps } from './swaps.js'
 import { mustGiveWay } from './turns.js'
 
-/** At the cap, how long a target waits for one of its own connections before it closes another's. */
+/** At the cap, how long a database pool waits for one of its own connections before it closes another's. */
 const HOLD_OFF_MS = 10
 
 export interface PoolContext {
@@ -19,17 +19,17 @@ export interface PoolContext {
   detached<T>(fn: () => T): T
 }
 
-/** Keeps the connections to one Postgres server under the cap, and decides which target has them. */
-export class Server {
+/** Keeps the connections to one Postgres server under the cap, and decides which database pool has them. */
+export class ServerPool {
   /** Places under the cap that are taken, by connections that are opening and closing too. */
   open = 0
   readonly idle: IdleConnections
-  readonly failovers = new Failovers((target, connection) => this.discard(target, connection))
-  /** Targets that wait for a place. */
-  readonly #wanting = new Queue<Target>()
-  readonly #changing = new Map<Promise<void>, Target>()
+  readonly failovers = new Failovers((databasePool, connection) => this.discard(databasePool, connection))
+  /** Database pools that wait for a place. */
+  readonly #wanting = new OrderedSet<DatabasePool>()
+  readonly #changing = new Map<Promise<void>, DatabasePool>()
   readonly #connecting = new Set<Connection>()
-  /** The most places that one target's connects may hold, and that those of all hanging targets may. */
+  /** The most places that one database pool's connects may hold, and that those of all hanging database pools may. */
   readonly #connectLimit: number
   readonly #swaps: Swaps
   readonly #churn: ChurnWarning
@@ -39,114 +39,114 @@ export class Server {
 
   constructor(
     private readonly context: PoolContext,
-    private readonly onShrink: (target: Target) => void,
+    private readonly onShrink: (databasePool: DatabasePool) => void,
   ) {
     this.#connectLimit = Math.ceil(context.pool.maxConnections / 4)
     this.#swaps = new Swaps(context.pool.maxConnections, () => this.#dispatch())
     this.#churn = new ChurnWarning(context)
-    this.idle = new IdleConnections(context, (target, connection) => this.discard(target, connection))
+    this.idle = new IdleConnections(context, (databasePool, connection) => this.discard(databasePool, connection))
   }
 
-  /** Call after any change to what the target needs. */
-  consider(target: Target): void {
-    this.#queue(target)
+  /** Call after any change to what the database pool needs. */
+  consider(databasePool: DatabasePool): void {
+    this.#queue(databasePool)
     this.#dispatch()
   }
 
   /** Takes a connection back, or takes in a new one. */
-  release(target: Target, connection: Connection): void {
+  release(databasePool: DatabasePool, connection: Connection): void {
     const now = performance.now()
-    this.#wanting.sendToBack(target)
+    this.#wanting.sendToBack(databasePool)
     const next = this.#wanting.first
-    if (connection.lost || connection.retired || target.users === 0) {
-      this.discard(target, connection)
+    if (connection.lost || connection.retired || databasePool.users === 0) {
+      this.discard(databasePool, connection)
     } else if (
       next &&
-      next !== target &&
+      next !== databasePool &&
       this.#swaps.hasRoom &&
-      mustGiveWay(target, connection, next, now, this.context.pool)
+      mustGiveWay(databasePool, connection, next, now, this.context.pool)
     ) {
-      this.#connect(next, this.#close(target, connection))
-      this.consider(target)
-    } else if (target.claimants.first) {
+      this.#connect(next, this.#close(databasePool, connection))
+      this.consider(databasePool)
+    } else if (databasePool.claimants.first) {
       if (next?.connections.size) this.#wanting.sendToBack(next)
-      target.claimants.first.serve(connection)
-      this.#queue(target)
+      databasePool.claimants.first.serve(connection)
+      this.#queue(databasePool)
     } else {
-      this.idle.add(target, connection, now)
+      this.idle.add(databasePool, connection, now)
       // Not at once: its borrower's next statement is often a few promises away.
       if (next) this.#dispatchSoon()
     }
   }
 
-  discard(target: Target, connection: Connection): void {
+  discard(databasePool: DatabasePool, connection: Connection): void {
     // Discarding one connection can hand the place of another to a waiter, before a loop gets to it.
-    if (!target.connections.has(connection)) return
-    const freed = this.#close(target, connection).then(() => this.#free(target))
-    this.#track(target, freed)
-    this.consider(target)
+    if (!databasePool.connections.has(connection)) return
+    const freed = this.#close(databasePool, connection).then(() => this.#free(databasePool))
+    this.#track(databasePool, freed)
+    this.consider(databasePool)
   }
 
-  /** Closes the target's idle connections now, and its others when they come back. */
-  async retire(target: Target): Promise<void> {
-    for (const connection of target.connections) connection.retired = true
-    for (const connection of [...target.idle]) this.discard(target, connection)
-    await this.settled((changing) => changing === target)
+  /** Closes the database pool's idle connections now, and its others when they come back. */
+  async retire(databasePool: DatabasePool): Promise<void> {
+    for (const connection of databasePool.connections) connection.retired = true
+    for (const connection of [...databasePool.idle]) this.discard(databasePool, connection)
+    await this.settled((changing) => changing === databasePool)
   }
 
-  /** Resolves once the matching targets' connections have finished opening and closing. */
-  async settled(matches: (target: Target) => boolean): Promise<void> {
+  /** Resolves once the matching database pools' connections have finished opening and closing. */
+  async settled(matches: (databasePool: DatabasePool) => boolean): Promise<void> {
     for (;;) {
-      const changes = [...this.#changing].filter(([, target]) => matches(target))
+      const changes = [...this.#changing].filter(([, databasePool]) => matches(databasePool))
       if (changes.length === 0) return
       await Promise.all(changes.map(([change]) => change))
     }
   }
 
-  async close(targets: Target[]): Promise<void> {
+  async close(databasePools: DatabasePool[]): Promise<void> {
     this.#closed = true
     for (const connection of this.#connecting) void connection.close()
-    for (const target of targets) {
-      this.#queue(target)
-      for (const connection of [...target.connections]) this.discard(target, connection)
+    for (const databasePool of databasePools) {
+      this.#queue(databasePool)
+      for (const connection of [...databasePool.connections]) this.discard(databasePool, connection)
     }
     await this.settled(() => true)
   }
 
-  #queue(target: Target): void {
-    // Until a target has answered, it may hang, so it gets one place to find out.
-    const mostOpening = target.connections.size === 0 || target.failure ? 1 : this.#connectLimit
-    if (this.#closed || target.waiting <= target.opening || target.opening >= mostOpening) {
-      this.#wanting.delete(target)
-      target.stopTimer()
-      if (target.waiting === 0) target.hasHeldOff = false
-    } else if (!this.#wanting.has(target) && !target.timer) {
+  #queue(databasePool: DatabasePool): void {
+    // Until a database pool has answered, it may hang, so it gets one place to find out.
+    const mostOpening = databasePool.connections.size === 0 || databasePool.failure ? 1 : this.#connectLimit
+    if (this.#closed || databasePool.waiting <= databasePool.opening || databasePool.opening >= mostOpening) {
+      this.#wanting.delete(databasePool)
+      databasePool.stopTimer()
+      if (databasePool.waiting === 0) databasePool.hasHeldOff = false
+    } else if (!this.#wanting.has(databasePool) && !databasePool.timer) {
       const crowded = this.open >= this.context.pool.maxConnections
-      const holdOff = crowded && target.connections.size > 0 && !target.hasHeldOff ? HOLD_OFF_MS : 0
-      const delay = Math.max(holdOff, target.backOffLeft)
+      const holdOff = crowded && databasePool.connections.size > 0 && !databasePool.hasHeldOff ? HOLD_OFF_MS : 0
+      const delay = Math.max(holdOff, databasePool.backOffLeft)
       if (delay > 0) {
-        target.timer = this.context.detached(() => setTimeout(() => this.#resume(target), delay))
+        databasePool.timer = this.context.detached(() => setTimeout(() => this.#resume(databasePool), delay))
       } else {
-        target.wantingSince = performance.now()
-        this.#wanting.add(target)
+        databasePool.wantingSince = performance.now()
+        this.#wanting.add(databasePool)
       }
     }
   }
 
-  #resume(target: Target): void {
-    target.stopTimer()
-    target.hasHeldOff = true
-    this.consider(target)
+  #resume(databasePool: DatabasePool): void {
+    databasePool.stopTimer()
+    databasePool.hasHeldOff = true
+    this.consider(databasePool)
   }
 
   #dispatch(): void {
-    for (let target = this.#wanting.first; target; target = this.#wanting.first) {
+    for (let databasePool = this.#wanting.first; databasePool; databasePool = this.#wanting.first) {
       const oldest = this.idle.oldest
       if (this.open < this.context.pool.maxConnections) {
         this.open++
-        this.#connect(target)
+        this.#connect(databasePool)
       } else if (oldest && this.#swaps.hasRoom) {
-        this.#connect(target, this.#close(oldest.target, oldest.connection))
+        this.#connect(databasePool, this.#close(oldest.databasePool, oldest.connection))
       } else {
         return
       }
@@ -163,88 +163,88 @@ export class Server {
   }
 
   /** Opens a connection in a place that is already counted, once its last holder has `vacated` it. */
-  #connect(target: Target, vacated?: Promise<void>): void {
-    target.opening++
-    this.#wanting.delete(target)
-    this.#queue(target)
+  #connect(databasePool: DatabasePool, vacated?: Promise<void>): void {
+    databasePool.opening++
+    this.#wanting.delete(databasePool)
+    this.#queue(databasePool)
     this.context.detached(() => {
-      const opening = this.#open(target, vacated)
+      const opening = this.#open(databasePool, vacated)
       if (vacated) this.#swaps.add(opening)
-      this.#track(target, opening)
-      if (vacated) this.#churn.countSwap(target.destination.server)
+      this.#track(databasePool, opening)
+      if (vacated) this.#churn.countSwap(databasePool.destination.server)
     })
   }
 
-  async #open(target: Target, vacated: Promise<void> | undefined): Promise<void> {
+  async #open(databasePool: DatabasePool, vacated: Promise<void> | undefined): Promise<void> {
     await vacated
-    const hangs = target.hangs
+    const hangs = databasePool.hangs
     const isRefused = hangs && this.#hangingConnects >= this.#connectLimit
-    if (this.#closed || target.waiting === 0 || isRefused) {
-      target.opening--
-      if (isRefused) this.#fail(target, target.failure?.cause)
-      return this.#free(target)
+    if (this.#closed || databasePool.waiting === 0 || isRefused) {
+      databasePool.opening--
+      if (isRefused) this.#fail(databasePool, databasePool.failure?.cause)
+      return this.#free(databasePool)
     }
 
     let connection: Connection | undefined
     if (hangs) this.#hangingConnects++
     try {
-      connection = new Connection(target.destination.options(), (lost) => this.#onLost(target, lost))
+      connection = new Connection(databasePool.destination.options(), (lost) => this.#onLost(databasePool, lost))
       this.#connecting.add(connection)
-      target.destination.setUp?.(connection.sql)
+      databasePool.destination.setUp?.(connection.sql)
       await connection.open(this.context.pool.acquireTimeoutMs)
     } catch (cause) {
-      target.opening--
-      if (!this.#closed) this.#report(target, cause)
-      this.#fail(target, cause)
+      databasePool.opening--
+      if (!this.#closed) this.#report(databasePool, cause)
+      this.#fail(databasePool, cause)
       await connection?.close()
-      return this.#free(target)
+      return this.#free(databasePool)
     } finally {
       if (hangs) this.#hangingConnects--
       if (connection) this.#connecting.delete(connection)
     }
-    target.opening--
-    target.failure = undefined
-    target.connections.add(connection)
+    databasePool.opening--
+    databasePool.failure = undefined
+    databasePool.connections.add(connection)
     connection.retired = this.#closed
-    this.failovers.opened(target, connection)
-    this.release(target, connection)
-    this.consider(target)
+    this.failovers.opened(databasePool, connection)
+    this.release(databasePool, connection)
+    this.consider(databasePool)
   }
 
-  #report({ destination: { server, database, use } }: Target, err: unknown): void {
+  #report({ destination: { server, database, use } }: DatabasePool, err: unknown): void {
     // The caller of a one-off connection reports the failure in its own terms.
     if (use !== 'once') this.context.log.error({ err, server, database }, 'Could not connect to the database')
   }
 
-  #fail(target: Target, cause: unknown): void {
-    target.backOff(cause)
-    this.#wanting.delete(target)
-    if (target.isDown) target.failWaiters(cause)
+  #fail(databasePool: DatabasePool, cause: unknown): void {
+    databasePool.backOff(cause)
+    this.#wanting.delete(databasePool)
+    if (databasePool.isDown) databasePool.failWaiters(cause)
     // The server's own limit is below the cap, and one of our idle connections is the only room that we can make.
-    const spare = target.foundServerFull ? this.idle.oldest : undefined
-    if (spare) this.discard(spare.target, spare.connection)
+    const spare = databasePool.foundServerFull ? this.idle.oldest : undefined
+    if (spare) this.discard(spare.databasePool, spare.connection)
   }
 
-  #onLost(target: Target, connection: Connection): void {
-    if (target.idle.includes(connection)) this.discard(target, connection)
+  #onLost(databasePool: DatabasePool, connection: Connection): void {
+    if (databasePool.idle.includes(connection)) this.discard(databasePool, connection)
   }
 
-  #close(target: Target, connection: Connection): Promise<void> {
-    this.idle.delete(target, connection)
-    target.connections.delete(connection)
-    const closed = this.context.detached(() => connection.close().then(() => this.onShrink(target)))
-    this.#track(target, closed)
+  #close(databasePool: DatabasePool, connection: Connection): Promise<void> {
+    this.idle.delete(databasePool, connection)
+    databasePool.connections.delete(connection)
+    const closed = this.context.detached(() => connection.close().then(() => this.onShrink(databasePool)))
+    this.#track(databasePool, closed)
     return closed
   }
 
-  #free(target: Target): void {
+  #free(databasePool: DatabasePool): void {
     this.open--
-    this.consider(target)
-    this.onShrink(target)
+    this.consider(databasePool)
+    this.onShrink(databasePool)
   }
 
-  #track(target: Target, change: Promise<void>): void {
+  #track(databasePool: DatabasePool, change: Promise<void>): void {
     const tracked: Promise<void> = change.then(() => void this.#changing.delete(tracked))
-    this.#changing.set(tracked, target)
+    this.#changing.set(tracked, databasePool)
   }
 }

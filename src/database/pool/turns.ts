@@ -1,16 +1,22 @@
 import type { PoolConfig } from '../../config/types.js'
 import type { Connection } from './connection.js'
-import type { Target } from './database-pool.js'
+import type { DatabasePool } from './database-pool.js'
 
 const LONGEST_TURN_MS = 50
-/** No target is passed over, and no new connection is kept from it, for more turns than this. */
+/** No database pool is passed over, and no new connection is kept from it, for more turns than this. */
 const MOST_TURNS = 10
 
 /**
- * Whether a connection that has come back is closed to make room for `next`, the first target that waits for a place.
+ * Whether a connection that has come back is closed to make room for `next`, the first database pool that waits for a place.
  * Connecting costs far more than a query, so reuse is preferred, but only for a bounded time.
  */
-export function mustGiveWay(own: Target, connection: Connection, next: Target, now: number, pool: PoolConfig): boolean {
+export function mustGiveWay(
+  own: DatabasePool,
+  connection: Connection,
+  next: DatabasePool,
+  now: number,
+  pool: PoolConfig,
+): boolean {
   const turn = Math.min(LONGEST_TURN_MS, pool.acquireTimeoutMs / (2 * MOST_TURNS))
   if (now - connection.openedAt < turn * Math.min(tenantsOf(own), MOST_TURNS)) return false
 
@@ -21,6 +27,6 @@ export function mustGiveWay(own: Target, connection: Connection, next: Target, n
   return evensOut || waited >= turn * MOST_TURNS
 }
 
-function tenantsOf(target: Target): number {
-  return Math.max(1, target.claimants.size)
+function tenantsOf(databasePool: DatabasePool): number {
+  return Math.max(1, databasePool.claimants.size)
 }

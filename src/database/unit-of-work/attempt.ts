@@ -1,7 +1,7 @@
 import { codeOf, rolledBack } from '../failures.js'
 import type { UnitOfWorkOptions } from '../types.js'
 import type { Transaction } from './transaction.js'
-import { Level } from './transaction-frame.js'
+import { TransactionFrame } from './transaction-frame.js'
 
 const QUERY_CANCELLED = '57014'
 const DEFAULT_TIMEOUT_MS = 60_000
@@ -10,9 +10,9 @@ const ROLLBACK_GRACE_MS = 1000
 /** Longer for a savepoint, because closing the connection also ends the units around it. */
 const SAVEPOINT_GRACE_MS = 2000
 
-/** One run of a function in a new level, which it commits or rolls back. It owns the level's deadline. */
+/** One run of a function in a new frame, which it commits or rolls back. It owns the frame's deadline. */
 export class Attempt {
-  readonly level: Level
+  readonly frame: TransactionFrame
   readonly #timeoutMs: number | undefined
   #timer: NodeJS.Timeout | undefined
   #interruption: Error | undefined
@@ -20,13 +20,13 @@ export class Attempt {
 
   constructor(
     transaction: Transaction,
-    parent: Level | undefined,
+    parent: TransactionFrame | undefined,
     isOutermost: boolean,
     { isolationLevel, readOnly, timeoutMs }: UnitOfWorkOptions,
     private readonly detached: <T>(fn: () => T) => T,
   ) {
     this.#timeoutMs = timeoutMs ?? (isOutermost ? DEFAULT_TIMEOUT_MS : undefined)
-    this.level = new Level(transaction, parent, {
+    this.frame = new TransactionFrame(transaction, parent, {
       isolationLevel: isOutermost ? isolationLevel : parent?.options.isolationLevel,
       readOnly,
       isOutermost,
@@ -35,37 +35,37 @@ export class Attempt {
   }
 
   async run<T>(fn: () => Promise<T>): Promise<T> {
-    const { level } = this
-    level.parent?.inner.start()
+    const { frame } = this
+    frame.parent?.inner.start()
     try {
       return await new Promise<T>((resolve, reject) => {
         this.#onInterrupt = reject
-        fn().then((value) => level.commit().then(() => resolve(value), reject), reject)
+        fn().then((value) => frame.commit().then(() => resolve(value), reject), reject)
       })
     } catch (thrown) {
       const error = this.#interruption && codeOf(thrown) === QUERY_CANCELLED ? this.#interruption : thrown
-      await level.rollback(error)
+      await frame.rollback(error)
       throw error
     } finally {
       this.#onInterrupt = undefined
       clearTimeout(this.#timer)
-      level.parent?.inner.end()
+      frame.parent?.inner.end()
     }
   }
 
   /** Cancels the running statement, and ends the run without waiting for its function. */
   interrupt(error: Error): void {
-    const { level } = this
+    const { frame } = this
     if (this.#interruption || !this.#onInterrupt) return
     this.#interruption = error
-    level.doom(error)
-    if (level.hasTransaction) level.transaction.cancel()
+    frame.doom(error)
+    if (frame.hasTransaction) frame.transaction.cancel()
     // Only the server can say what became of a commit that is on its way.
-    if (!level.isCommitting) this.#onInterrupt(error)
-    if (!level.hasTransaction) return
+    if (!frame.isCommitting) this.#onInterrupt(error)
+    if (!frame.hasTransaction) return
     clearTimeout(this.#timer)
-    const graceMs = level.parent ? SAVEPOINT_GRACE_MS : ROLLBACK_GRACE_MS
-    this.#timer = this.detached(() => setTimeout(() => level.transaction.sever(), graceMs))
+    const graceMs = frame.parent ? SAVEPOINT_GRACE_MS : ROLLBACK_GRACE_MS
+    this.#timer = this.detached(() => setTimeout(() => frame.transaction.sever(), graceMs))
   }
 
   #startClock(): void {

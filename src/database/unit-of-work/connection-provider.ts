@@ -3,17 +3,17 @@ import { isOwnError } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { Tenant } from '../../tenants/tenant.js'
 import { unavailable, WaitTimeout } from '../failures.js'
-import { Binding } from '../isolation/isolation-settings.js'
+import { IsolationSettings } from '../isolation/isolation-settings.js'
 import type { IsolationVerdicts } from '../isolation/isolation-verdicts.js'
 import type { Connection } from '../pool/connection.js'
-import type { Pools } from '../pool/connection-pools.js'
+import type { ConnectionPools } from '../pool/connection-pools.js'
 import type { Destinations } from '../pool/destinations.js'
-import type { Lane } from '../pool/pool-handle.js'
+import type { PoolHandle } from '../pool/pool-handle.js'
 import type { Statement } from '../statements/statement.js'
 import { Activity } from './activity.js'
 
-export interface LinkContext {
-  readonly pools: Pools
+export interface ProviderContext {
+  readonly pools: ConnectionPools
   readonly destinations: Destinations
   readonly verdicts: IsolationVerdicts
   readonly log: Logger
@@ -21,11 +21,11 @@ export interface LinkContext {
 }
 
 /** A tenant's way to one database. It lends a connection only once the tenant's isolation has been checked. */
-export class Link {
-  readonly binding: Binding
+export class ConnectionProvider {
+  readonly binding: IsolationSettings
   /** The statements and units that `close` waits for. */
   readonly activity = new Activity()
-  #lane: Lane | undefined
+  #handle: PoolHandle | undefined
   /** The edition of the verdicts under which the isolation passed. */
   #checked = -1
   #interruption: Error | undefined
@@ -34,14 +34,14 @@ export class Link {
     readonly record: TenantRecord,
     readonly tenant: Tenant,
     readonly url: string,
-    private readonly context: LinkContext,
+    private readonly context: ProviderContext,
   ) {
-    this.binding = new Binding(record, context.prepare)
+    this.binding = new IsolationSettings(record, context.prepare)
   }
 
   /** Runs a statement on its own. */
   send(statement: Statement): Promise<unknown> {
-    const idle = this.#checked === this.context.verdicts.edition ? this.#lane?.take() : undefined
+    const idle = this.#checked === this.context.verdicts.edition ? this.#handle?.take() : undefined
     this.activity.start()
     if (idle) return this.#sendOn(idle, statement)
     return this.acquire().then(
@@ -57,15 +57,15 @@ export class Link {
     const { pools, destinations, verdicts } = this.context
     const { id, limits } = this.record
     if (this.#interruption) throw this.#interruption
-    this.#lane ??= pools.openLane(id, limits.connections, destinations.forTenant(this.tenant, this.url))
+    this.#handle ??= pools.openHandle(id, limits.connections, destinations.forTenant(this.tenant, this.url))
     let connection: Connection | undefined
-    // A unit that has rolled back leaves its wait behind, and the lane must not close under that.
+    // A unit that has rolled back leaves its wait behind, and the handle must not close under that.
     this.activity.start()
     try {
       const { edition } = verdicts
       connection = await (this.#checked === edition
-        ? this.#lane.acquire()
-        : verdicts.acquire(this.#lane, this.record, this.url))
+        ? this.#handle.acquire()
+        : verdicts.acquire(this.#handle, this.record, this.url))
       this.#checked = edition
       if (this.#interruption) throw this.#interruption
       return connection
@@ -81,12 +81,12 @@ export class Link {
   }
 
   release(connection: Connection): void {
-    this.#lane?.release(connection)
+    this.#handle?.release(connection)
   }
 
   /** The error to give the caller for one that came from the driver. */
   explain(connection: Connection, error: unknown): unknown {
-    this.#lane?.noteFailure(connection, error, this.url === this.record.connectionString)
+    this.#handle?.noteFailure(connection, error, this.url === this.record.connectionString)
     if (!connection.lost) return error
     this.context.log.error({ err: error, tenantId: this.record.id }, 'Lost the connection to the database')
     return unavailable(this.record.id, error)
@@ -96,12 +96,12 @@ export class Link {
   interrupt(error: Error): void {
     this.#interruption = error
     this.#checked = -1
-    this.#lane?.interrupt(error)
+    this.#handle?.interrupt(error)
   }
 
   async close(): Promise<void> {
     await this.activity.idle()
-    if (this.#lane) await this.context.pools.closeLane(this.#lane)
+    if (this.#handle) await this.context.pools.closeHandle(this.#handle)
   }
 
   #sendOn(connection: Connection, statement: Statement): Promise<unknown> {

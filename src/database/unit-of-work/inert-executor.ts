@@ -1,8 +1,8 @@
 import { ScopeClosed } from '../../errors.js'
-import type { Sender } from './query-executor.js'
+import type { QueryExecutor } from './query-executor.js'
 
 /** Sends nothing. Its work stays pending, so that a query which nobody awaits can't be an unhandled rejection. */
-export class InertSender implements Sender {
+export class InertExecutor implements QueryExecutor {
   #closed = false
 
   send(): Promise<never> {

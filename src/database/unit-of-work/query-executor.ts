@@ -1,15 +1,19 @@
 import type { DriverOptions, UnitOfWorkOptions } from '../types.js'
-import type { Level } from './transaction-frame.js'
+import type { TransactionFrame } from './transaction-frame.js'
 
 export interface TransactionOptions extends UnitOfWorkOptions {
   deferrable?: boolean
 }
 
-/** Where a drizzle context sends its work. `bound` is the level of a `tx`; without it, async context decides. */
-export interface Sender {
+/** Where a drizzle context sends its work. `bound` is the frame of a `tx`; without it, async context decides. */
+export interface QueryExecutor {
   /** Never throws: it rejects. `prepare` says that the application called `.prepare(name)`. */
-  send(text: string, params: unknown[], arrays: boolean, bound?: Level, prepare?: boolean): Promise<unknown>
-  run<T>(fn: (level: Level) => T | PromiseLike<T>, options: TransactionOptions, bound?: Level): Promise<T>
+  send(text: string, params: unknown[], arrays: boolean, bound?: TransactionFrame, prepare?: boolean): Promise<unknown>
+  run<T>(
+    fn: (frame: TransactionFrame) => T | PromiseLike<T>,
+    options: TransactionOptions,
+    bound?: TransactionFrame,
+  ): Promise<T>
   /** The `transform` of its connections, by which `$client` writes names and `undefined`. */
   transform?(): DriverOptions['transform']
   afterCommit(fn: () => unknown): void

@@ -1,11 +1,11 @@
 import { ConfigInvalid } from '../../errors.js'
-import { Link, type LinkContext } from './connection-provider.js'
+import { ConnectionProvider, type ProviderContext } from './connection-provider.js'
 import { Transaction } from './transaction.js'
-import { Level, type Unit } from './transaction-frame.js'
+import { TransactionFrame, type Unit } from './transaction-frame.js'
 
 interface Pin {
-  link: Link
-  root: Level
+  provider: ConnectionProvider
+  root: TransactionFrame
 }
 
 /** `withRollback`: while it is open, each tenant's work on a database goes into one transaction that never commits. */
@@ -13,7 +13,7 @@ export class Sandbox {
   #pinned: Map<string, Pin> | undefined
   #isRunning = false
 
-  constructor(private readonly context: LinkContext) {}
+  constructor(private readonly context: ProviderContext) {}
 
   get isOpen(): boolean {
     return this.#pinned !== undefined
@@ -33,46 +33,46 @@ export class Sandbox {
     } finally {
       this.#pinned = undefined
       await Promise.all(
-        [...pinned.values()].map(async ({ link, root }) => {
+        [...pinned.values()].map(async ({ provider, root }) => {
           root.transaction.cancel()
           await root.rollback(undefined)
-          await link.close()
+          await provider.close()
         }),
       )
       this.#isRunning = false
     }
   }
 
-  /** The level in which an outermost unit becomes a savepoint, if any. `caller` is what its async context carries. */
-  hostFor(link: Link, caller: Unit | undefined): Level | undefined {
-    const ancestries = Array.from(caller?.levels.values() ?? [], ancestryOf)
+  /** The frame in which an outermost unit becomes a savepoint, if any. `caller` is what its async context carries. */
+  hostFor(provider: ConnectionProvider, caller: Unit | undefined): TransactionFrame | undefined {
+    const ancestries = Array.from(caller?.frames.values() ?? [], ancestryOf)
     // Work left over from a sandbox that has ended must not run for real.
     for (const [root] of ancestries) if (root && !root.options.isOutermost) root.assertSound()
     if (!this.#pinned) return undefined
 
-    const root = this.#pin(this.#pinned, link)
+    const root = this.#pin(this.#pinned, provider)
     // A unit that is still open has the turn, and may be waiting for this one.
-    const open = ancestries.filter(([first]) => first === root).map((levels) => levels.filter(isOpen))
+    const open = ancestries.filter(([first]) => first === root).map((frames) => frames.filter(isOpen))
     return open.sort((a, b) => b.length - a.length)[0]?.at(-1) ?? root
   }
 
-  #pin(pinned: Map<string, Pin>, { record, tenant, url }: Link): Level {
+  #pin(pinned: Map<string, Pin>, { record, tenant, url }: ConnectionProvider): TransactionFrame {
     const key = JSON.stringify([record.id, url, record.isolation, record.schemaName])
     const known = pinned.get(key)
     if (known) return known.root
-    // A link of its own, because the tenant's container may be evicted before the sandbox ends.
-    const link = new Link(record, tenant, url, this.context)
-    const root = new Level(new Transaction(link, 'begin', false), undefined, { isOutermost: false })
-    pinned.set(key, { link, root })
+    // A provider of its own, because the tenant's container may be evicted before the sandbox ends.
+    const provider = new ConnectionProvider(record, tenant, url, this.context)
+    const root = new TransactionFrame(new Transaction(provider, 'begin', false), undefined, { isOutermost: false })
+    pinned.set(key, { provider, root })
     return root
   }
 }
 
-/** From the transaction down to `level`. */
-function ancestryOf(level: Level): Level[] {
-  return level.parent ? [...ancestryOf(level.parent), level] : [level]
+/** From the transaction down to `frame`. */
+function ancestryOf(frame: TransactionFrame): TransactionFrame[] {
+  return frame.parent ? [...ancestryOf(frame.parent), frame] : [frame]
 }
 
-function isOpen(level: Level): boolean {
-  return level.state === 'open'
+function isOpen(frame: TransactionFrame): boolean {
+  return frame.state === 'open'
 }

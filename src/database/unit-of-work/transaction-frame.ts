@@ -1,5 +1,5 @@
+import { SerialQueue } from '../../serial-queue.js'
 import { rolledBack } from '../failures.js'
-import { Serial } from '../serial.js'
 import type { Statement } from '../statements/statement.js'
 import type { UnitOfWorkOptions } from '../types.js'
 import { Activity } from './activity.js'
@@ -7,13 +7,13 @@ import type { Transaction } from './transaction.js'
 
 /** What async context carries for a tenant. */
 export interface Unit {
-  /** The innermost level of each of its drizzle contexts. */
-  readonly levels: ReadonlyMap<object, Level>
+  /** The innermost frame of each of its drizzle contexts. */
+  readonly frames: ReadonlyMap<object, TransactionFrame>
   /** The same for all that runs under one attempt of the first unit in this context, however deep. */
   readonly origin: object
 }
 
-export interface LevelOptions extends Pick<UnitOfWorkOptions, 'isolationLevel' | 'readOnly'> {
+export interface FrameOptions extends Pick<UnitOfWorkOptions, 'isolationLevel' | 'readOnly'> {
   /** The application takes its end for a commit, even if it is a savepoint, as it is under `withRollback`. */
   readonly isOutermost: boolean
   /** Called whenever it waits for something while it holds a connection. */
@@ -29,10 +29,10 @@ const CHECK_CONSTRAINTS: Statement = {
 }
 
 /**
- * One level of a unit of work: a transaction, or a savepoint in one. Savepoints form a stack, so from its first
+ * One frame of a unit of work: a transaction, or a savepoint in one. Savepoints form a stack, so from its first
  * statement to its end a savepoint has its parent's turn: rolling it back can undo no statement but its own.
  */
-export class Level {
+export class TransactionFrame {
   state: 'open' | 'ending' | 'committed' | 'rolled back' = 'open'
   /** Its commit is on its way to the server. */
   isCommitting = false
@@ -41,7 +41,7 @@ export class Level {
   readonly inner = new Activity()
   /** Resolves when it has committed or rolled back. */
   readonly ended: Promise<void>
-  readonly #turns = new Serial()
+  readonly #turns = new SerialQueue()
   #markEnded = () => {}
   #doom: { cause: unknown } | undefined
   #opening: Promise<void> | undefined
@@ -49,15 +49,15 @@ export class Level {
 
   constructor(
     readonly transaction: Transaction,
-    readonly parent: Level | undefined,
-    readonly options: LevelOptions,
+    readonly parent: TransactionFrame | undefined,
+    readonly options: FrameOptions,
   ) {
     this.ended = new Promise((resolve) => {
       this.#markEnded = resolve
     })
   }
 
-  /** Whatever the transaction is running is this level's, or that of a savepoint in it. */
+  /** Whatever the transaction is running is this frame's, or that of a savepoint in it. */
   get hasTransaction(): boolean {
     return !this.parent || this.#savepoint !== undefined
   }
@@ -76,7 +76,7 @@ export class Level {
   }
 
   /** Runs a unit that is part of this one. */
-  async join<T>(fn: (level: Level) => Promise<T>): Promise<T> {
+  async join<T>(fn: (frame: TransactionFrame) => Promise<T>): Promise<T> {
     this.inner.start()
     try {
       return await fn(this)
@@ -150,7 +150,7 @@ export class Level {
     if (this.parent) this.parent.#markBusy()
   }
 
-  #open(parent: Level): Promise<void> {
+  #open(parent: TransactionFrame): Promise<void> {
     this.#opening ??= new Promise((resolve, reject) => {
       // Under withRollback the turn may be a unit's that waits for this one, and only a timeout ends that.
       if (this.options.isOutermost) this.options.onBusy?.()

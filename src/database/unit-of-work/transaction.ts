@@ -1,14 +1,14 @@
 import { TenantUnavailable, withCause } from '../../errors.js'
+import { SerialQueue } from '../../serial-queue.js'
 import { rolledBack, WaitTimeout } from '../failures.js'
 import { resultOf } from '../isolation/isolation-settings.js'
 import type { Connection } from '../pool/connection.js'
-import { Serial } from '../serial.js'
 import type { Statement } from '../statements/statement.js'
-import type { Link } from './connection-provider.js'
+import type { ConnectionProvider } from './connection-provider.js'
 
 /** A transaction on the server. It takes its connection, and begins, with the first thing that is sent. */
 export class Transaction {
-  readonly #serial = new Serial()
+  readonly #serial = new SerialQueue()
   #connection: Connection | undefined
   #begun = false
   /** Why nothing more can be sent. */
@@ -16,7 +16,7 @@ export class Transaction {
   #savepoints = 0
 
   constructor(
-    private readonly link: Link,
+    private readonly provider: ConnectionProvider,
     private readonly begin: string,
     /** It was started by code that holds another connection of the tenant. */
     private readonly isInsideAnother: boolean,
@@ -56,14 +56,15 @@ export class Transaction {
       const connection = this.#connection
       if (this.#failure) throw this.#failure.error
       if (!connection || !this.#begun) return this.#end()
-      if (connection.lost) throw this.link.explain(connection, new Error('The connection closed before the commit.'))
+      if (connection.lost)
+        throw this.provider.explain(connection, new Error('The connection closed before the commit.'))
       try {
         const commit = connection.sql.unsafe('commit')
         connection.running = commit
         // The server answers the commit of an aborted transaction with a rollback, and no error.
         if ((await commit).command !== 'COMMIT') throw rolledBack('a statement in it failed')
       } catch (error) {
-        throw connection.lost ? this.#unknownOutcome(this.link.explain(connection, error)) : error
+        throw connection.lost ? this.#unknownOutcome(this.provider.explain(connection, error)) : error
       }
       this.#end()
     })
@@ -93,10 +94,10 @@ export class Transaction {
 
   async #connect(): Promise<Connection> {
     if (!this.#failure && !this.#connection) {
-      const connection = await this.link.acquire().catch((error: unknown) => {
+      const connection = await this.provider.acquire().catch((error: unknown) => {
         this.#failure ??= { error: this.#explainWait(error) }
       })
-      if (connection && this.#failure) this.link.release(connection)
+      if (connection && this.#failure) this.provider.release(connection)
       else if (connection) this.#connection = connection
     }
     if (this.#failure || !this.#connection) throw this.#failure?.error
@@ -104,13 +105,13 @@ export class Transaction {
   }
 
   async #exchange(connection: Connection, commands: readonly string[], statement?: Statement) {
-    const { binding } = this.link
+    const { binding } = this.provider
     const all = this.#begun ? commands : [this.begin, ...binding.settings, ...commands]
     this.#begun = true
     try {
       return await binding.sendAfter(connection, all, statement)
     } catch (error) {
-      const explained = this.link.explain(connection, error)
+      const explained = this.provider.explain(connection, error)
       if (connection.lost) this.#failure ??= { error: explained }
       throw explained
     } finally {
@@ -119,7 +120,7 @@ export class Transaction {
   }
 
   #end(): void {
-    if (this.#connection) this.link.release(this.#connection)
+    if (this.#connection) this.provider.release(this.#connection)
     this.#connection = undefined
     this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
   }
@@ -132,7 +133,7 @@ export class Transaction {
   }
 
   #unknownOutcome(cause: unknown): Error {
-    const message = `The database of tenant "${this.link.record.id}" went away during a commit, so the changes may or may not have been saved.`
+    const message = `The database of tenant "${this.provider.record.id}" went away during a commit, so the changes may or may not have been saved.`
     return withCause(new TenantUnavailable(message), cause)
   }
 }

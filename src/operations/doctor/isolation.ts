@@ -7,7 +7,7 @@ import type { Databases } from '../../database/types.js'
 import { explain } from '../failures.js'
 import { crossingKeys } from '../migrations/row-keys.js'
 import { asOwner } from '../places/connection.js'
-import { groupBy, type Target } from '../places/migration-target.js'
+import { groupBy, type MigrationTarget } from '../places/migration-target.js'
 import { IS_BOUND, IS_TENANT_SCHEMA } from '../places/row-security.js'
 import { findMisspellings, unreadProblem } from '../provisioning/row-spelling.js'
 import { type Finding, idsOf } from './finding.js'
@@ -43,7 +43,7 @@ export async function isolationFindings(sql: Sql, records: readonly TenantRecord
 }
 
 /** Rows that a `row` tenant does not see, because they spell its id in another case. */
-export async function spellingFindings(databases: Databases, { record, records }: Target): Promise<Finding[]> {
+export async function spellingFindings(databases: Databases, { record, records }: MigrationTarget): Promise<Finding[]> {
   if (record.isolation !== 'row') return []
   try {
     const { misspellings, unread } = await asOwner(databases, record, (sql) => findMisspellings(sql, records, records))

@@ -1,5 +1,5 @@
 import type { Queries } from '../places/connection.js'
-import type { Target } from '../places/migration-target.js'
+import type { MigrationTarget } from '../places/migration-target.js'
 import { IS_BOUND } from '../places/row-security.js'
 import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
 
@@ -11,7 +11,7 @@ interface Area {
   forces: boolean
 }
 
-function areasOf(targets: readonly Target[], otherSchemas: readonly string[]): string {
+function areasOf(targets: readonly MigrationTarget[], otherSchemas: readonly string[]): string {
   const areas = targets.flatMap(({ record, roles, besideRows }, target): Area[] => {
     if (roles.length === 0 && !besideRows) return []
     const { schemaName, sharedSchemas } = record
@@ -37,7 +37,11 @@ const AREAS = `area as materialized (
 )`
 
 /** The relations that a target has now, for `missingAccess` to tell new ones by. */
-export async function relationsOf(tx: Queries, target: Target, otherSchemas: readonly string[]): Promise<string[]> {
+export async function relationsOf(
+  tx: Queries,
+  target: MigrationTarget,
+  otherSchemas: readonly string[],
+): Promise<string[]> {
   const areas = areasOf([target], otherSchemas)
   if (areas === '[]') return []
   const rows = await tx.unsafe<{ oid: string }[]>(`with ${AREAS} select oid::text as oid from relation`, [areas])
@@ -52,7 +56,7 @@ export async function relationsOf(tx: Queries, target: Target, otherSchemas: rea
  */
 export async function missingAccess(
   sql: Queries,
-  targets: readonly Target[],
+  targets: readonly MigrationTarget[],
   otherSchemas: readonly string[],
   before?: readonly string[],
 ): Promise<string[][]> {

@@ -3,7 +3,7 @@ import { quoteName } from '../../sql/quoting.js'
 import { redirect } from '../../sql/redirects.js'
 import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from '../failures.js'
 import { inTransaction } from '../places/connection.js'
-import type { Target } from '../places/migration-target.js'
+import type { MigrationTarget } from '../places/migration-target.js'
 import { liftRowSecurity, setTenant } from '../places/row-security.js'
 import { missingAccess, relationsOf } from './access.js'
 import {
@@ -28,7 +28,7 @@ const DUPLICATE = ['42710', '23505']
 /** Makes the target's schema and ledger if they are missing, and mends its access. `also` joins that transaction. */
 export function settle(
   sql: Sql,
-  target: Target,
+  target: MigrationTarget,
   files: readonly MigrationFile[],
   also: (tx: TransactionSql) => Promise<void>,
 ): Promise<void> {
@@ -46,7 +46,7 @@ export function settle(
 /** Applies a file to a settled target, in one transaction. Gives `false` if another run got there first. */
 export async function applyFile(
   sql: Sql,
-  target: Target,
+  target: MigrationTarget,
   file: MigrationFile,
   files: readonly MigrationFile[],
 ): Promise<boolean> {
@@ -64,7 +64,7 @@ export async function applyFile(
 
 async function apply(
   tx: TransactionSql,
-  target: Target,
+  target: MigrationTarget,
   file: MigrationFile,
   files: readonly MigrationFile[],
   lifts: (table: { name: string }) => boolean,
@@ -118,7 +118,7 @@ const isShared = ({ kind }: Statement) => kind === 'shared' || kind === 'extensi
 /** Whether this target is the first in its database to reach the file, and so runs its shared statements. */
 async function claimShared(
   tx: TransactionSql,
-  { record }: Target,
+  { record }: MigrationTarget,
   file: MigrationFile,
   files: readonly MigrationFile[],
 ): Promise<boolean> {
@@ -149,7 +149,12 @@ async function run(tx: TransactionSql, file: MigrationFile, statement: Statement
   }
 }
 
-async function mendAccess(tx: TransactionSql, target: Target, files: readonly MigrationFile[], before?: string[]) {
+async function mendAccess(
+  tx: TransactionSql,
+  target: MigrationTarget,
+  files: readonly MigrationFile[],
+  before?: string[],
+) {
   const missing = async () => (await missingAccess(tx, [target], schemasOf(files), before)).flat()
   let statements = await missing()
   // Postgres fails one of two transactions that grant on the same object, as two tenants do on a shared schema.

@@ -5,7 +5,7 @@ import { describeProblems, type IsolationProblem } from '../../database/isolatio
 import { type Relation, readRelations } from '../../database/isolation/rows/row-relations.js'
 import { judgeRelation } from '../../database/isolation/rows/row-verdict.js'
 import type { Queries } from '../places/connection.js'
-import { groupBy, ownerUrl, type Target } from '../places/migration-target.js'
+import { groupBy, type MigrationTarget, ownerUrl } from '../places/migration-target.js'
 import { IS_TENANT_SCHEMA } from '../places/row-security.js'
 
 /** A relation that would not keep a database's `row` tenants apart, as one of their roles meets it. */
@@ -24,7 +24,7 @@ export interface UnsafeRelation {
  * A relation that was open already is left alone: it may be what an older application still serves from, and the
  * isolation checks refuse the tenants meanwhile.
  */
-export async function guardRows(tx: Queries, target: Target): Promise<() => Promise<void>> {
+export async function guardRows(tx: Queries, target: MigrationTarget): Promise<() => Promise<void>> {
   if (target.record.isolation !== 'row') return async () => {}
   const before = await unsafeRelations(tx, target)
   const wasOpen = new Set(before.filter((each) => each.isOpen && !each.relation.closure).map(keyOf))
@@ -74,7 +74,7 @@ function closingStatements(forEachRole: [UnsafeRelation, ...UnsafeRelation[]]): 
  * A mistake in one tenant's record must not close a table to the rest. So a table counts as shared if any tenant
  * lists it, and as isolated if it is so by any tenant's column. The checks still refuse the tenant that differs.
  */
-export async function unsafeRelations(sql: Queries, target: Target): Promise<UnsafeRelation[]> {
+export async function unsafeRelations(sql: Queries, target: MigrationTarget): Promise<UnsafeRelation[]> {
   const select = selectOn(sql)
   const sharedTables = [...new Set(target.records.flatMap((record) => record.sharedTables))]
   const columns = new Set(target.records.map(({ tenantColumn }) => tenantColumn))
@@ -106,7 +106,7 @@ export async function unsafeRelations(sql: Queries, target: Target): Promise<Uns
 }
 
 /** Whether a tenant logs in as the role that migrates. */
-function ownerServes({ record, records, roles }: Target): boolean {
+function ownerServes({ record, records, roles }: MigrationTarget): boolean {
   const { user } = parseConnectionString(ownerUrl(record))
   return roles.length === 0 || records.some((each) => parseConnectionString(each.connectionString).user === user)
 }

@@ -1,7 +1,7 @@
 import { describeProblems } from '../../database/isolation/rows/row-fixes.js'
 import type { Databases } from '../../database/types.js'
 import { asOwner, inTransaction } from '../places/connection.js'
-import type { Target } from '../places/migration-target.js'
+import type { MigrationTarget } from '../places/migration-target.js'
 import type { MigrationWarning } from '../types.js'
 import { DRIZZLE_SCHEMA, lock } from './ledger.js'
 import { byRelation, guardRows, unsafeRelations } from './row-guard.js'
@@ -13,7 +13,7 @@ import { crossingKeys } from './row-keys.js'
  */
 export async function reviewRows(
   databases: Databases,
-  target: Target,
+  target: MigrationTarget,
   { dryRun }: { dryRun?: boolean | undefined } = {},
 ): Promise<{ error: string | undefined; warnings: MigrationWarning[] }> {
   const { record, records } = target

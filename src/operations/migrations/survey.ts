@@ -5,7 +5,7 @@ import { quote } from '../../errors.js'
 import { inParallel } from '../parallel.js'
 import { asOwner, type Queries } from '../places/connection.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
-import { groupBy, ownerUrl, type Target } from '../places/migration-target.js'
+import { groupBy, type MigrationTarget, ownerUrl } from '../places/migration-target.js'
 import { listedCheck } from '../provisioning/maintenance-database.js'
 import { missingAccess } from './access.js'
 import { compare, type Entry, LEDGER, ledgerIn, ledgerSchemaOf, markOf, readLedgers, type Standing } from './ledger.js'
@@ -14,7 +14,7 @@ import { schemasOf } from './plan.js'
 
 /** How a target stands, as read without a lock. */
 export interface Survey extends Standing {
-  target: Target
+  target: MigrationTarget
   /** Whether it lacks its schema, a grant or forced row security, or still has the mark of its `create`. */
   unsettled: boolean
   /** Why it could not be read. Every file then counts as pending. */
@@ -34,7 +34,7 @@ const LEDGERS_PER_QUERY = 500
 /** Reads every target, in the order given, with one connection and a few queries for each database. */
 export async function survey(
   databases: Databases,
-  targets: readonly Target[],
+  targets: readonly MigrationTarget[],
   files: readonly MigrationFile[],
   { concurrency = 1, listsFirst = false, sightings }: SurveyOptions,
 ): Promise<Survey[]> {

@@ -9,10 +9,10 @@ import { isMissingDatabase } from '../failures.js'
 import { inParallel } from '../parallel.js'
 import { listedCheck } from '../provisioning/maintenance-database.js'
 import { identify } from './identity.js'
-import { groupBy, ownerUrl, type Target, targetsOf } from './migration-target.js'
+import { groupBy, type MigrationTarget, ownerUrl, targetsOf } from './migration-target.js'
 
 export interface Located {
-  targets: Target[]
+  targets: MigrationTarget[]
   /** What the servers said, by route. */
   sightings: ReadonlyMap<string, Sighting>
   /** The routes that were found to lead to no database. */

@@ -5,7 +5,7 @@ import type { Sighting } from '../../database/isolation/sighting.js'
 import { quote } from '../../errors.js'
 
 /** What one ledger describes: a tenant's database, a tenant's schema, or a database that `row` tenants share. */
-export interface Target {
+export interface MigrationTarget {
   /** The tenant whose connection strings and keys are used. */
   record: TenantRecord
   /** Every tenant that lives there. */
@@ -24,7 +24,7 @@ export function targetsOf(
   chosen: readonly TenantRecord[],
   all: readonly TenantRecord[],
   sightings: ReadonlyMap<string, Sighting> = new Map(),
-): Target[] {
+): MigrationTarget[] {
   const sightingOf = (record: TenantRecord) =>
     sightings.get(routeOf(record.connectionString)) ?? sightings.get(routeOf(ownerUrl(record)))
   const keyOf = (record: TenantRecord) => sightingOf(record)?.database ?? routeOf(ownerUrl(record))

@@ -6,7 +6,7 @@ import { tlsWeakness } from '../../config/connection-strings/tls.js'
 import { type Data, without } from '../../config/data.js'
 import { isOwnError, TenantUnavailable, withCause } from '../../errors.js'
 import type { Logger } from '../../log.js'
-import { Queue } from '../../serial-queue.js'
+import { SerialQueue } from '../../serial-queue.js'
 import type { ChangeListener } from '../directory.js'
 import { Mirror } from '../mirror.js'
 import { loggable, storeUnavailable } from '../outage.js'
@@ -27,7 +27,7 @@ export class CatalogSource implements Source {
   readonly #mirror: Mirror
   readonly #reservations: CatalogReservations
   readonly #log: Logger
-  readonly #queue = new Queue()
+  readonly #queue = new SerialQueue()
   /** How far the mirror has come. Without it, everything is read. */
   #position: Position | undefined
   /** A sync that has not started, and so will see every change made until now. */

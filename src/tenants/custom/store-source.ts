@@ -5,7 +5,7 @@ import { normalizeId } from '../../config/ids.js'
 import type { TenantInput } from '../../config/types.js'
 import { ConfigInvalid } from '../../errors.js'
 import type { Logger } from '../../log.js'
-import { Queue } from '../../serial-queue.js'
+import { SerialQueue } from '../../serial-queue.js'
 import type { ChangeListener } from '../directory.js'
 import { Mirror } from '../mirror.js'
 import { storeUnavailable } from '../outage.js'
@@ -26,8 +26,8 @@ export class StoreSource implements Source {
   readonly #reader: StoreReader
   readonly #lookups: StoreLookups
   readonly #reservations = new LocalReservations()
-  readonly #writes = new Queue()
-  readonly #lists = new Queue()
+  readonly #writes = new SerialQueue()
+  readonly #lists = new SerialQueue()
   #nextList: Promise<string[]> | undefined
   #isListed = false
   #triedAt = Number.NEGATIVE_INFINITY

@@ -4,7 +4,7 @@ import { dirname } from 'node:path'
 import { type CheckedConfig, checkConfigText } from '../../config/checks/check-config.js'
 import { decode, encode } from '../../config/jsonc/encoding.js'
 import { isOwnError } from '../../errors.js'
-import { Queue } from '../../serial-queue.js'
+import { SerialQueue } from '../../serial-queue.js'
 import { codeOf, fileProblem, readBytes, replaceIfUnchanged } from './disk.js'
 import { lock } from './lock.js'
 import { watchFile } from './watch.js'
@@ -26,7 +26,7 @@ class EditedMeanwhile extends Error {}
 export class ConfigFile {
   readonly path: string
   readonly #hasStore: boolean
-  readonly #queue = new Queue()
+  readonly #queue = new SerialQueue()
   /** Of the bytes in force. */
   #applied: string | undefined
   /** Of what was read last, good or not, so that a broken edit is told once. */

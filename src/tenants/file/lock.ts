@@ -1,7 +1,7 @@
 import { rmdirSync, statSync } from 'node:fs'
 import { mkdir, rmdir, stat, utimes } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { Queue } from '../../serial-queue.js'
+import { SerialQueue } from '../../serial-queue.js'
 import { codeOf, fileProblem } from './disk.js'
 
 /*
@@ -44,7 +44,7 @@ async function take(folder: string): Promise<boolean> {
 
 /** A process that stalls may lose its lock to another. It knows by the folder's time, and then leaves the folder alone. */
 function hold(folder: string, takenAt: number): () => Promise<void> {
-  const touches = new Queue()
+  const touches = new SerialQueue()
   let touchedAt = takenAt
 
   async function touch(): Promise<void> {

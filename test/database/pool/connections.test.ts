@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { sql } from 'drizzle-orm'
 import { beforeAll, describe, expect, it, onTestFinished } from 'vitest'
-import { Pools } from '../../../src/database/pool/connection-pools.js'
+import { ConnectionPools } from '../../../src/database/pool/connection-pools.js'
 import { Destinations } from '../../../src/database/pool/destinations.js'
 import { createDatabase } from '../../support/postgres.js'
 import { endless, execute, failureOf, gate, open, terminate, until } from '../fixtures.js'
@@ -98,16 +98,16 @@ describe('the cap', () => {
   // The connections must come back and be retired within one tick, which only the pools' own interface can arrange.
   it('counts each place once when a tenant is evicted while others wait', async () => {
     const pool = { maxConnections: 2, idleTimeoutMs: 30_000, prepare: true, ...PATIENT }
-    const pools = new Pools({ pool, log: console, detached: (fn) => fn() })
+    const pools = new ConnectionPools({ pool, log: console, detached: (fn) => fn() })
     onTestFinished(() => pools.close())
     const destinations = new Destinations(undefined, pool, console)
     const [evicted, ...others] = tenantsOf(3).map(({ id, connectionString }) =>
-      pools.openLane(id, 10, destinations.forTenant({ id, isolation: 'database' }, connectionString)),
+      pools.openHandle(id, 10, destinations.forTenant({ id, isolation: 'database' }, connectionString)),
     )
     const held = [await evicted.acquire(), await evicted.acquire()]
-    const waiters = others.map((lane) => lane.acquire())
+    const waiters = others.map((handle) => handle.acquire())
     for (const connection of held) evicted.release(connection)
-    await Promise.all([pools.closeLane(evicted), ...waiters])
+    await Promise.all([pools.closeHandle(evicted), ...waiters])
     expect(pools.stats()).toMatchObject([{ open: 2, waiting: 0 }])
   })
 })
