@@ -1,10 +1,8 @@
 import type { FastifyRequest } from 'fastify'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
-import type { Cradle, Overrides, Services } from '../tenancy/cradle.js'
-import type { Tenancy } from '../tenancy/create-tenancy.js'
+import type { Awaitable, Cradle, Overrides, Services, Tenancy } from '../tenancy/cradle.js'
 import {
-  type Awaitable,
   checkOptions,
   isFunction,
   isObject,

@@ -1,10 +1,15 @@
-import type { InferCradleFromResolvers, Resolver } from 'awilix'
+import type { AwilixContainer, InferCradleFromResolvers, Resolver } from 'awilix'
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { ForEachOptions, TenantOutcome } from '../containers/scopes/jobs.js'
+import type { VerifyReport } from '../containers/verify/report.js'
 import type { DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
+import type { MigrateOptions, MigrationReport, Tenants } from '../operations/types.js'
 import type { Tenant } from '../tenants/tenant.js'
-import type { Tenancy } from './create-tenancy.js'
+import type { TenancyStats } from './tenancy-stats.js'
 
 export type Services = Record<string, Resolver<unknown>>
+export type Awaitable<T> = T | PromiseLike<T>
+
 export type NoSchema = Record<string, never>
 
 export interface BuiltIns<Schema extends DrizzleSchema = NoSchema> {
@@ -39,3 +44,28 @@ export type AppCradle = Cradle & Omit<BuiltIns, keyof Cradle>
 export type Overrides<Registered> = { [Name in keyof Registered]?: Resolver<Registered[Name]> } & {
   [Name in keyof BuiltIns]?: never
 } & Record<string, Resolver<unknown> | undefined>
+
+/** It is declared here because it is one of the built-in names, and its scopes have the cradle. */
+export interface Tenancy<C extends object = AppCradle> {
+  /** Reads the tenants and checks the wiring. The plugin calls it, and so does the first `run` or `forEach`. */
+  start(): Promise<void>
+  /** Waits for requests and jobs until `drainTimeoutMs`, ends what is left, and disposes everything. */
+  close(): Promise<void>
+  /** Calls `fn` in a fresh scope of the tenant, and disposes that scope. */
+  run<T>(id: string, fn: (scope: AwilixContainer<C>) => Awaitable<T>): Promise<T>
+  /** `run` for each active tenant. One failure stops no other. */
+  forEach<T>(fn: (scope: AwilixContainer<C>) => Awaitable<T>, options?: ForEachOptions): Promise<TenantOutcome<T>[]>
+  /** The tenant and scope of the request or job that the caller is part of. */
+  current(): { tenant: Tenant; scope: AwilixContainer<C> } | undefined
+  /** Resolves `name` from the current scope, at the moment of the call. */
+  resolve<Name extends keyof C>(name: Name): C[Name]
+  /** Builds every registration in a throwaway container, and reports what is wrong. */
+  verify(options?: { tenants?: 'first' | 'all' }): Promise<VerifyReport>
+  /** Reads the store again. If that fails it rejects, and the last good state stays. */
+  reload(): Promise<void>
+  /** Drops the tenant's container, so that its next use builds a new one. */
+  evict(id: string): Promise<void>
+  migrate(options?: MigrateOptions): Promise<MigrationReport>
+  stats(options?: { perTenant?: boolean }): TenancyStats
+  readonly tenants: Tenants
+}

@@ -1,38 +1,10 @@
-import type { AwilixContainer } from 'awilix'
-import { type ForEachOptions, Jobs, type TenantOutcome } from '../containers/scopes/jobs.js'
-import type { VerifyReport } from '../containers/verify/report.js'
+import { Jobs } from '../containers/scopes/jobs.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
-import type { MigrateOptions, MigrationReport, Tenants } from '../operations/create-operations.js'
-import type { Tenant } from '../tenants/tenant.js'
-import type { AppCradle, InferCradle, NoSchema, Services } from './cradle.js'
-import { type Awaitable, checkOptions, isObject, oneOf, TENANCY_RULES, type TenancyOptions } from './options.js'
+import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
+import { checkOptions, isObject, oneOf, TENANCY_RULES, type TenancyOptions } from './options.js'
 import { type AnyTenancyOptions, Runtime } from './runtime.js'
-import { statsOf, type TenancyStats } from './stats.js'
-
-export interface Tenancy<C extends object = AppCradle> {
-  /** Reads the tenants and checks the wiring. The plugin calls it, and so does the first `run` or `forEach`. */
-  start(): Promise<void>
-  /** Waits for requests and jobs until `drainTimeoutMs`, ends what is left, and disposes everything. */
-  close(): Promise<void>
-  /** Calls `fn` in a fresh scope of the tenant, and disposes that scope. */
-  run<T>(id: string, fn: (scope: AwilixContainer<C>) => Awaitable<T>): Promise<T>
-  /** `run` for each active tenant. One failure stops no other. */
-  forEach<T>(fn: (scope: AwilixContainer<C>) => Awaitable<T>, options?: ForEachOptions): Promise<TenantOutcome<T>[]>
-  /** The tenant and scope of the request or job that the caller is part of. */
-  current(): { tenant: Tenant; scope: AwilixContainer<C> } | undefined
-  /** Resolves `name` from the current scope, at the moment of the call. */
-  resolve<Name extends keyof C>(name: Name): C[Name]
-  /** Builds every registration in a throwaway container, and reports what is wrong. */
-  verify(options?: { tenants?: 'first' | 'all' }): Promise<VerifyReport>
-  /** Reads the store again. If that fails it rejects, and the last good state stays. */
-  reload(): Promise<void>
-  /** Drops the tenant's container, so that its next use builds a new one. */
-  evict(id: string): Promise<void>
-  migrate(options?: MigrateOptions): Promise<MigrationReport>
-  stats(options?: { perTenant?: boolean }): TenancyStats
-  readonly tenants: Tenants
-}
+import { statsOf } from './stats.js'
 
 const RUNTIME = Symbol('fastify-tenantry.runtime')
 const VERIFY_RULES = { tenants: ["'first' or 'all'", oneOf('first', 'all')] } as const

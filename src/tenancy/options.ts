@@ -6,7 +6,7 @@ import { ConfigInvalid, quote } from '../errors.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
 import type { TenantStore } from '../tenants/store.js'
 import type { Tenant } from '../tenants/tenant.js'
-import type { NoSchema, Overrides, Services } from './cradle.js'
+import type { Awaitable, NoSchema, Overrides, Services } from './cradle.js'
 
 export interface TenancyOptions<
   S extends Services = Services,
@@ -37,8 +37,6 @@ export interface TenancyOptions<
   /** Driver options for the catalog's connections, such as `password` and `ssl`. */
   catalogPostgres?: DriverOptions
 }
-
-export type Awaitable<T> = T | PromiseLike<T>
 
 /** By option: what it must be, in words, and the test for it. */
 export type OptionRules = Record<string, readonly [expected: string, accepts: (value: unknown) => boolean]>

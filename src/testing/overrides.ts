@@ -1,7 +1,7 @@
 import type { Resolver } from 'awilix'
 import { entriesOf, type MarkedResolver, type Registrations } from '../containers/lifetimes/registration.js'
-import { runtimeOf, type Tenancy } from '../tenancy/create-tenancy.js'
-import type { Awaitable } from '../tenancy/options.js'
+import type { Awaitable, Tenancy } from '../tenancy/cradle.js'
+import { runtimeOf } from '../tenancy/create-tenancy.js'
 import type { Runtime } from '../tenancy/runtime.js'
 
 /**

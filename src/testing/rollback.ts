@@ -1,5 +1,5 @@
-import { runtimeOf, type Tenancy } from '../tenancy/create-tenancy.js'
-import type { Awaitable } from '../tenancy/options.js'
+import type { Awaitable, Tenancy } from '../tenancy/cradle.js'
+import { runtimeOf } from '../tenancy/create-tenancy.js'
 
 /**
  * Runs `fn`, and rolls back all that any tenant of this tenancy wrote meanwhile, in injected requests and jobs too.

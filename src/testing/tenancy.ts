@@ -1,8 +1,8 @@
 import type { TenantInput } from '../config/types.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
-import type { InferCradle, NoSchema, Services } from '../tenancy/cradle.js'
-import { createTenancy, type Tenancy } from '../tenancy/create-tenancy.js'
+import type { InferCradle, NoSchema, Services, Tenancy } from '../tenancy/cradle.js'
+import { createTenancy } from '../tenancy/create-tenancy.js'
 import type { TenancyOptions } from '../tenancy/options.js'
 
 type TestTenant = string | Pick<TenantInput, 'id' | 'name' | 'hosts' | 'settings' | 'status' | 'limits'>
