@@ -7,10 +7,12 @@ export const breakages = {
   setting: {
     description: "makes the tenant's settings once for each connection, not for each statement",
     caughtBy: 'crossing',
-    file: 'database/isolation/isolation-settings.ts',
+    file: 'database/unit-of-work/connection-provider.ts',
     edits: [
-      [', true)', ', false)'],
-      ['sql.unsafe(this.#setConfig,', "sql.unsafe(sql.isBound ? 'select' : ((sql.isBound = true), this.#setConfig),"],
+      [
+        'sql.unsafe(this.settings.inBatch,',
+        "sql.unsafe(sql.isBound ? 'select' : ((sql.isBound = true), this.settings.inBatch.replaceAll(', true)', ', false)')),",
+      ],
     ],
   },
   commit: {
@@ -58,7 +60,7 @@ export const breakages = {
   prepare: {
     description: 'prepares every statement',
     caughtBy: 'values',
-    file: 'database/isolation/isolation-settings.ts',
+    file: 'database/statements/driver-query.ts',
     edits: [['const UNNAMED = { prepare: false', 'const UNNAMED = { prepare: true']],
   },
 }

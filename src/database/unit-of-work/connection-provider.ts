@@ -1,14 +1,18 @@
+import type { Row, RowList } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import { isOwnError } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { Tenant } from '../../tenants/tenant.js'
+import { TENANT_SETTING } from '../drizzle/row-columns.js'
 import { unavailable, WaitTimeout } from '../failures.js'
-import { IsolationSettings } from '../isolation/isolation-settings.js'
+import { type IsolationSettings, isolationSettings } from '../isolation/isolation-settings.js'
 import type { IsolationVerdicts } from '../isolation/isolation-verdicts.js'
 import type { Connection } from '../pool/connection.js'
 import type { ConnectionPools } from '../pool/connection-pools.js'
 import type { Destinations } from '../pool/destinations.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
+import { driverQuery, PREPARED, UNNAMED } from '../statements/driver-query.js'
+import { PreparedStatements } from '../statements/prepared-statements.js'
 import type { Statement } from '../statements/statement.js'
 import { Activity } from './activity.js'
 
@@ -20,15 +24,21 @@ export interface ProviderContext {
   readonly prepare: boolean
 }
 
-/** A tenant's way to one database. It lends a connection only once the tenant's isolation has been checked. */
+const ignore = () => {}
+
+/**
+ * A tenant's way to one database. It lends a connection to a transaction, or sends a statement that is in none together
+ * with the tenant's settings. Either happens only once the tenant's isolation has been checked.
+ */
 export class ConnectionProvider {
-  readonly binding: IsolationSettings
+  readonly settings: IsolationSettings
   /** The statements and units that `close` waits for. */
   readonly activity = new Activity()
   #handle: PoolHandle | undefined
   /** The edition of the verdicts under which the isolation passed. */
   #checked = -1
   #interruption: Error | undefined
+  #prepared: PreparedStatements | undefined
 
   constructor(
     readonly record: TenantRecord,
@@ -36,7 +46,7 @@ export class ConnectionProvider {
     readonly url: string,
     private readonly context: ProviderContext,
   ) {
-    this.binding = new IsolationSettings(record, context.prepare)
+    this.settings = isolationSettings(record)
   }
 
   /** Runs a statement on its own. */
@@ -105,8 +115,7 @@ export class ConnectionProvider {
   }
 
   #sendOn(connection: Connection, statement: Statement): Promise<unknown> {
-    const mayResend = () => !connection.lost && !this.#interruption
-    return this.binding.sendAlone(connection, statement, mayResend).then(
+    return this.#sendAlone(connection, statement).then(
       (result) => {
         this.release(connection)
         this.activity.end()
@@ -120,5 +129,50 @@ export class ConnectionProvider {
         throw explained
       },
     )
+  }
+
+  #sendAlone(connection: Connection, statement: Statement): Promise<unknown> {
+    if (statement.kind === 'standalone') return this.#sendStandalone(connection, statement)
+    if (statement.prepare && this.context.prepare) return this.#sendPrepared(connection, statement)
+    return this.#sendBatch(connection, statement)
+  }
+
+  /** The driver never sends a part of a batch again, as it may a statement on its own. */
+  #sendBatch(connection: Connection, statement: Statement, preparedText?: string): Promise<RowList<Row[]>> {
+    const { sql } = connection
+    const query = driverQuery(
+      sql,
+      preparedText ?? statement.texts[0] ?? '',
+      statement,
+      preparedText ? PREPARED : UNNAMED,
+    )
+    const batch = sql.batch([sql.unsafe(this.settings.inBatch, [], UNNAMED).transform(false), query])
+    connection.running = batch
+    return batch.then((results) => results[1])
+  }
+
+  async #sendPrepared(connection: Connection, statement: Statement): Promise<unknown> {
+    this.#prepared ??= new PreparedStatements()
+    const prepared = this.#prepared
+    const [text = ''] = statement.texts
+    const preparedText = prepared.textFor(text, statement.params)
+    const result = await this.#sendBatch(connection, statement, preparedText).catch((error: unknown) => {
+      if (!preparedText || !prepared.discardIfStale(text, error) || connection.lost || this.#interruption) throw error
+      return this.#sendBatch(connection, statement)
+    })
+    prepared.learn(text, result.statement)
+    return result
+  }
+
+  /** The statement may refuse to share a transaction, or commit halfway, so the setting is the session's while it runs. */
+  async #sendStandalone(connection: Connection, statement: Statement): Promise<unknown> {
+    const { sql } = connection
+    const before = sql.unsafe(`set ${TENANT_SETTING} = ${this.settings.tenantValue}`, [], UNNAMED).execute()
+    const query = driverQuery(sql, statement.texts[0] ?? '', statement, UNNAMED).execute()
+    const after = sql.unsafe(`reset ${TENANT_SETTING}`, [], UNNAMED).execute()
+    connection.running = query
+    // The statement's own outcome is what counts, and the database has no other tenant for a leftover setting to reach.
+    await Promise.all([before.catch(ignore), query.catch(ignore), after.catch(ignore)])
+    return query
   }
 }

@@ -1,8 +1,8 @@
 import { TenantUnavailable, withCause } from '../../errors.js'
 import { SerialQueue } from '../../serial-queue.js'
 import { rolledBack, WaitTimeout } from '../failures.js'
-import { resultOf } from '../isolation/isolation-settings.js'
 import type { Connection } from '../pool/connection.js'
+import { driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
 import type { Statement } from '../statements/statement.js'
 import type { ConnectionProvider } from './connection-provider.js'
 
@@ -104,12 +104,21 @@ export class Transaction {
     return this.#connection
   }
 
+  /**
+   * Sends `commands`, and then the statement if there is one, in one round trip. The statement is always unnamed,
+   * because a prepared one that a migration has made stale would abort the transaction.
+   */
   async #exchange(connection: Connection, commands: readonly string[], statement?: Statement) {
-    const { binding } = this.provider
-    const all = this.#begun ? commands : [this.begin, ...binding.settings, ...commands]
+    const { sql } = connection
+    const all = this.#begun ? commands : [this.begin, ...this.provider.settings.inTransaction, ...commands]
     this.#begun = true
     try {
-      return await binding.sendAfter(connection, all, statement)
+      const batch = sql.batch([
+        ...all.map((command) => sql.unsafe(command, [], UNNAMED)),
+        ...(statement?.texts.map((text) => driverQuery(sql, text, statement, UNNAMED)) ?? []),
+      ])
+      connection.running = batch
+      return await batch
     } catch (error) {
       const explained = this.provider.explain(connection, error)
       if (connection.lost) this.#failure ??= { error: explained }
