@@ -1,36 +1,42 @@
-import { type AwilixContainer, DisposalMode } from 'awilix'
+import type { AwilixContainer } from 'awilix'
 import type { Logger } from '../log.js'
 import type { MarkedResolver } from './lifetimes/registration.js'
 
-const SERIAL = { mode: DisposalMode.SERIAL }
+type Cache = AwilixContainer['cache']
+type Owner = { readonly log: Logger }
+type Context = { detached<T>(fn: () => T): T }
 
-/** Disposes dependents first, and logs what disposers throw. Gives no promise when there was no disposer to wait for. */
-export function disposeContainer(
-  container: AwilixContainer,
-  owner: { readonly log: Logger },
-  context: { detached<T>(fn: () => T): T },
-): Promise<void> | undefined {
-  if (hasDisposer(container)) {
-    return context
-      .detached(() => container.dispose(SERIAL))
-      .catch((error: unknown) => {
-        for (const err of error instanceof AggregateError ? error.errors : [error]) {
-          owner.log.error({ err }, 'A disposer failed')
-        }
-      })
+/** Disposes what the container has built, and then lets awilix mark it as disposed. */
+export function disposeContainer(container: AwilixContainer, owner: Owner, context: Context): Promise<void> {
+  return Promise.resolve(disposeCache(container.cache, owner, context))
+    .then(() => container.dispose())
+    .catch(alreadyDisposing)
+}
+
+/**
+ * Runs disposers one at a time, dependents first, and logs what they throw. awilix can do that only since version 14.
+ * Gives no promise when there was no disposer to wait for.
+ */
+export function disposeCache(cache: Cache, owner: Owner, context: Context): Promise<void> | undefined {
+  for (const entry of cache.values()) {
+    const resolver: MarkedResolver = entry.resolver
+    if (resolver.dispose) return context.detached(() => disposeInTurn(cache, owner))
   }
-  // awilix spends several promises on each cached service, whether or not it has a disposer.
-  container.cache.clear()
-  container.dispose(SERIAL).catch(alreadyDisposing)
+  cache.clear()
   return undefined
 }
 
-function hasDisposer(container: AwilixContainer): boolean {
-  for (const entry of container.cache.values()) {
+async function disposeInTurn(cache: Cache, owner: Owner): Promise<void> {
+  for (const [name, entry] of [...cache].reverse()) {
     const resolver: MarkedResolver = entry.resolver
-    if (resolver.dispose) return true
+    try {
+      if (resolver.dispose && cache.has(name)) await resolver.dispose(entry.value)
+    } catch (err) {
+      owner.log.error({ err }, 'A disposer failed')
+    }
+    // Until now the instance stayed in the cache, so that its own disposer could resolve it.
+    cache.delete(name)
   }
-  return false
 }
 
 /** With an empty cache, `dispose` rejects only when the application has called it too. */

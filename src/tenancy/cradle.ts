@@ -1,5 +1,6 @@
-import type { AwilixContainer, InferCradleFromResolvers, Resolver } from 'awilix'
+import type { AwilixContainer, Resolver } from 'awilix'
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { CradleOf } from '../containers/awilix-compat.js'
 import type { ForEachOptions, TenantOutcome } from '../containers/scopes/jobs.js'
 import type { VerifyReport } from '../containers/verify/report.js'
 import type { DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
@@ -24,8 +25,7 @@ export interface BuiltIns<Schema extends DrizzleSchema = NoSchema> {
 }
 
 /** The cradle that `services` and `schema` give, with the built-in names. */
-export type InferCradle<S extends Services, Schema extends DrizzleSchema = NoSchema> = InferCradleFromResolvers<S> &
-  BuiltIns<Schema>
+export type InferCradle<S extends Services, Schema extends DrizzleSchema = NoSchema> = CradleOf<S> & BuiltIns<Schema>
 
 /**
  * Augment this to type `request.diScope` and `app.tenancy`.

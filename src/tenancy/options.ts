@@ -1,6 +1,7 @@
-import type { AwilixContainer, InferCradleFromResolvers } from 'awilix'
+import type { AwilixContainer } from 'awilix'
 import { closest, distance } from 'fastest-levenshtein'
 import type { TenancyConfig } from '../config/types.js'
+import type { CradleOf } from '../containers/awilix-compat.js'
 import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
@@ -21,9 +22,7 @@ export interface TenancyOptions<
   /** Your own strict awilix root. The tenancy takes it over, and disposes it on `close`. */
   container?: AwilixContainer<Own>
   /** Overrides or adds services for one tenant. Here `.singleton()` means one for that tenant. */
-  configureTenant?: (
-    tenant: Tenant,
-  ) => Awaitable<NoInfer<Overrides<Omit<Own, keyof S> & InferCradleFromResolvers<S>>> | undefined>
+  configureTenant?: (tenant: Tenant) => Awaitable<NoInfer<Overrides<Omit<Own, keyof S> & CradleOf<S>>> | undefined>
   store?: TenantStore
   /** Whose wiring `start` checks: the first active tenant's (the default), every one's, or nobody's. */
   verify?: 'first' | 'all' | false

@@ -4,7 +4,11 @@ import { expect, it } from 'vitest'
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 
-it('types the cradle as cradle.ts expects, and refuses each line that it marks', { timeout: 120_000 }, () => {
-  const { stdout, status } = spawnSync(here('../../node_modules/.bin/tsc'), ['-p', here('.')], { encoding: 'utf8' })
+it.each([
+  ['awilix 14', 'tsconfig.json'],
+  ['awilix 12', 'tsconfig.awilix-12.json'],
+])('types the cradle on %s, and refuses each line that is marked', { timeout: 120_000 }, (_version, project) => {
+  const tsc = here('../../node_modules/.bin/tsc')
+  const { stdout, status } = spawnSync(tsc, ['-p', here(project)], { encoding: 'utf8' })
   expect([stdout, status]).toEqual(['', 0])
 })

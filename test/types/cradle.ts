@@ -33,7 +33,7 @@ const services = {
   clock: decorate(asClass(Clock).singleton(), (inner) => inner),
   timed: intercept(asClass(Clock).scoped(), (call, cradle: { tenant: Tenant }) => cradle.tenant && call.proceed()),
   mailers: asCollection<Mailer>([asClass(Mailer).singleton(), asClass(SmtpMailer).singleton()]),
-  region: bySetting('region', { eu: asValue('eu'), us: asValue('us') }),
+  region: bySetting('region', { eu: asValue<'eu'>('eu'), us: asValue<'us'>('us') }),
   user: fromRequest<{ name: string }>(),
 }
 
@@ -46,7 +46,7 @@ const tenancy = createTenancy({
   config,
   schema,
   services,
-  container: createContainer({ strict: true }).register({ legacy: asValue(1) }),
+  container: createContainer<{ legacy: 1 }>({ strict: true }).register({ legacy: asValue<1>(1) }),
   configureTenant: async (tenant) =>
     tenant.settings.plan === 'pro'
       ? {

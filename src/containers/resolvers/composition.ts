@@ -1,6 +1,7 @@
-import type { InferResolverType, Resolver } from 'awilix'
+import type { Resolver } from 'awilix'
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { Tenant } from '../../tenants/tenant.js'
+import type { Resolved } from '../awilix-compat.js'
 import { label } from '../lifetimes/registration.js'
 import { composed } from './resolvers.js'
 
@@ -55,7 +56,7 @@ export function bySetting<Choices extends Record<string, Resolver<unknown>>>(
   setting: string,
   choices: Choices,
   options: { default?: NoInfer<keyof Choices & string> } = {},
-): Resolver<InferResolverType<Choices[keyof Choices]>> {
+): Resolver<Resolved<Choices[keyof Choices]>> {
   const known = Object.keys(choices)
     .map((key) => quote(key))
     .join(', ')

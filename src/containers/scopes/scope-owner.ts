@@ -89,7 +89,7 @@ export abstract class ScopeOwner {
   }
 
   #dispose(scope: AwilixContainer): Promise<void> | undefined {
-    let disposal = disposeContainer(scope, this, this.registry.root)
+    let disposal: Promise<void> | undefined = disposeContainer(scope, this, this.registry.root)
     for (const earlier of this.#earlier ?? []) {
       disposal = Promise.resolve(disposal).then(() => disposeContainer(earlier, this, this.registry.root))
     }
