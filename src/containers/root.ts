@@ -1,9 +1,13 @@
-import { type AwilixContainer, AwilixRegistrationError, createContainer } from 'awilix'
+import { AsyncLocalStorage } from 'node:async_hooks'
+import { type AwilixContainer, AwilixRegistrationError, createContainer, type InjectionModeType } from 'awilix'
 import { ConfigInvalid } from '../errors.js'
 import { forwardingLogger, type Logger } from '../log.js'
 import type { Tenant } from '../tenants/tenant.js'
 import { disposeContainer } from './dispose.js'
 import { hasHome, setHome, type TenantHome } from './home.js'
+import { Lifecycle } from './lifecycle/lifecycle.js'
+import type { LifecycleSwitches } from './lifecycle/lifecycle-options.js'
+import { LifecyclePlanner } from './lifecycle/lifecycle-plan.js'
 import { builtIns, refuseBuiltInNames } from './lifetimes/built-ins.js'
 import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './lifetimes/registration.js'
 import { Resolution } from './lifetimes/resolution.js'
@@ -16,6 +20,8 @@ export interface Context {
 
 export interface RootOptions {
   container: AwilixContainer | undefined
+  injectionMode?: InjectionModeType
+  lifecycle?: LifecycleSwitches
   services: object | undefined
   configureTenant: ((tenant: Tenant) => unknown) | undefined
   tenancy: () => unknown
@@ -34,11 +40,17 @@ export class Root {
   state: TenantHome['state'] = 'open'
   log: Logger
   readonly configureTenant: RootOptions['configureTenant']
+  readonly planner: LifecyclePlanner
   readonly #resolution = new Resolution(this)
   readonly #register: AwilixContainer['register']
+  #lifecycle: Lifecycle | undefined
+  /** Enabled only while `start` runs, since each AsyncLocalStorage adds to the cost of every promise. */
+  readonly #starting = new AsyncLocalStorage<true>()
 
-  constructor({ container, services, configureTenant, tenancy, context, log }: RootOptions) {
-    this.container = container ?? createContainer({ strict: true })
+  constructor(options: RootOptions) {
+    const { container, injectionMode, services, configureTenant, tenancy, context, log } = options
+    this.container = container ?? createContainer({ strict: true, injectionMode: injectionMode ?? 'PROXY' })
+    this.planner = new LifecyclePlanner(this, options.lifecycle ?? {})
     this.context = context
     this.log = log
     this.configureTenant = configureTenant
@@ -46,7 +58,7 @@ export class Root {
 
     const adopted = entriesOf(this.container.registrations)
     const given = entriesOf(services ?? {})
-    refuseUnfit(this.container)
+    refuseUnfit(this.container, injectionMode)
     refuseBuiltInNames(adopted, 'The container')
     refuseBuiltInNames(given, 'services')
     this.#installBuiltIns(tenancy)
@@ -61,6 +73,29 @@ export class Root {
       return this.container
     }
     Object.assign(this.container, { register })
+  }
+
+  /** Whether the caller is a singleton's `asyncInit`, which must not be made to wait for the start that awaits it. */
+  get calledFromStart(): boolean {
+    return this.#starting.getStore() === true
+  }
+
+  /** Runs the `eagerInject` and `asyncInit` of singletons. */
+  async start(): Promise<void> {
+    if (this.state !== 'open') return
+    this.#lifecycle ??= this.newLifecycle()
+    const lifecycle = this.#lifecycle
+    if (!lifecycle) return
+    try {
+      await this.detached(() => this.#starting.run(true, () => lifecycle.start()))
+    } finally {
+      this.#starting.disable()
+    }
+  }
+
+  newLifecycle(): Lifecycle | undefined {
+    const plan = this.planner.forRoot()
+    return plan && new Lifecycle(this, plan)
   }
 
   detached<T>(fn: () => T): T {
@@ -93,7 +128,12 @@ export class Root {
     for (const [name] of entries) {
       if (typeof name === 'string' && this.tenantOnlyNames.size < MOST_TENANT_NAMES) this.tenantOnlyNames.add(name)
     }
-    return toRegistrations(entries, { forTenant: true, existing: (name) => this.registrations.get(name) })
+    const registrations = toRegistrations(entries, {
+      forTenant: true,
+      existing: (name) => this.registrations.get(name),
+    })
+    this.planner.warnOfIgnored(registrations)
+    return registrations
   }
 
   override(container: AwilixContainer, overrides: Registrations): void {
@@ -102,6 +142,7 @@ export class Root {
 
   async dispose(): Promise<void> {
     this.state = 'disposing'
+    await this.detached(() => this.#lifecycle?.stop())
     await disposeContainer(this.container, this, this)
     this.state = 'disposed'
   }
@@ -122,7 +163,12 @@ export class Root {
 /** The names only sharpen an error message, so an application that makes them up per tenant must not fill the heap. */
 const MOST_TENANT_NAMES = 1000
 
-function refuseUnfit(container: AwilixContainer): void {
+function refuseUnfit(container: AwilixContainer, injectionMode: InjectionModeType | undefined): void {
+  if (injectionMode !== undefined && injectionMode !== container.options.injectionMode) {
+    throw new ConfigInvalid(
+      `The option injectionMode can't change a container that you pass in. Make the container with createContainer({ strict: true, injectionMode: '${injectionMode}' }), and leave the option out.`,
+    )
+  }
   if (hasHome(container)) {
     throw new ConfigInvalid('The container is already the root of a tenancy. Pass that tenancy, or a new container.')
   }

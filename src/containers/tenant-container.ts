@@ -1,13 +1,14 @@
 import type { AwilixContainer } from 'awilix'
 import type { TenantRecord } from '../config/types.js'
 import { channels } from '../diagnostics.js'
-import { TenantUnavailable, withCause } from '../errors.js'
+import { quote, TenantUnavailable, withCause } from '../errors.js'
 import { forwardingLogger, type Logger } from '../log.js'
 import { type Tenant, toTenant } from '../tenants/tenant.js'
 import { settlesWithin } from './deadline.js'
 import { disposeContainer } from './dispose.js'
 import { setHome, type TenantHome } from './home.js'
-import type { Registration } from './lifetimes/registration.js'
+import { Lifecycle } from './lifecycle/lifecycle.js'
+import type { Registration, Registrations } from './lifetimes/registration.js'
 import type { Root } from './root.js'
 
 /** What a tenant container holds beside services, and closes after them. */
@@ -38,7 +39,7 @@ export class TenantContainer implements TenantHome {
   readonly container: AwilixContainer
   record: TenantRecord
   state: TenantHome['state'] = 'open'
-  /** Set until `configureTenant` has answered. It rejects with `TENANT_UNAVAILABLE`. */
+  /** Set until `configureTenant` has answered and each `asyncInit` has finished. It rejects with `TENANT_UNAVAILABLE`. */
   building: Promise<void> | undefined
   failure: BuildFailure | undefined
   leases = 0
@@ -48,6 +49,8 @@ export class TenantContainer implements TenantHome {
   readonly #open: OpenResources
   #resources: TenantResources | undefined
   #log: Logger | undefined
+  #lifecycle: Lifecycle | undefined
+  #disposal: Promise<void> | undefined
   #hurried = false
   #retired: (() => void) | undefined
 
@@ -83,14 +86,14 @@ export class TenantContainer implements TenantHome {
   release(): void {
     this.leases--
     this.idleSweeps = 0
-    if (this.leases === 0 && this.#retired) void this.#dispose(this.#retired)
+    if (this.leases === 0 && this.#retired) void this.#disposeOnce().then(this.#retired)
   }
 
   /** Call it once, after the container has left the cache. Resolves when it is disposed. */
   retire(): Promise<void> {
     return new Promise((resolve) => {
       this.#retired = resolve
-      if (this.leases === 0) void this.#dispose(resolve)
+      if (this.leases === 0) void this.#disposeOnce().then(resolve)
     })
   }
 
@@ -108,10 +111,13 @@ export class TenantContainer implements TenantHome {
         throw new Error(`configureTenant did not answer within ${BUILD_TIMEOUT_MS} ms.`)
       }
       this.#root.override(this.container, await overrides)
+      await this.#startServices(await overrides)
     } catch (cause) {
       const backOff = Math.min(FIRST_BACK_OFF_MS * 2 ** failedAttempts, LONGEST_BACK_OFF_MS)
       this.failure = { cause, attempts: failedAttempts + 1, retryAt: performance.now() + backOff }
       this.log.error({ err: cause }, `Could not build the tenant's container; trying again in ${backOff} ms`)
+      // The container stays in the cache to remember its back-off, but what it has started must not run that long.
+      void this.#disposeOnce()
       throw unavailable(this.id, this.failure)
     } finally {
       this.building = undefined
@@ -122,12 +128,28 @@ export class TenantContainer implements TenantHome {
     }
   }
 
-  async #dispose(disposed: () => void): Promise<void> {
+  async #startServices(overrides: Registrations): Promise<void> {
+    const plan = this.#root.planner.forTenant(this.tenant, overrides)
+    if (!plan || this.state !== 'open') return
+    this.#lifecycle = new Lifecycle(this, plan)
+    const started = this.#lifecycle.start()
+    if (await settlesWithin(started, BUILD_TIMEOUT_MS)) return started
+    throw new Error(
+      `The tenant's services did not start within ${BUILD_TIMEOUT_MS} ms: ${quote(this.#lifecycle.waitingFor ?? '')} has not finished. Give slow work asyncInit: { nonBlocking: true }.`,
+    )
+  }
+
+  #disposeOnce(): Promise<void> {
+    this.#disposal ??= this.#dispose()
+    return this.#disposal
+  }
+
+  async #dispose(): Promise<void> {
     this.state = 'disposing'
+    if (this.#lifecycle) await this.#root.detached(() => this.#lifecycle?.stop())
     await disposeContainer(this.container, this, this.#root)
     this.state = 'disposed'
     await this.#closeResources()
-    disposed()
   }
 
   async #closeResources(): Promise<void> {

@@ -1,7 +1,8 @@
-import type { AwilixContainer } from 'awilix'
+import type { AwilixContainer, InjectionModeType } from 'awilix'
 import { closest, distance } from 'fastest-levenshtein'
 import type { TenancyConfig } from '../config/types.js'
 import type { CradleOf } from '../containers/awilix-compat.js'
+import type { LifecycleSwitches } from '../containers/lifecycle/lifecycle-options.js'
 import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
@@ -13,7 +14,7 @@ export interface TenancyOptions<
   S extends Services = Services,
   Schema extends DrizzleSchema = NoSchema,
   Own extends object = object,
-> {
+> extends LifecycleSwitches {
   /** The path of the tenants file, or the same as an object. */
   config?: string | URL | TenancyConfig
   /** The drizzle schema. */
@@ -21,6 +22,8 @@ export interface TenancyOptions<
   services?: S
   /** Your own strict awilix root. The tenancy takes it over, and disposes it on `close`. */
   container?: AwilixContainer<Own>
+  /** awilix's injection mode, for the root that the tenancy creates. Default `'PROXY'`. */
+  injectionMode?: InjectionModeType
   /** Overrides or adds services for one tenant. Here `.singleton()` means one for that tenant. */
   configureTenant?: (tenant: Tenant) => Awaitable<NoInfer<Overrides<Omit<Own, keyof S> & CradleOf<S>>> | undefined>
   store?: TenantStore
@@ -55,11 +58,17 @@ const hasMethods =
   (value: unknown) =>
     isObject(value) && names.every((name) => isFunction(Reflect.get(value, name)))
 
+export const BOOLEAN_RULE = ['true or false', oneOf(true, false)] as const
+
 export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = {
   config: ['a path or an object', (value) => typeof value === 'string' || isObject(value)],
   schema: ['an object of drizzle tables and relations', isObject],
   services: ['an object of awilix resolvers', isObject],
   container: ['an awilix container', hasMethods('createScope', 'register', 'getRegistration')],
+  injectionMode: ["'PROXY' or 'CLASSIC'", oneOf('PROXY', 'CLASSIC')],
+  asyncInit: BOOLEAN_RULE,
+  asyncDispose: BOOLEAN_RULE,
+  eagerInject: BOOLEAN_RULE,
   configureTenant: ['a function', isFunction],
   store: ['an object', isObject],
   verify: ["'first', 'all' or false", oneOf('first', 'all', false)],

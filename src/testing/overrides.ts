@@ -1,4 +1,5 @@
 import type { Resolver } from 'awilix'
+import type { Lifecycle } from '../containers/lifecycle/lifecycle.js'
 import { entriesOf, type MarkedResolver, type Registrations } from '../containers/lifetimes/registration.js'
 import type { Awaitable, Tenancy } from '../tenancy/cradle.js'
 import { runtimeOf } from '../tenancy/create-tenancy.js'
@@ -29,10 +30,14 @@ export async function withOverrides<C extends object, T>(
   root.register(entries.filter(([name]) => registrations.has(name)))
   root.pinned = new Map([...pinned, ...entries])
   cache.clear()
+  let lifecycle: Lifecycle | undefined
   try {
+    lifecycle = root.newLifecycle()
+    await root.detached(() => lifecycle?.start())
     await rebuildTenants(runtime)
     return await fn()
   } finally {
+    await root.detached(() => lifecycle?.stop())
     const built = [...cache.values()]
     cache.clear()
     for (const [name, entry] of singletons) cache.set(name, entry)

@@ -1,6 +1,7 @@
 import type { AwilixContainer, DisposableResolverOptions, Resolver } from 'awilix'
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { Tenant } from '../../tenants/tenant.js'
+import { type LifecycleOptions, lifecycleOptionsOf } from '../lifecycle/lifecycle-options.js'
 
 export type Name = string | symbol
 export type Lifetime = 'singleton' | 'tenant' | 'scoped' | 'transient'
@@ -19,6 +20,10 @@ export interface Registration {
   readonly usedBy?: (tenant: Tenant) => boolean
   /** For a registration that a tenant builds on under another name: the one in the root. */
   readonly original?: Registration
+  /** For a composed resolver: the registrations that it is made of. */
+  readonly parts?: readonly Registration[]
+  readonly isPart?: boolean
+  readonly lifecycle?: LifecycleOptions
   readonly build: (container: AwilixContainer) => unknown
   readonly dispose?: (value: unknown) => unknown
 }
@@ -39,6 +44,7 @@ export const COMPOSE = Symbol.for('fastify-tenantry.compose')
 export const REGISTRATION = Symbol.for('fastify-tenantry.registration')
 
 export type MarkedResolver<T = unknown> = Resolver<T> &
+  LifecycleOptions<T> &
   DisposableResolverOptions<T> & { [PER_TENANT]?: boolean; [COMPOSE]?: Compose; [REGISTRATION]?: Registration }
 
 interface Place {
@@ -82,17 +88,23 @@ export function toRegistrations(entries: Iterable<[Name, unknown]>, place: Place
       )
     }
     const { usedBy } = within
+    const isPart = name !== within.top
     const compose = resolver[COMPOSE]
     const adopted = resolver[REGISTRATION]
-    if (adopted) return keep({ ...renamed(adopted, name), usedBy })
-    if (!compose) return keep({ name, usedBy, ...plain(resolver, place.forTenant, within.perTenant) })
+    if (adopted) return keep({ ...renamed(adopted, name), usedBy, isPart })
+    if (!compose) return keep({ name, usedBy, isPart, ...plain(resolver, place.forTenant, within.perTenant) })
 
     const perTenant = within.perTenant || resolver[PER_TENANT] === true
+    const parts: Registration[] = []
+    const asPart = (registration: Registration) => {
+      parts.push(registration)
+      return registration
+    }
     const composed = compose({
       name,
       forTenant: place.forTenant,
       add: (suffix, part, partUsedBy) =>
-        add(Symbol(label(name) + suffix), part, { top: within.top, perTenant, usedBy: partUsedBy ?? usedBy }),
+        asPart(add(Symbol(label(name) + suffix), part, { top: within.top, perTenant, usedBy: partUsedBy ?? usedBy })),
       inherited: (caller) => {
         const existing = place.existing(within.top)
         if (!existing) {
@@ -100,10 +112,10 @@ export function toRegistrations(entries: Iterable<[Name, unknown]>, place: Place
             `${caller} builds on ${quote(label(within.top))}, but nothing is registered under that name. Register it in services.`,
           )
         }
-        return keep(renamed(existing, Symbol(`${label(name)}.base`)))
+        return asPart(keep({ ...renamed(existing, Symbol(`${label(name)}.base`)), isPart: true }))
       },
     })
-    return keep({ name, usedBy, ...composed })
+    return keep({ name, usedBy, isPart, parts, ...composed })
   }
 
   for (const [name, resolver] of entries) add(name, resolver, { top: name, perTenant: false, usedBy: undefined })
@@ -123,5 +135,6 @@ function plain(resolver: MarkedResolver, forTenant: boolean, inPerTenant: boolea
   if (resolver[PER_TENANT]) lifetime = 'tenant'
   else if (resolver.lifetime === 'SINGLETON') lifetime = forTenant ? 'tenant' : 'singleton'
   else if (resolver.lifetime === 'SCOPED') lifetime = 'scoped'
-  return { lifetime, leakSafe, build: (container) => resolver.resolve(container), dispose: resolver.dispose }
+  const lifecycle = lifecycleOptionsOf(resolver)
+  return { lifetime, leakSafe, lifecycle, build: (container) => resolver.resolve(container), dispose: resolver.dispose }
 }

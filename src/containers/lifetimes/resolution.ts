@@ -48,12 +48,16 @@ export class Resolution {
     }
     if (registration.lifetime === 'singleton') return this.#singleton(registration.original ?? registration)
     if (registration.lifetime === 'tenant') return this.#tenantService(registration, container)
-    if (registration.lifetime === 'scoped' && container === this.#root.container) {
-      throw new LifetimeViolation(
-        `${quote(label(registration.name))} belongs to one request or job, but was asked of the root container, which would keep it for all (${this.#pathTo(registration)}). Resolve it from request.diScope, or with tenancy.resolve() or tenancy.run().`,
-      )
-    }
+    if (registration.lifetime === 'scoped') this.#refuseOutsideScope(registration, container)
     return this.#build(registration, container)
+  }
+
+  #refuseOutsideScope(registration: Registration, container: AwilixContainer): void {
+    const isRoot = container === this.#root.container
+    if (!isRoot && container !== homeOf(container).tenant?.container) return
+    throw new LifetimeViolation(
+      `${quote(label(registration.name))} belongs to one request or job, but was asked of ${isRoot ? 'the root' : "a tenant's"} container, which would share one instance among all of them (${this.#pathTo(registration)}). Resolve it from request.diScope, or with tenancy.resolve() or tenancy.run().`,
+    )
   }
 
   #singleton(registration: Registration): unknown {
