@@ -40,6 +40,14 @@ export class TenantCache {
     return cached
   }
 
+  /** A container that never enters the cache. It starts out retired, so that `close` still waits for it. */
+  leaseUnlisted(record: TenantRecord): TenantContainer {
+    const container = new TenantContainer(this.#root, this.#open, record, 0)
+    container.leases++
+    this.#disposeWhenReleased(container)
+    return container
+  }
+
   /** Takes the container out of the cache. It is disposed at once, or when its last lease ends. */
   evict(id: string, reason: EvictionReason): void {
     const container = this.#current.peek(id)
@@ -91,6 +99,10 @@ export class TenantCache {
     if (channels.tenantEvict.hasSubscribers && !container.failure) {
       channels.tenantEvict.publish({ tenantId: container.id, reason })
     }
+    this.#disposeWhenReleased(container)
+  }
+
+  #disposeWhenReleased(container: TenantContainer): void {
     const disposal = this.#root.detached(() => container.retire().then(() => void this.#retired.delete(container)))
     this.#retired.set(container, disposal)
   }

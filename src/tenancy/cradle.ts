@@ -1,7 +1,7 @@
 import type { AwilixContainer, Resolver } from 'awilix'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { CradleOf } from '../containers/awilix-compat.js'
-import type { ForEachOptions, TenantOutcome } from '../containers/scopes/jobs.js'
+import type { ForEachOptions, RunOptions, TenantOutcome } from '../containers/scopes/jobs.js'
 import type { VerifyReport } from '../containers/verify/report.js'
 import type { DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
 import type { MigrateOptions, MigrationReport, Tenants } from '../operations/types.js'
@@ -52,8 +52,8 @@ export interface Tenancy<C extends object = AppCradle> {
   /** Waits for requests and jobs until `drainTimeoutMs`, ends what is left, and disposes everything. */
   close(): Promise<void>
   /** Calls `fn` in a fresh scope of the tenant, and disposes that scope. */
-  run<T>(id: string, fn: (scope: AwilixContainer<C>) => Awaitable<T>): Promise<T>
-  /** `run` for each active tenant. One failure stops no other. */
+  run<T>(id: string, fn: (scope: AwilixContainer<C>) => Awaitable<T>, options?: RunOptions): Promise<T>
+  /** `run` for each active tenant, or with `anyStatus` for every tenant. One failure stops no other. */
   forEach<T>(fn: (scope: AwilixContainer<C>) => Awaitable<T>, options?: ForEachOptions): Promise<TenantOutcome<T>[]>
   /** The tenant and scope of the request or job that the caller is part of. */
   current(): { tenant: Tenant; scope: AwilixContainer<C> } | undefined

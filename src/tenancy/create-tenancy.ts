@@ -2,11 +2,17 @@ import { Jobs } from '../containers/scopes/jobs.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
 import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
-import { checkOptions, isObject, oneOf, TENANCY_RULES, type TenancyOptions } from './options.js'
+import { BOOLEAN_RULE, checkOptions, isObject, type OptionRules, oneOf, TENANCY_RULES, type TenancyOptions } from './options.js'
 import { type AnyTenancyOptions, Runtime } from './runtime.js'
 import { statsOf } from './stats.js'
 
 const RUNTIME = Symbol('fastify-tenantry.runtime')
+const RUN_RULES = { anyStatus: BOOLEAN_RULE }
+const FOR_EACH_RULES: OptionRules = {
+  ...RUN_RULES,
+  concurrency: ['a whole number of 1 or more', (value) => Number.isInteger(value) && Number(value) >= 1],
+  signal: ['an AbortSignal', (value) => value === null || (isObject(value) && 'throwIfAborted' in value)],
+}
 const VERIFY_RULES = { tenants: ["'first' or 'all'", oneOf('first', 'all')] } as const
 
 /**
@@ -30,8 +36,14 @@ export function createTenancy(options: AnyTenancyOptions): object {
   const tenancy: Tenancy<Record<string | symbol, unknown>> = {
     start: async () => void (await runtime.start()),
     close: () => runtime.close(),
-    run: (id, fn) => jobs.run(id, fn),
-    forEach: (fn, forEachOptions) => jobs.forEach(fn, forEachOptions),
+    run: async (id, fn, runOptions) => {
+      if (runOptions !== undefined) checkOptions(runOptions, RUN_RULES, 'run')
+      return await jobs.run(id, fn, runOptions)
+    },
+    forEach: async (fn, forEachOptions = {}) => {
+      checkOptions(forEachOptions, FOR_EACH_RULES, 'forEach')
+      return await jobs.forEach(fn, forEachOptions)
+    },
     current: () => jobs.current(),
     resolve: (name) => jobs.resolve(name),
     verify: async (verifyOptions = {}) => {

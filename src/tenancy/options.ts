@@ -84,7 +84,10 @@ export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = 
 
 /** A misspelt option must not pass for an absent one: `authorise` would let everybody in. */
 export function checkOptions(options: unknown, rules: OptionRules, caller: string): void {
-  if (!isObject(options)) throw new ConfigInvalid(`${caller} needs options, such as { config: 'tenants.json' }.`)
+  if (!isObject(options))
+    throw new ConfigInvalid(
+      `The options of ${caller} must be an object${'config' in rules ? ", such as { config: 'tenants.json' }" : ''}.`,
+    )
   const problems = Object.entries(options).flatMap(([key, value]) => {
     const rule = Object.hasOwn(rules, key) ? rules[key] : undefined
     if (rule) return value === undefined || rule[1](value) ? [] : [`${quote(key)} must be ${rule[0]}.`]

@@ -1,7 +1,9 @@
 import { asFunction } from 'awilix'
-import { fromRequest } from 'fastify-tenantry'
+import { fromRequest, perTenant } from 'fastify-tenantry'
 import { describe, expect, it } from 'vitest'
-import { configOf, gate, makeTenancy, probe } from '../support/app.js'
+import { Jobs } from '../../src/containers/scopes/jobs.js'
+import { runtimeOf } from '../../src/tenancy/create-tenancy.js'
+import { as, configOf, gate, makeApp, makeTenancy, probe } from '../support/app.js'
 
 const config = configOf([
   ...['a', 'b', 'c', 'd', 'e'].map((id) => ({ id })),
@@ -87,5 +89,64 @@ describe('tenancy.forEach', () => {
 
   it.each([0, 1.5, Number.NaN])('refuses a concurrency of %d', async (concurrency) => {
     await expect(makeTenancy().forEach(() => {}, { concurrency })).rejects.toMatchObject({ code: 'CONFIG_INVALID' })
+  })
+})
+
+describe('anyStatus', () => {
+  const id = ({ cradle }) => cradle.tenant.id
+
+  it('lets a job work for a tenant whose requests and other jobs are still refused', async () => {
+    const app = await makeApp({ config })
+    app.get('/', () => 'served')
+    const others = async (scope) => [
+      id(scope),
+      (await app.inject({ url: '/', headers: as(id(scope)) })).statusCode,
+      await app.tenancy.run(id(scope), id).catch((error) => error.code),
+    ]
+    expect(await app.tenancy.run('off', others, { anyStatus: true })).toEqual(['off', 403, 'TENANT_SUSPENDED'])
+    expect(await app.tenancy.run('down', others, { anyStatus: true })).toEqual(['down', 503, 'TENANT_UNAVAILABLE'])
+  })
+
+  it('makes forEach visit every tenant', async () => {
+    const outcomes = await makeTenancy({ config }).forEach(id, { anyStatus: true })
+    expect(outcomes.map((outcome) => outcome.value).sort()).toEqual(['a', 'b', 'c', 'd', 'down', 'e', 'off'])
+  })
+
+  it.each([
+    [{ anyStatus: 'false' }, '"anyStatus" must be true or false'],
+    [{ anystatus: true }, 'Did you mean "anyStatus"?'],
+    [true, 'must be an object.'],
+  ])('is refused as %j', async (options, message) => {
+    const tenancy = makeTenancy({ config })
+    await expect(tenancy.run('off', id, options)).rejects.toThrow(message)
+    await expect(tenancy.forEach(id, options)).rejects.toThrow(message)
+  })
+})
+
+describe('a job for a tenant that is not listed yet', () => {
+  async function setUp(events) {
+    const tenancy = makeTenancy({ config, services: { probe: perTenant(probe(events)) }, verify: false })
+    const runtime = runtimeOf(tenancy)
+    const { directory } = await runtime.start()
+    const jobs = new Jobs(runtime.admission, runtime.context, async () => directory)
+    return { tenancy, jobs, record: await directory.byId('a') }
+  }
+
+  it('has a container that nobody else is served from, even for the same record', async () => {
+    const events = []
+    const { tenancy, jobs, record } = await setUp(events)
+    const [own, served] = await jobs.runUnlisted(record, async () => [
+      tenancy.resolve('probe'),
+      await tenancy.run('a', ({ cradle }) => cradle.probe),
+    ])
+    expect([own, served]).toEqual([{ disposed: true }, { disposed: false }])
+  })
+
+  it('has disposed that container by the time it rejects', async () => {
+    const { tenancy, jobs, record } = await setUp([])
+    const fail = ({ cradle }) => Promise.reject([cradle.tenant.id, cradle.probe])
+    await expect(jobs.runUnlisted({ ...record, id: 'new' }, fail)).rejects.toEqual(['new', { disposed: true }])
+    await expect(tenancy.run('new', () => {})).rejects.toMatchObject({ code: 'TENANT_NOT_FOUND' })
+    expect(tenancy.stats()).toMatchObject({ leases: 0, inFlight: 0 })
   })
 })

@@ -43,9 +43,9 @@ export class Admission implements OwnerRegistry {
   }
 
   /** Gives `owner` a lease on the tenant, or throws why not. Gives a promise only while the container is being built. */
-  admit(owner: ScopeOwner, record: TenantRecord): Promise<void> | undefined {
+  admit(owner: ScopeOwner, record: TenantRecord, anyStatus = false): Promise<void> | undefined {
     if (!this.cache || this.state === 'closed' || owner.closed) throw closing()
-    if (record.status !== 'active') throw notActive(record)
+    if (record.status !== 'active' && !anyStatus) throw notActive(record)
     const limit = owner.kind === 'request' ? record.limits.concurrentRequests : undefined
     if (limit !== undefined && (this.#requestsInFlight.get(record.id) ?? 0) >= limit) throw new TenantBusy(record.id)
 
@@ -56,6 +56,15 @@ export class Admission implements OwnerRegistry {
     if (container.building) return container.building.then(() => owner.setTenant(container.tenant))
     owner.setTenant(container.tenant)
     return undefined
+  }
+
+  /** Gives `owner` a container of its own, which nothing else can lease and which is disposed when `owner` ends. */
+  async admitUnlisted(owner: ScopeOwner, record: TenantRecord): Promise<void> {
+    if (!this.cache || this.state === 'closed' || owner.closed) throw closing()
+    const container = this.cache.leaseUnlisted(record)
+    owner.lease = container
+    await container.building
+    owner.setTenant(container.tenant)
   }
 
   /** Waits for all work to end, for `ms` at most, and then ends what is left. */

@@ -1,7 +1,8 @@
 import type { AwilixContainer } from 'awilix'
 import { normalizeId } from '../../config/ids.js'
+import type { TenantRecord } from '../../config/types.js'
 import type { AsyncContext } from '../../context.js'
-import { ConfigInvalid, NoCurrentTenant, quote, TenantNotFound } from '../../errors.js'
+import { NoCurrentTenant, quote, TenantNotFound } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { Directory } from '../../tenants/directory.js'
 import { type Tenant, toTenant } from '../../tenants/tenant.js'
@@ -9,7 +10,12 @@ import { label, type Name } from '../lifetimes/registration.js'
 import { type Admission, closing } from './admission.js'
 import { ScopeOwner } from './scope-owner.js'
 
-export interface ForEachOptions {
+export interface RunOptions {
+  /** Also works for a tenant that is suspended or in maintenance. Its requests are still refused. */
+  anyStatus?: boolean
+}
+
+export interface ForEachOptions extends RunOptions {
   /** How many tenants run at once. Default 4. */
   concurrency?: number
   /** Once it aborts, no further tenant starts: each of the rest is `rejected` with the signal's reason. */
@@ -50,19 +56,32 @@ export class Jobs {
     this.#started = started
   }
 
-  async run<T>(id: string, fn: JobFunction<T>): Promise<T> {
-    return this.#run(this.#open(this.#context.owner()), id, fn)
+  async run<T>(id: string, fn: JobFunction<T>, { anyStatus }: RunOptions = {}): Promise<T> {
+    return this.#run(this.#open(this.#context.owner()), id, fn, anyStatus)
+  }
+
+  /**
+   * Calls `fn` in a scope of a tenant that the directory does not list yet, whatever its status. The tenant's container
+   * serves this call alone, and has been disposed, with its connections, by the time the call settles.
+   */
+  async runUnlisted<T>(record: TenantRecord, fn: JobFunction<T>): Promise<T> {
+    const job = this.#open(this.#context.owner())
+    try {
+      await this.#started()
+      await this.#admission.admitUnlisted(job, record)
+      return await this.#call(job, record, fn)
+    } finally {
+      await job.close()
+      if (job.lease) await this.#admission.cache?.disposalOf([job.lease])
+    }
   }
 
   async forEach<T>(fn: JobFunction<T>, options: ForEachOptions = {}): Promise<TenantOutcome<T>[]> {
-    const { concurrency = DEFAULT_CONCURRENCY, signal } = options
-    if (!Number.isInteger(concurrency) || concurrency < 1) {
-      throw new ConfigInvalid(`forEach needs a concurrency that is a whole number of 1 or more, not ${concurrency}.`)
-    }
+    const { concurrency = DEFAULT_CONCURRENCY, signal, anyStatus } = options
     // The pass is itself work, so that close() waits for the tenants whose turn has not come.
     const pass = this.#open(this.#context.owner())
     try {
-      const records = (await (await this.#started()).list()).filter((record) => record.status === 'active')
+      const records = (await (await this.#started()).list()).filter((record) => anyStatus || record.status === 'active')
       const outcomes: TenantOutcome<T>[] = new Array(records.length)
       const turns = records.entries()
       const worker = async () => {
@@ -70,7 +89,11 @@ export class Jobs {
           const tenant = toTenant(record)
           try {
             signal?.throwIfAborted()
-            outcomes[index] = { tenant, status: 'fulfilled', value: await this.#run(this.#open(pass), record.id, fn) }
+            outcomes[index] = {
+              tenant,
+              status: 'fulfilled',
+              value: await this.#run(this.#open(pass), record.id, fn, anyStatus),
+            }
           } catch (reason) {
             outcomes[index] = { tenant, status: 'rejected', reason }
           }
@@ -110,17 +133,21 @@ export class Jobs {
     return job
   }
 
-  async #run<T>(job: Job, given: string, fn: JobFunction<T>): Promise<T> {
+  async #run<T>(job: Job, given: string, fn: JobFunction<T>, anyStatus: boolean | undefined): Promise<T> {
     try {
       const directory = await this.#started()
       const id = typeof given === 'string' ? normalizeId(given) : undefined
       const record = id === undefined ? undefined : await directory.byId(id)
       if (!record) throw new TenantNotFound(quote(String(given)))
-      await this.#admission.admit(job, record)
-      // Awaited inside the job's context, since a drizzle query that `fn` returns starts only then.
-      return await this.#context.withJob(record.id, job, async () => await fn(job.scope))
+      await this.#admission.admit(job, record, anyStatus)
+      return await this.#call(job, record, fn)
     } finally {
       await job.close()
     }
+  }
+
+  #call<T>(job: Job, record: TenantRecord, fn: JobFunction<T>): Promise<T> {
+    // Awaited inside the job's context, since a drizzle query that `fn` returns starts only then.
+    return this.#context.withJob(record.id, job, async () => await fn(job.scope))
   }
 }
