@@ -1,4 +1,8 @@
 import type { Resolver } from 'awilix'
+import * as awilix from 'awilix'
+
+/** Since version 14, a container refuses to resolve once `dispose` has been called. Before, it only lost its cache. */
+export const DISPOSE_IS_FINAL = 'DisposalMode' in awilix
 
 /** awilix exports these two types only since version 13. */
 export type Resolved<R> = R extends Resolver<infer T> ? T : never

@@ -11,6 +11,7 @@ import { LifecyclePlanner } from './lifecycle/lifecycle-plan.js'
 import { builtIns, refuseBuiltInNames } from './lifetimes/built-ins.js'
 import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './lifetimes/registration.js'
 import { Resolution } from './lifetimes/resolution.js'
+import type { Resolving } from './scopes/light-scope.js'
 
 /** The async context, as far as containers need it. */
 export interface Context {
@@ -35,6 +36,7 @@ export class Root {
   readonly context: Context
   readonly registrations: Registrations = new Map()
   readonly tenantOnlyNames = new Set<Name>()
+  readonly resolving: Resolving[] = []
   /** What a test has put in place, which wins over `configureTenant`. */
   pinned: ReadonlyMap<Name, unknown> = new Map()
   state: TenantHome['state'] = 'open'

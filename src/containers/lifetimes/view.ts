@@ -12,7 +12,7 @@ import {
 import { ConfigInvalid } from '../../errors.js'
 import { isResolver, type Name } from './registration.js'
 
-type Buildable = Resolver<unknown> | Constructor<unknown> | FunctionReturning<unknown>
+export type Buildable = Resolver<unknown> | Constructor<unknown> | FunctionReturning<unknown>
 
 /**
  * The container as one service sees it: every way of resolving through it, now or from a cradle that the service keeps,
@@ -48,7 +48,7 @@ export function languageProperty(container: AwilixContainer, name: Name): { valu
   return value !== undefined || name === 'then' ? { value } : undefined
 }
 
-function toResolver(target: Buildable, options?: BuildResolverOptions<unknown>): Resolver<unknown> {
+export function toResolver(target: Buildable, options?: BuildResolverOptions<unknown>): Resolver<unknown> {
   if (isResolver(target)) return target
   return isClass(target as FunctionReturning<unknown>)
     ? asClass(target as Constructor<unknown>, options)

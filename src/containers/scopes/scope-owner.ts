@@ -3,11 +3,11 @@ import { channels } from '../../diagnostics.js'
 import { ScopeClosed } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { Tenant } from '../../tenants/tenant.js'
-import { disposeContainer } from '../dispose.js'
 import { homeOf, setHome } from '../home.js'
-import { entriesOf, type MarkedResolver, REGISTRATION } from '../lifetimes/registration.js'
+import { entriesOf, REGISTRATION } from '../lifetimes/registration.js'
 import type { Root } from '../root.js'
 import type { TenantContainer } from '../tenant-container.js'
+import { LightScope } from './light-scope.js'
 
 /** Whoever keeps count of the work under way. */
 export interface OwnerRegistry {
@@ -29,9 +29,9 @@ export abstract class ScopeOwner {
   previous: ScopeOwner | undefined = undefined
   next: ScopeOwner | undefined = undefined
   protected readonly registry: OwnerRegistry
-  #scope: AwilixContainer | undefined = undefined
+  #scope: LightScope | undefined = undefined
   /** Scopes made before the tenant was known, or before it was taken away. */
-  #earlier: AwilixContainer[] | undefined = undefined
+  #earlier: LightScope[] | undefined = undefined
   #openedAt: number | undefined = undefined
   #disposal: Promise<void> | undefined = undefined
 
@@ -45,7 +45,7 @@ export abstract class ScopeOwner {
         `The scope of this ${this.kind} is disposed. Start work that outlives it with tenancy.run(id, fn).`,
       )
     }
-    return this.#scope ?? this.#openScope()
+    return (this.#scope ?? this.#openScope()).container
   }
 
   /** Gives the owner the tenant that it has leased, or takes it away. What a hook registered so far carries over. */
@@ -56,7 +56,7 @@ export abstract class ScopeOwner {
     this.#earlier = [earlier, ...(this.#earlier ?? [])]
     const scope = this.#openScope()
     for (const [name] of entriesOf(earlier.registrations)) {
-      const resolver: MarkedResolver | null = earlier.getRegistration(name)
+      const resolver = earlier.getRegistration(name)
       if (resolver && !resolver[REGISTRATION]) scope.register(name, resolver)
     }
   }
@@ -76,9 +76,9 @@ export abstract class ScopeOwner {
     void this.close()
   }
 
-  #openScope(): AwilixContainer {
+  #openScope(): LightScope {
     const tenant = this.tenant ? this.lease : undefined
-    const scope = (tenant ?? this.registry.root).container.createScope()
+    const scope = new LightScope(this.registry.root, (tenant ?? this.registry.root).container)
     setHome(scope, { tenant, owner: this })
     if (!this.#scope && (channels.scopeOpen.hasSubscribers || channels.scopeClose.hasSubscribers)) {
       this.#openedAt = performance.now()
@@ -88,16 +88,16 @@ export abstract class ScopeOwner {
     return scope
   }
 
-  #dispose(scope: AwilixContainer): Promise<void> | undefined {
-    let disposal: Promise<void> | undefined = disposeContainer(scope, this, this.registry.root)
+  #dispose(scope: LightScope): Promise<void> | undefined {
+    let disposal = scope.end(this)
     for (const earlier of this.#earlier ?? []) {
-      disposal = Promise.resolve(disposal).then(() => disposeContainer(earlier, this, this.registry.root))
+      disposal = Promise.resolve(disposal).then(() => earlier.end(this))
     }
     return disposal?.then(() => this.#finish())
   }
 
   #finish(): void {
-    // V8 keeps an awilix scope until a full collection, and it would keep the whole request with it.
+    // A scope that the application keeps must not keep the whole request with it.
     if (this.#scope) setHome(this.#scope, homeOf(this.registry.root.container))
     this.#scope = this.#earlier = undefined
     if (this.#openedAt !== undefined) {
