@@ -38,6 +38,8 @@ function fromHttp(container: AwilixContainer, name: (typeof OF_REQUEST)[number])
 export function refuseBuiltInNames(entries: [Name, unknown][], where: string): void {
   const taken = entries.filter(([name]) => NAMES.has(name)).map(([name]) => quote(label(name)))
   if (taken.length > 0) {
-    throw new ConfigInvalid(`${where} registers ${taken.join(', ')}: built in, and not replaceable. Use another name.`)
+    throw new ConfigInvalid(
+      `${where} registers ${taken.join(', ')}, but a built-in name can't be replaced. Register your service under another name.`,
+    )
   }
 }

@@ -69,7 +69,7 @@ export class Resolution {
     const { tenant } = homeOf(container)
     if (!tenant) {
       throw new NoCurrentTenant(
-        `${quote(label(registration.name))} belongs to a tenant, but there is none here (${this.#pathTo(registration)}). Resolve it on a route that has a tenant, or inside tenancy.run(id, fn).`,
+        `${quote(label(registration.name))} belongs to a tenant, but was resolved where there is no tenant (${this.#pathTo(registration)}). Resolve it on a route that has a tenant, or inside tenancy.run(id, fn).`,
       )
     }
     if (registration.builtIn && tenant.state !== 'disposed') return tenant.builtIn(registration)
@@ -87,7 +87,7 @@ export class Resolution {
   #buildLongLived(registration: Registration, { container, state }: RootHome | TenantHome): unknown {
     if (state !== 'open') {
       throw new ScopeClosed(
-        `${quote(label(registration.name))} can't be resolved: its container is disposed (${this.#pathTo(registration)}). Stop timers and listeners in a disposer.`,
+        `${quote(label(registration.name))} can't be resolved: its container is disposed (${this.#pathTo(registration)}). A timer or listener has probably outlived its service. Stop it in that service's disposer.`,
       )
     }
     if (this.#stack.includes(registration)) throw this.#unresolved(registration.name, 'Cyclic dependencies detected.')

@@ -57,6 +57,6 @@ export function toResolver(target: Buildable, options?: BuildResolverOptions<unk
 
 function refuseRegister(): never {
   throw new ConfigInvalid(
-    'A service may not register in the container that builds it. Use services or configureTenant.',
+    'A service may not register in the container that builds it. Register the name in services or in configureTenant instead.',
   )
 }

@@ -37,7 +37,7 @@ function collection<T>(caller: string, members: readonly Resolver<T>[], extend: 
         const inherited = base ? container.resolve<unknown>(base.name) : []
         if (!Array.isArray(inherited)) {
           throw new ConfigInvalid(
-            `${caller} adds to ${quote(label(parts.name))}, which is no list. Use asCollection().`,
+            `${caller} adds to ${quote(label(parts.name))}, which is not a list. Register that service with asCollection().`,
           )
         }
         return [...inherited, ...added.map((member) => container.resolve(member.name))]

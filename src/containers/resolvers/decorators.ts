@@ -73,7 +73,9 @@ function wrap(
 function intercepted(target: unknown, service: string, around: (call: MethodCall) => unknown): unknown {
   if (target instanceof Promise) return target.then((value) => intercepted(value, service, around))
   if (typeof target !== 'object' || target === null) {
-    throw new ConfigInvalid(`intercept() needs an object with methods, but "${service}" is none. Use decorate().`)
+    throw new ConfigInvalid(
+      `intercept() needs an object with methods, but "${service}" is not an object. Use decorate() to wrap it.`,
+    )
   }
 
   const wrappers = new Map<string | symbol, { method: unknown; wrapper: Callback }>()

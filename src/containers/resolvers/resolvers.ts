@@ -53,7 +53,9 @@ export function composed<T>(caller: string, compose: Compose): Resolver<T> {
   const resolver: MarkedResolver<T> = {
     [COMPOSE]: compose,
     resolve: () => {
-      throw new ConfigInvalid(`${caller} works in services, in configureTenant and in the root container alone.`)
+      throw new ConfigInvalid(
+        `${caller} can't be registered in a scope or built directly. Register it in services, in configureTenant or in the root container.`,
+      )
     },
   }
   return resolver

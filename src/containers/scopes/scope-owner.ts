@@ -42,7 +42,7 @@ export abstract class ScopeOwner {
   get scope(): AwilixContainer {
     if (this.closed) {
       throw new ScopeClosed(
-        `The scope of this ${this.kind} is disposed. Start work that outlives it with tenancy.run(id, fn).`,
+        `The scope of this ${this.kind} is disposed. To do work after the ${this.kind} has ended, call tenancy.run(id, fn).`,
       )
     }
     return (this.#scope ?? this.#openScope()).container
