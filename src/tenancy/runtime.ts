@@ -51,6 +51,8 @@ export class Runtime {
     this.#tenancy = tenancy
     this.root = new Root({
       container: options.container as AwilixContainer | undefined,
+      injectionMode: options.injectionMode,
+      lifecycle: options,
       services: options.services,
       configureTenant: options.configureTenant,
       tenancy,
@@ -72,9 +74,10 @@ export class Runtime {
     return this.#opening
   }
 
-  /** `open`, and then the check of the wiring. */
+  /** `open`, then the check of the wiring, and then the singletons' `asyncInit`. */
   start(): Promise<Opened> {
     if (this.admission.state === 'closed') return Promise.reject(closing())
+    if (this.root.calledFromStart) return this.open()
     this.#starting ??= this.#start().catch((error: unknown) => {
       this.#starting = undefined
       throw error
@@ -152,13 +155,17 @@ export class Runtime {
   async #start(): Promise<Opened> {
     const opened = await this.open()
     const whose = this.options.verify ?? 'first'
-    if (whose === false) return opened
+    if (whose !== false) await this.#checkWiring(whose)
+    await this.root.start()
+    return opened
+  }
+
+  async #checkWiring(whose: 'first' | 'all'): Promise<void> {
     const report = await this.verify(whose)
     if (!report.ok) throw toError(report)
     if (report.unchecked.length > 0) {
       this.root.log.info({ unchecked: report.unchecked }, 'Some services will be checked only when they resolve')
     }
-    return opened
   }
 
   #changed(id: string, record: TenantRecord | undefined): void {
