@@ -12,6 +12,8 @@ import tenantry, {
   intercept,
   perTenant,
   type Tenant,
+  tenantId,
+  tenantPolicy,
 } from 'fastify-tenantry'
 import { createTestTenancy, injectAs, withOverrides } from 'fastify-tenantry/testing'
 import { expectTypeOf } from 'vitest'
@@ -108,3 +110,13 @@ const forTests = createTestTenancy({ tenants: ['acme'], services })
 await withOverrides(forTests, { clock: asValue({ now: () => 1 }) }, () => {})
 // @ts-expect-error a fake of another type
 await withOverrides(forTests, { clock: asValue({ now: 'noon' }) }, () => {})
+
+const typedRows = pgTable(
+  'typed',
+  { a: tenantId(), b: tenantId({ type: 'integer' }), c: tenantId({ name: 'org', type: 'uuid' }) },
+  () => [tenantPolicy({ column: 'org', type: 'uuid' })],
+)
+expectTypeOf<typeof typedRows.$inferSelect>().toEqualTypeOf<{ a: string; b: number; c: string }>()
+export const typedInsert: typeof typedRows.$inferInsert = {}
+// @ts-expect-error no such type of tenant column
+tenantId({ type: 'real' })
