@@ -182,8 +182,8 @@ describe("an application's own container", () => {
   it.each([
     [{ container: createContainer() }, 'must be strict'],
     [{ container: createContainer({ strict: true }).createScope() }, 'is a scope'],
-    [{ container: createContainer({ strict: true }).register({ db: asValue(1) }) }, '"db": built in'],
-    [{ services: { tenant: asValue(1), reply: asValue(1) } }, '"tenant", "reply": built in'],
+    [{ container: createContainer({ strict: true }).register({ db: asValue(1) }) }, '"db", but a built-in name'],
+    [{ services: { tenant: asValue(1), reply: asValue(1) } }, '"tenant", "reply", but a built-in name'],
     [{ services: { clock: class {} } }, '"clock" is not an awilix resolver'],
     [{ verify: true }, `"verify" must be 'first', 'all' or false`],
     [{ service: {} }, 'Did you mean "services"?'],

@@ -125,7 +125,9 @@ describe('verify', () => {
 
   it('starts despite a configureTenant that fails, but not with one that takes a built-in name', async () => {
     await makeTenancy({ configureTenant: () => Promise.reject(new Error('vault down')) }).start()
-    await expect(makeTenancy({ configureTenant: () => ({ db: asValue(1) }) }).start()).rejects.toThrow('"db": built in')
+    await expect(makeTenancy({ configureTenant: () => ({ db: asValue(1) }) }).start()).rejects.toThrow(
+      '"db", but a built-in name',
+    )
   })
 
   it('draws the graph by lifetime, with violations marked and names kept as text', async () => {
