@@ -2,7 +2,15 @@ import { Jobs } from '../containers/scopes/jobs.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
 import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
-import { BOOLEAN_RULE, checkOptions, isObject, type OptionRules, oneOf, TENANCY_RULES, type TenancyOptions } from './options.js'
+import {
+  BOOLEAN_RULE,
+  checkOptions,
+  isObject,
+  type OptionRules,
+  oneOf,
+  TENANCY_RULES,
+  type TenancyOptions,
+} from './options.js'
 import { type AnyTenancyOptions, Runtime } from './runtime.js'
 import { statsOf } from './stats.js'
 
