@@ -1,5 +1,29 @@
 import createError, { type FastifyError } from '@fastify/error'
 
+/** What a sign-up form needs to know of a problem, to show its own words beside the right field. */
+export type ProblemKind = 'id-taken' | 'id-invalid' | 'id-reserved' | 'host-taken' | 'host-invalid' | 'other'
+
+/** One of the `problems` of a refused tenants file, create or update. */
+export interface ConfigProblem {
+  /** Such as `tenants[2].hosts[0]`. Empty for a problem of the whole. */
+  readonly path: string
+  /** In the tenants file, counted from 1. */
+  readonly line?: number
+  readonly kind: ProblemKind
+  /** For an operator: it may name other tenants and their databases. */
+  readonly message: string
+}
+
+interface Refusal extends FastifyError {
+  problems?: ConfigProblem[]
+}
+
+interface RefusalConstructor {
+  new (message?: unknown, ...rest: unknown[]): Refusal
+  (message?: unknown, ...rest: unknown[]): Refusal
+  readonly prototype: Refusal
+}
+
 export const TenantRequired = createError('TENANT_REQUIRED', 'The request names no tenant. %s', 400)
 export const TenantConflict = createError('TENANT_CONFLICT', 'The request names more than one tenant: %s.', 400)
 export const TenantForbidden = createError('TENANT_FORBIDDEN', 'The caller may not act for tenant "%s".', 403)
@@ -7,13 +31,13 @@ export const TenantSuspended = createError('TENANT_SUSPENDED', 'Tenant "%s" is s
 export const TenantNotFound = createError('TENANT_NOT_FOUND', 'There is no tenant %s.', 404)
 export const TenantBusy = createError('TENANT_BUSY', 'Tenant "%s" has too many requests in flight. Try again.', 429)
 export const TenantUnavailable = createError('TENANT_UNAVAILABLE', '%s', 503)
-export const ConfigInvalid = createError('CONFIG_INVALID', '%s')
+export const ConfigInvalid: RefusalConstructor = createError('CONFIG_INVALID', '%s')
 export const LifetimeViolation = createError('LIFETIME_VIOLATION', '%s')
 export const NoCurrentTenant = createError('NO_CURRENT_TENANT', '%s')
 export const ScopeClosed = createError('SCOPE_CLOSED', '%s')
 export const UnitOfWorkRolledBack = createError('UNIT_OF_WORK_ROLLED_BACK', '%s')
 export const StatementRefused = createError('STATEMENT_REFUSED', '%s')
-export const ProvisioningFailed = createError('PROVISIONING_FAILED', '%s')
+export const ProvisioningFailed: RefusalConstructor = createError('PROVISIONING_FAILED', '%s')
 
 /** The class of every error that the package throws, by its `code`. */
 export const errorCodes = Object.freeze({

@@ -29,6 +29,7 @@ export interface TenancyConfig {
   pool?: Partial<PoolConfig>
   cache?: Partial<CacheConfig>
   catalog?: { connectionString: string }
+  central?: { connectionString: string; adminConnectionString?: string; migrations?: string }
   tenants?: readonly TenantInput[]
 }
 
@@ -84,13 +85,13 @@ export interface Deployment {
   readonly cache: Readonly<CacheConfig>
   /** An absolute path. */
   readonly migrations: string | undefined
+  readonly central: CentralConfig | undefined
 }
 
-/** One of the `problems` of a `CONFIG_INVALID` error. */
-export interface ConfigProblem {
-  /** Such as `tenants[2].hosts[0]`. Empty for a problem of the whole. */
-  readonly path: string
-  /** In the tenants file, counted from 1. */
-  readonly line?: number
-  readonly message: string
+/** The database that belongs to no tenant. It holds secrets. */
+export interface CentralConfig {
+  /** The pool and the migrations work with records, so it has one, under an id that no tenant can have. */
+  readonly record: TenantRecord
+  /** An absolute path. */
+  readonly migrations: string | undefined
 }

@@ -103,7 +103,7 @@ export class Pipeline implements Tracker {
     const start = (owner: RequestScopeOwner, reply: FastifyReply) => {
       const { tenant } = owner
       if (!tenant && route.tenant === 'required' && !isPreflight(owner.request)) throw this.#identifier.required()
-      if (!tenant || owner.authorized || !(this.#options.authorize || owner.silent)) {
+      if (!tenant || owner.authorized || !(route.authorize || owner.silent)) {
         return this.#handle(owner, reply, route, handler)
       }
       return owner.track(this.#authorize(owner, route, tenant)).then(() => {
@@ -119,11 +119,12 @@ export class Pipeline implements Tracker {
   }
 
   async #authorize(owner: RequestScopeOwner, route: Route, tenant: Tenant): Promise<void> {
-    const { authorize } = this.#options
+    const { authorize } = route
     try {
       await this.#identifier.confirm(owner, tenant.id)
       if (authorize && (await authorize(owner.request, tenant)) !== true) throw new TenantForbidden(tenant.id)
-      owner.authorized = true
+      // An exempt route may hand its request on to a not-found handler, which is not exempt.
+      owner.authorized = authorize === this.#options.authorize
     } catch (error) {
       // No route's authentication hook runs for these two, and they need no tenant: they go on without it.
       if (!(route.notFound && route.tenant === 'optional') && !isPreflight(owner.request)) throw error

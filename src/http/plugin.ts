@@ -29,6 +29,8 @@ declare module 'fastify' {
   interface FastifyContextConfig {
     /** `false`: the route has no tenant. `'optional'`: it has one if the request names one. Default: it needs one. */
     tenant?: boolean | 'optional'
+    /** `false`: the route has its tenant, and skips the plugin's `authorize`. For login, password reset and webhooks. */
+    authorize?: boolean
     /** Runs the handler in a unit of work. */
     unitOfWork?: boolean | UnitOfWorkOptions
   }

@@ -7,6 +7,8 @@ import type { HttpOptions } from './options.js'
 export interface Route {
   readonly tenant: 'required' | 'optional' | 'none'
   readonly notFound: boolean
+  /** The plugin's `authorize`, unless the route is exempt from it. */
+  readonly authorize: HttpOptions['authorize']
   readonly unit: UnitOfWorkOptions | undefined
   /** The unit comes from the plugin's `'writes'`, so on a route with several methods it depends on the request. */
   readonly unitForWritesOnly: boolean
@@ -16,14 +18,19 @@ export interface RouteConfig {
   /** Absent for a not-found handler. */
   url?: string
   tenant?: unknown
+  authorize?: unknown
   unitOfWork?: unknown
 }
 
-export function routeOf({ url, tenant, unitOfWork }: RouteConfig, options: HttpOptions): Route {
+export function routeOf({ url, tenant, authorize, unitOfWork }: RouteConfig, options: HttpOptions): Route {
   const notFound = url === undefined
   const refuse = (problem: string) => new ConfigInvalid(`Route ${url ?? 'for not-found'}: ${problem}`)
   if (tenant !== undefined && tenant !== true && tenant !== false && tenant !== 'optional') {
     throw refuse("config.tenant must be true, false or 'optional'.")
+  }
+  // Without the option, the key may well be one of the application's own.
+  if (options.authorize && authorize !== undefined && typeof authorize !== 'boolean') {
+    throw refuse("config.authorize must be true or false. With false, the route skips the plugin's authorize function.")
   }
   if (tenant === false && unitOfWork) throw refuse('config.unitOfWork needs a tenant, but config.tenant is false.')
 
@@ -40,7 +47,13 @@ export function routeOf({ url, tenant, unitOfWork }: RouteConfig, options: HttpO
       throw refuse(`config.unitOfWork is invalid. ${error instanceof Error ? error.message : ''}`)
     }
   }
-  return { tenant: needs, notFound, unit, unitForWritesOnly }
+  return {
+    tenant: needs,
+    notFound,
+    authorize: authorize === false ? undefined : options.authorize,
+    unit,
+    unitForWritesOnly,
+  }
 }
 
 /** Whole segments only: `/docs` covers `/docs/json`, and not `/docs-private`. */

@@ -1,20 +1,17 @@
 import { checkTenant } from '../config/checks/check-tenant.js'
 import { invalid, type Path, type Problem, show } from '../config/checks/problems.js'
 import { escapeVariables, LITERAL_KEYS } from '../config/checks/variables.js'
-import type { Claim } from '../config/claims/claims.js'
 import { samePlace } from '../config/claims/needs.js'
 import { copyData, type Data, isData, sameData } from '../config/data.js'
-import { isDeploymentHost } from '../config/hosts.js'
 import { normalizeId } from '../config/ids.js'
 import { MOST_TENANTS } from '../config/limits.js'
 import type { TenantInput, TenantRecord } from '../config/types.js'
-import { TenantNotFound } from '../errors.js'
+import { ConfigInvalid, isOwnError, TenantNotFound, withCause } from '../errors.js'
+import { admit, type Refuse } from './admit.js'
 import { applyEdits, editsOf } from './changes.js'
 import type { TenantChanges, UpdateCheck } from './directory.js'
-import { conflictsWith, reservationOf } from './reservations.js'
+import { reservationOf } from './reservations.js'
 import type { Draft, Source } from './source.js'
-
-type Refuse = (problems: readonly Problem[]) => Error
 
 export async function createTenant(
   source: Source,
@@ -27,24 +24,25 @@ export async function createTenant(
   if (id === undefined) throw refuse(checkTenant(written, source.index.rules, LITERAL_KEYS).problems)
   const input = { ...written, id }
 
+  const taken = (why: string) =>
+    refuse([{ path: ['id'], kind: 'id-taken', message: `is taken: tenant "${id}" ${why}.` }])
   const admitNew = (draft: Draft) => {
-    if (draft.stored() !== undefined)
-      throw refuse([{ path: ['id'], message: `is taken: tenant "${id}" already exists.` }])
-    if (source.index.records.size < MOST_TENANTS) return admit(source, draft, input, refuse)
-    throw refuse([{ path: [], message: 'would be one too many: 100,000 tenants is the limit.' }])
+    if (draft.stored() !== undefined) throw taken('already exists')
+    if (source.index.records.size < MOST_TENANTS) return admit(source, draft, input, refuse, true)
+    throw refuse([{ path: [], message: 'would exceed the limit of 100,000 tenants.' }])
   }
 
   let release: (() => Promise<void>) | undefined
   try {
     const reserved = await source.write(id, async (draft) => {
       const { record, claims, isReserved } = await admitNew(draft)
-      if (isReserved) throw refuse([{ path: ['id'], message: `is taken: tenant "${id}" is already being created.` }])
+      if (isReserved) throw taken('is already being created')
       release = await draft.reserve(reservationOf(id, claims))
       return record
     })
     await provision(reserved)
     // Checked again, since a reservation does not hold back an edit by hand.
-    const record = await source.write(id, async (draft) => {
+    const record = await writeOrLose(source, id, admitNew, async (draft) => {
       const { record } = await admitNew(draft)
       if (!samePlace(record, reserved)) {
         throw refuse([{ path: [], message: 'got other defaults while it was provisioned. Create it again.' }])
@@ -63,7 +61,7 @@ export async function updateTenant(source: Source, rawId: string, changes: Tenan
   const refuse = refusal(id, 'updated')
   const { id: newId, ...written } = asWritten(source, changes, refuse)
   if (newId !== undefined && normalizeId(String(newId)) !== id) {
-    throw refuse([{ path: ['id'], message: "can't be changed. Create a tenant with the new id." }])
+    throw refuse([{ path: ['id'], kind: 'other', message: "can't be changed. Create a tenant with the new id." }])
   }
   const edits = editsOf(written)
 
@@ -79,7 +77,7 @@ export async function updateTenant(source: Source, rawId: string, changes: Tenan
 
   const checked = check && (await source.write(id, admitEdited))
   if (checked?.current) await check?.(checked.record, checked.current)
-  const record = await source.write(id, async (draft) => {
+  const record = await writeOrLose(source, id, admitEdited, async (draft) => {
     const { input, record, isChange, current } = await admitEdited(draft)
     if (checked && current && !samePlace(record, checked.record) && !samePlace(record, current)) {
       throw refuse([{ path: [], message: 'was moved by another change meanwhile. Try again.' }])
@@ -109,33 +107,20 @@ export async function removeTenant(source: Source, rawId: string): Promise<Tenan
   })
 }
 
-async function admit(source: Source, draft: Draft, input: Data, refuse: Refuse) {
-  const reservations = await draft.reservations()
-  const { index } = source
-  const { record, problems } = checkTenant(input, index.rules, source.expandsAll ? [] : LITERAL_KEYS)
-  if (record === undefined) throw refuse(problems)
-
-  const claims: Claim[] = index.claimsOf(record)
-  const others = reservations.filter(({ id }) => id !== record.id)
-  const all = [
-    ...problems,
-    ...ownHosts(source, record),
-    ...index.conflicts(record, claims),
-    ...conflictsWith(others, claims),
-  ]
-  if (all.length > 0) throw refuse(all)
-  return { record, claims, isReserved: others.length < reservations.length }
-}
-
-/** Hosts may be typed by a customer, who must not get the requests that are meant for the deployment itself. */
-function ownHosts({ index }: Source, { id, hosts }: TenantRecord): Problem[] {
-  return hosts.flatMap((host, i) => {
-    if (!isDeploymentHost(host, index.rules.identify) || index.hosts.get(host)?.id === id) return []
-    return {
-      path: ['hosts', i],
-      message: `is "${host}", which identify.domains or identify.reserved keeps from tenants.`,
-    }
-  })
+/** A store of the user's own settles a race with an error of its own. `judge` then says what the winner has taken. */
+async function writeOrLose<T>(
+  source: Source,
+  id: string,
+  judge: (draft: Draft) => Promise<unknown>,
+  write: (draft: Draft) => Promise<T>,
+): Promise<T> {
+  try {
+    return await source.write(id, write)
+  } catch (error) {
+    if (isOwnError(error)) throw error
+    const verdict = await source.write(id, judge).catch((refusal: unknown) => refusal)
+    throw verdict instanceof ConfigInvalid ? withCause(verdict, error) : error
+  }
 }
 
 /** A copy, since the caller may change its object while this waits, and in the form that the store takes. */

@@ -217,7 +217,11 @@ describe('a broken config', () => {
     [null, /must be an object/],
   ])('is told by its path when it is an object: %j', (tenant, message) => {
     expect(errorOf({ defaults, tenants: [tenant] }).problems).toEqual([
-      { path: expect.stringMatching(/^tenants\[0\]/), message: expect.stringMatching(message) },
+      {
+        kind: expect.any(String),
+        path: expect.stringMatching(/^tenants\[0\]/),
+        message: expect.stringMatching(message),
+      },
     ])
   })
 

@@ -6,6 +6,7 @@ import { type Data, isData, without } from '../data.js'
 import { parseJsonc, withLines } from '../jsonc/parse-jsonc.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../limits.js'
 import type { Deployment } from '../types.js'
+import { checkCentral } from './check-central.js'
 import { checkDefaults } from './check-defaults.js'
 import { checkIdentify } from './check-identify.js'
 import { checkShape } from './check-shape.js'
@@ -62,20 +63,23 @@ function check(raw: unknown, { folder, hasStore }: Origin, problems: Problem[]):
   for (const problem of outer) problems.push(problem)
   checkSource(raw, hasStore, shaped.broken, problems)
 
-  const migrations = value.migrations?.trim()
-  if (migrations === '') problems.push({ path: ['migrations'], message: 'must be the path of a folder.' })
+  const path = value.migrations?.trim()
+  if (path === '') problems.push({ path: ['migrations'], message: 'must be the path of a folder.' })
+  const migrations = path === undefined ? undefined : resolve(folder, path)
+  const { central, targets } = checkCentral(value.central, folder, migrations, problems)
   const catalog = value.catalog?.connectionString.trim()
   const read = catalog === undefined ? undefined : readConnectionString(catalog)
   if (typeof read === 'string') problems.push({ path: ['catalog', 'connectionString'], message: read })
 
   const identify = checkIdentify(raw.identify === undefined ? {} : raw.identify, problems)
   const defaults = checkDefaults(raw.defaults === undefined ? {} : raw.defaults, problems)
-  const rules = { identify, defaults, catalog: typeof read === 'object' ? read.target : undefined }
+  const rules = { identify, defaults, catalog: typeof read === 'object' ? read.target : undefined, central: targets }
   const deployment = Object.freeze({
     identify,
     pool: Object.freeze({ ...DEFAULT_POOL, ...value.pool }),
     cache: Object.freeze({ ...DEFAULT_CACHE, ...value.cache }),
-    migrations: migrations === undefined ? undefined : resolve(folder, migrations),
+    migrations,
+    central,
   })
   const tenants = raw.tenants === undefined ? undefined : checkTenants(raw.tenants, rules, problems)
   return { deployment, rules, catalog, tenants }
@@ -106,13 +110,14 @@ function checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Tenan
   for (const [i, input] of inputs.entries()) {
     const { record, problems: own } = checkTenant(input, rules)
     if (record && index.records.has(record.id)) {
-      own.push({ path: ['id'], message: `repeats the id "${record.id}". Case does not tell ids apart.` })
+      const message = `repeats the id "${record.id}". Ids that differ only in case are the same id.`
+      own.push({ path: ['id'], kind: 'id-taken', message })
     } else if (record) {
       const claims = index.claimsOf(record)
       for (const conflict of index.conflicts(record, claims)) own.push(conflict)
       index.set(record, claims)
     }
-    for (const { path, message } of own) problems.push({ path: ['tenants', i, ...path], message })
+    for (const problem of own) problems.push({ ...problem, path: ['tenants', i, ...problem.path] })
   }
 
   const fallback = rules.identify.default

@@ -13,6 +13,8 @@ export interface Rules {
   readonly identify: IdentifyConfig
   readonly defaults: Defaults
   readonly catalog: ConnectionTarget | undefined
+  /** Where the central database's connection strings lead. */
+  readonly central: readonly ConnectionTarget[]
 }
 
 export interface CheckedTenant {
@@ -42,7 +44,8 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
   const checkedId = value.id === undefined ? undefined : checkId(value.id, ['id'], report)
   const id = checkedId ?? '1'
   if (checkedId !== undefined && identify.reserved.includes(id)) {
-    report(['id'], `is "${id}", which is reserved. Choose another id, or take it out of identify.reserved.`)
+    const message = `is "${id}", which is reserved. Choose another id, or take it out of identify.reserved.`
+    problems.push({ path: ['id'], kind: 'id-reserved', message })
   }
 
   const isolation = value.isolation ?? defaults.isolation ?? 'database'

@@ -1,6 +1,5 @@
-import { ConfigInvalid, quote } from '../../errors.js'
+import { ConfigInvalid, type ConfigProblem, type ProblemKind, quote } from '../../errors.js'
 import { redact } from '../connection-strings/redact.js'
-import type { ConfigProblem } from '../types.js'
 
 export type Path = readonly (string | number)[]
 
@@ -9,6 +8,8 @@ export interface Problem {
   /** The rest of a sentence that starts with the path. */
   readonly message: string
   readonly line?: number
+  /** Left out, it follows from the path: a problem with the id or a host means that it is invalid. */
+  readonly kind?: ProblemKind
 }
 
 const MOST_IN_MESSAGE = 1000
@@ -30,9 +31,10 @@ export function formatPath(path: Path): string {
 /** One `CONFIG_INVALID` for all of `problems`. `subject` stands in for the path of one that has none. */
 export function invalid(heading: string, problems: readonly Problem[], subject = 'It'): Error {
   const listed: ConfigProblem[] = problems
-    .map(({ path, message, line }) => ({
+    .map(({ path, message, line, kind = kindAt(path) }) => ({
       path: formatPath(path),
       ...(line !== undefined && { line }),
+      kind,
       message: `${formatPath(path) || subject} ${message}`,
     }))
     .sort((a, b) => (a.line ?? 0) - (b.line ?? 0))
@@ -41,6 +43,12 @@ export function invalid(heading: string, problems: readonly Problem[], subject =
     .map(({ line, message }) => `  ${line ? `line ${line}: ` : ''}${message}`)
   if (listed.length > lines.length) lines.push(`  and ${listed.length - lines.length} more, in error.problems.`)
   return Object.assign(new ConfigInvalid([`${heading}:`, ...lines].join('\n')), { problems: listed })
+}
+
+function kindAt(path: Path): ProblemKind {
+  const key = path[0] === 'tenants' ? path[2] : path[0]
+  if (key === 'id') return 'id-invalid'
+  return key === 'hosts' ? 'host-invalid' : 'other'
 }
 
 export function countOf(problems: readonly Problem[]): string {

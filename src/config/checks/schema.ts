@@ -86,6 +86,13 @@ export const configSchema = z
       })
       .partial(),
     catalog: z.strictObject({ connectionString: text('The database that holds the tenants, in place of "tenants".') }),
+    central: z
+      .strictObject({
+        connectionString: text("The database itself. It may be the catalog's, but never a tenant's."),
+        adminConnectionString: text('The same database, as a role that may create and migrate it.').optional(),
+        migrations: text("drizzle-kit's output folder for this database, relative to this file.").optional(),
+      })
+      .meta({ description: 'The database that belongs to no tenant: users, memberships, billing.' }),
     tenants: z.array(tenantSchema).max(MOST_TENANTS),
   })
   .partial()

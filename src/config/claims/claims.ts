@@ -1,4 +1,4 @@
-import { quote } from '../../errors.js'
+import { type ProblemKind, quote } from '../../errors.js'
 import { type Path, type Problem, show } from '../checks/problems.js'
 import { type ConnectionTarget, parseConnectionString } from '../connection-strings/connection-string.js'
 import { labelUnder } from '../hosts.js'
@@ -64,10 +64,15 @@ export function conflicts(claims: readonly Claim[], rivalOf: (claim: Claim) => s
     if (rival === undefined) continue
     const topic = `${rival}\0${claim.path[0] === 'hosts' || claim.path[0] === 'id' ? claim.path : 'data'}`
     told ??= new Set()
-    if (!told.has(topic)) problems.push({ path: claim.path, message: claim.explain(rival) })
+    if (!told.has(topic)) problems.push({ path: claim.path, kind: kindOf(claim), message: claim.explain(rival) })
     told.add(topic)
   }
   return problems
+}
+
+function kindOf({ path: [key] }: Claim): ProblemKind {
+  if (key === 'id') return 'id-taken'
+  return key === 'hosts' ? 'host-taken' : 'other'
 }
 
 function claim(key: string, group: Claim['group'], path: Path, explain: Claim['explain']): Claim {

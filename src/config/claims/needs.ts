@@ -51,7 +51,13 @@ export function wouldShareData(one: TenantRecord, other: TenantRecord): boolean 
   return needsOf(one).some(({ part, group }) => theirs.some((need) => need.part === part && clash(group, need.group)))
 }
 
+/** As a rival, in a message. */
+export const CENTRAL_DATABASE = 'the central database'
+
 function describeWhole(database: string, rival: string): string {
+  if (rival === CENTRAL_DATABASE) {
+    return `leads to ${database}, which is ${rival}. No tenant may live there, under any isolation. Use another database.`
+  }
   return (
     `leads to ${database}, and so would share data with ${rival}. Under "database" isolation a tenant needs a ` +
     'database of its own; to share one, all its tenants need "isolation": "schema" or "row".'

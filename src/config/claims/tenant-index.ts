@@ -5,12 +5,15 @@ import type { TenantRecord } from '../types.js'
 import { ClaimHolders } from './claim-holders.js'
 import { type Claim, claimsOf, conflicts, HOST, routeKey } from './claims.js'
 import { Namesakes } from './namesakes.js'
+import { CENTRAL_DATABASE } from './needs.js'
 
 /** Everyone with whom a tenant might share a database. */
 export interface Neighbours {
   readonly index: TenantIndex
   /** The catalog's connection string. */
   readonly catalog: string | undefined
+  /** The record of the central database that is in use. */
+  readonly central?: TenantRecord | undefined
 }
 
 /** Tenants by id and by host, and what each has claimed. */
@@ -21,10 +24,12 @@ export class TenantIndex {
   readonly namesakes = new Namesakes(this.records)
   readonly #holders = new ClaimHolders()
   readonly #catalogKey: string | undefined
+  readonly #centralKeys: readonly string[]
 
   constructor(rules: Rules) {
     this.rules = rules
     this.#catalogKey = rules.catalog && routeKey(rules.catalog)
+    this.#centralKeys = rules.central.map(routeKey)
   }
 
   claimsOf(record: TenantRecord): Claim[] {
@@ -44,6 +49,7 @@ export class TenantIndex {
   /** What keeps `record` from being added, or from replacing the record with its id. */
   conflicts(record: TenantRecord, claims = this.claimsOf(record)): Problem[] {
     return conflicts(claims, (claim) => {
+      if (this.#centralKeys.includes(claim.key)) return CENTRAL_DATABASE
       if (claim.key === this.#catalogKey && claim.group === undefined) return 'the catalog'
       const rival = this.rivalOf(record.id, claim)
       return rival && `tenant "${rival}"`
