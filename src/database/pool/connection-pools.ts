@@ -53,7 +53,7 @@ export class ConnectionPools {
     await Promise.all(
       [...entry.databasePools.values()].filter(matches).map((databasePool) => entry.server.retire(databasePool)),
     )
-    await entry.server.settled(matches)
+    await entry.server.changes.settled(matches)
   }
 
   /** For when a database that could not be reached may have been made. */
@@ -67,7 +67,7 @@ export class ConnectionPools {
     return [...this.#servers].map(([name, { server, handles }]) => {
       const shares = new Set([...handles].map((handle) => handle.share))
       const waiting = [...shares].reduce((sum, share) => sum + share.waiting, 0)
-      return { server: name, open: server.open, idle: server.idle.size, waiting }
+      return { server: name, open: server.open, idle: server.idle.size, waiting, maxConnections: server.cap }
     })
   }
 

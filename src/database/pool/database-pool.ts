@@ -14,6 +14,7 @@ export interface Destination {
   readonly key: string
   readonly server: string
   readonly database: string
+  readonly user: string
   /** `own`: one tenant's. `shared`: by `schema` and `row` tenants. `once`: closed when it comes back. */
   readonly use: 'own' | 'shared' | 'once'
   options(): DriverOptions

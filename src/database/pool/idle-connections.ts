@@ -27,6 +27,10 @@ export class IdleConnections {
     return undefined
   }
 
+  [Symbol.iterator](): Iterator<[Connection, DatabasePool]> {
+    return this.#databasePools.entries()
+  }
+
   add(databasePool: DatabasePool, connection: Connection, now: number): void {
     connection.idleSince = now
     databasePool.idle.push(connection)

@@ -170,14 +170,14 @@ export class PoolHandle implements Claimant {
   }
 
   #timeoutOf(waiter: Waiter): unknown {
-    const { acquireTimeoutMs, maxConnections } = this.context.pool
+    const { acquireTimeoutMs } = this.context.pool
     const { databasePool, share } = this
     const waitsForShare = share.queue.has(waiter) && share.inUse > 0
     const reason = waitsForShare
       ? `the tenant is using all of its ${this.limit} (limits.connections)`
       : databasePool.opening > 0 || databasePool.failure
         ? 'the server has not accepted a new one'
-        : `all ${maxConnections} to the server are in use (pool.maxConnections)`
+        : `all ${this.server.cap} to the server are in use (pool.maxConnections)`
     return new WaitTimeout(`No connection came free within ${acquireTimeoutMs} ms: ${reason}.`, {
       cause: databasePool.failure?.cause,
     })

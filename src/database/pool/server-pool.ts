@@ -1,16 +1,20 @@
+import { BASE_CAP } from '../../config/checks/schema.js'
 import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
+import type { Census } from './census.js'
 import { ChurnWarning } from './churn-warning.js'
-import { Connection } from './connection.js'
+import type { Connection } from './connection.js'
+import { Connector } from './connector.js'
 import type { DatabasePool } from './database-pool.js'
 import { Failovers } from './failovers.js'
+import { GrowingCap } from './growing-cap.js'
 import { IdleConnections } from './idle-connections.js'
 import { OrderedSet } from './ordered-set.js'
+import { overOwnLimits } from './over-limit.js'
+import { PendingChanges } from './pending-changes.js'
+import type { SpareRoom } from './spare-room.js'
 import { Swaps } from './swaps.js'
-import { mustGiveWay } from './turns.js'
-
-/** At the cap, how long a database pool waits for one of its own connections before it closes another's. */
-const HOLD_OFF_MS = 10
+import { holdOffOf, mustGiveWay } from './turns.js'
 
 export interface PoolContext {
   readonly pool: PoolConfig
@@ -25,15 +29,18 @@ export class ServerPool {
   open = 0
   readonly idle: IdleConnections
   readonly failovers = new Failovers((databasePool, connection) => this.discard(databasePool, connection))
+  readonly changes = new PendingChanges()
+  /** The places that are the process's own, whatever else uses the server. */
+  readonly #base: number
+  readonly #growing: GrowingCap | undefined
+  readonly #connections = new Map<Connection, DatabasePool>()
   /** Database pools that wait for a place. */
   readonly #wanting = new OrderedSet<DatabasePool>()
-  readonly #changing = new Map<Promise<void>, DatabasePool>()
-  readonly #connecting = new Set<Connection>()
-  /** The most places that one database pool's connects may hold, and that those of all hanging database pools may. */
+  /** The most places that one database pool's connects may hold. */
   readonly #connectLimit: number
+  readonly #connector: Connector
   readonly #swaps: Swaps
   readonly #churn: ChurnWarning
-  #hangingConnects = 0
   #dispatchIsDue = false
   #closed = false
 
@@ -41,10 +48,30 @@ export class ServerPool {
     private readonly context: PoolContext,
     private readonly onShrink: (databasePool: DatabasePool) => void,
   ) {
-    this.#connectLimit = Math.ceil(context.pool.maxConnections / 4)
-    this.#swaps = new Swaps(context.pool.maxConnections, () => this.#dispatch())
+    this.#base = context.pool.maxConnections ?? BASE_CAP
+    this.#connectLimit = Math.ceil(this.#base / 4)
+    this.#swaps = new Swaps(this.#base, () => this.#dispatch())
     this.#churn = new ChurnWarning(context)
     this.idle = new IdleConnections(context, (databasePool, connection) => this.discard(databasePool, connection))
+    this.#connector = new Connector(context, this.#connectLimit, {
+      onLost: (databasePool, connection) => connection.borrower || this.discard(databasePool, connection),
+      onFailure: (databasePool, cause) => this.#fail(databasePool, cause),
+    })
+    if (context.pool.maxConnections !== undefined) return
+    this.#growing = new GrowingCap(context, {
+      burst: this.#swaps.most,
+      open: () => this.open,
+      connecting: () => Array.from(this.#connector.attempts, ({ databasePool }) => databasePool.destination),
+      hasWaiters: () => this.#wanting.size > 0,
+      grow: (room) => this.#grow(room),
+      shrink: (census) => this.#shrink(census),
+      release: (databasePool, connection) => this.release(databasePool, connection),
+      dispatch: () => this.#dispatch(),
+    })
+  }
+
+  get cap(): number {
+    return this.#growing?.value ?? this.#base
   }
 
   /** Call after any change to what the database pool needs. */
@@ -58,15 +85,18 @@ export class ServerPool {
     const now = performance.now()
     this.#wanting.sendToBack(databasePool)
     const next = this.#wanting.first
-    if (connection.lost || connection.retired || databasePool.users === 0) {
+    if (connection.lost || connection.retired || databasePool.users === 0 || this.#kept > this.cap) {
       this.discard(databasePool, connection)
+    } else if (this.#growing?.adopt(databasePool, connection, now)) {
+      this.#queue(databasePool)
     } else if (
       next &&
       next !== databasePool &&
       this.#swaps.hasRoom &&
+      !this.#growing?.mayGrowFor(next) &&
       mustGiveWay(databasePool, connection, next, now, this.context.pool)
     ) {
-      this.#connect(next, this.#close(databasePool, connection))
+      this.#swap(next, databasePool, connection)
       this.consider(databasePool)
     } else if (databasePool.claimants.first) {
       if (next?.connections.size) this.#wanting.sendToBack(next)
@@ -83,47 +113,45 @@ export class ServerPool {
     // Discarding one connection can hand the place of another to a waiter, before a loop gets to it.
     if (!databasePool.connections.has(connection)) return
     const freed = this.#close(databasePool, connection).then(() => this.#free(databasePool))
-    this.#track(databasePool, freed)
+    this.changes.add(databasePool, freed)
     this.consider(databasePool)
   }
 
   /** Closes the database pool's idle connections now, and its others when they come back. */
   async retire(databasePool: DatabasePool): Promise<void> {
     for (const connection of databasePool.connections) connection.retired = true
-    for (const connection of [...databasePool.idle]) this.discard(databasePool, connection)
-    await this.settled((changing) => changing === databasePool)
-  }
-
-  /** Resolves once the matching database pools' connections have finished opening and closing. */
-  async settled(matches: (databasePool: DatabasePool) => boolean): Promise<void> {
-    for (;;) {
-      const changes = [...this.#changing].filter(([, databasePool]) => matches(databasePool))
-      if (changes.length === 0) return
-      await Promise.all(changes.map(([change]) => change))
-    }
+    for (const connection of [...databasePool.connections])
+      if (!connection.borrower) this.discard(databasePool, connection)
+    await this.changes.settled((changing) => changing === databasePool)
   }
 
   async close(databasePools: DatabasePool[]): Promise<void> {
     this.#closed = true
-    for (const connection of this.#connecting) void connection.close()
+    this.#connector.close()
+    this.#growing?.close()
     for (const databasePool of databasePools) {
       this.#queue(databasePool)
       for (const connection of [...databasePool.connections]) this.discard(databasePool, connection)
     }
-    await this.settled(() => true)
+    await this.changes.settled(() => true)
+  }
+
+  /** Places that are taken, and not about to come free. */
+  get #kept(): number {
+    return this.#connections.size + this.#connector.attempts.size
   }
 
   #queue(databasePool: DatabasePool): void {
     // Until a database pool has answered, it may hang, so it gets one place to find out.
     const mostOpening = databasePool.connections.size === 0 || databasePool.failure ? 1 : this.#connectLimit
-    if (this.#closed || databasePool.waiting <= databasePool.opening || databasePool.opening >= mostOpening) {
+    const isContent = databasePool.waiting <= databasePool.opening || databasePool.opening >= mostOpening
+    if (this.#closed || isContent || this.#growing?.hasMost(databasePool)) {
       this.#wanting.delete(databasePool)
       databasePool.stopTimer()
       if (databasePool.waiting === 0) databasePool.hasHeldOff = false
     } else if (!this.#wanting.has(databasePool) && !databasePool.timer) {
-      const crowded = this.open >= this.context.pool.maxConnections
-      const holdOff = crowded && databasePool.connections.size > 0 && !databasePool.hasHeldOff ? HOLD_OFF_MS : 0
-      const delay = Math.max(holdOff, databasePool.backOffLeft)
+      const isStorm = this.#connector.attempts.size - databasePool.opening >= this.#swaps.most
+      const delay = Math.max(holdOffOf(databasePool, this.open >= this.#base, isStorm), databasePool.backOffLeft)
       if (delay > 0) {
         databasePool.timer = this.context.detached(() => setTimeout(() => this.#resume(databasePool), delay))
       } else {
@@ -140,16 +168,24 @@ export class ServerPool {
   }
 
   #dispatch(): void {
-    for (let databasePool = this.#wanting.first; databasePool; databasePool = this.#wanting.first) {
+    for (
+      let databasePool = this.#wanting.first;
+      databasePool && this.open < this.#base;
+      databasePool = this.#wanting.first
+    ) {
+      this.open++
+      this.#connect(databasePool)
+    }
+    if (this.#wanting.first || this.open > this.#base) this.#growing?.adoptFrom(this.idle)
+    for (
+      let databasePool = this.#wanting.first;
+      databasePool && this.#swaps.hasRoom;
+      databasePool = this.#wanting.first
+    ) {
+      if (this.#growing?.countFor(databasePool)) return
       const oldest = this.idle.oldest
-      if (this.open < this.context.pool.maxConnections) {
-        this.open++
-        this.#connect(databasePool)
-      } else if (oldest && this.#swaps.hasRoom) {
-        this.#connect(databasePool, this.#close(oldest.databasePool, oldest.connection))
-      } else {
-        return
-      }
+      if (!oldest) return
+      this.#swap(databasePool, oldest.databasePool, oldest.connection)
     }
   }
 
@@ -162,58 +198,55 @@ export class ServerPool {
     })
   }
 
-  /** Opens a connection in a place that is already counted, once its last holder has `vacated` it. */
+  #grow(room: SpareRoom): void {
+    for (const databasePool of this.#wanting.toArray()) {
+      if (!this.#swaps.hasRoom) return
+      if (!room.fits(databasePool.destination)) continue
+      room.take(databasePool.destination)
+      this.open++
+      this.#connect(databasePool, Promise.resolve())
+    }
+  }
+
+  /** Closes idle connections until the cap holds. If they are too few, `release` closes others as they come back. */
+  #shrink(census: Census | undefined): void {
+    for (let idle = this.idle.oldest; idle && this.#kept > this.cap; idle = this.idle.oldest) {
+      this.discard(idle.databasePool, idle.connection)
+    }
+    if (!census) return
+    const idleFirst = [...this.idle, ...this.#connections]
+    for (const [connection, databasePool] of overOwnLimits(census, idleFirst, this.#kept - this.#base)) {
+      connection.retired = true
+      if (databasePool.idle.includes(connection)) this.discard(databasePool, connection)
+    }
+  }
+
+  #swap(databasePool: DatabasePool, giver: DatabasePool, connection: Connection): void {
+    this.#connect(databasePool, this.#close(giver, connection))
+    this.context.detached(() => this.#churn.countSwap(databasePool.destination.server, this.#growing?.obstacle))
+  }
+
+  /** Opens a connection in a place that is already counted. With `vacated` it waits for that, and is paced as a swap. */
   #connect(databasePool: DatabasePool, vacated?: Promise<void>): void {
-    databasePool.opening++
+    this.context.detached(() => {
+      const opening = this.#connector.open(databasePool, vacated, (opened) => this.#takeIn(databasePool, opened))
+      if (vacated) this.#swaps.add(opening)
+      this.changes.add(databasePool, opening)
+    })
     this.#wanting.delete(databasePool)
     this.#queue(databasePool)
-    this.context.detached(() => {
-      const opening = this.#open(databasePool, vacated)
-      if (vacated) this.#swaps.add(opening)
-      this.#track(databasePool, opening)
-      if (vacated) this.#churn.countSwap(databasePool.destination.server)
-    })
   }
 
-  async #open(databasePool: DatabasePool, vacated: Promise<void> | undefined): Promise<void> {
-    await vacated
-    const hangs = databasePool.hangs
-    const isRefused = hangs && this.#hangingConnects >= this.#connectLimit
-    if (this.#closed || databasePool.waiting === 0 || isRefused) {
-      databasePool.opening--
-      if (isRefused) this.#fail(databasePool, databasePool.failure?.cause)
-      return this.#free(databasePool)
+  #takeIn(databasePool: DatabasePool, connection: Connection | undefined): void {
+    if (connection) {
+      databasePool.connections.add(connection)
+      this.#connections.set(connection, databasePool)
+      this.failovers.opened(databasePool, connection)
+      this.release(databasePool, connection)
+      this.consider(databasePool)
+    } else {
+      this.#free(databasePool)
     }
-
-    let connection: Connection | undefined
-    if (hangs) this.#hangingConnects++
-    try {
-      connection = new Connection(databasePool.destination.options(), (lost) => this.#onLost(databasePool, lost))
-      this.#connecting.add(connection)
-      databasePool.destination.setUp?.(connection.sql)
-      await connection.open(this.context.pool.acquireTimeoutMs)
-    } catch (cause) {
-      databasePool.opening--
-      if (!this.#closed) this.#report(databasePool, cause)
-      this.#fail(databasePool, cause)
-      await connection?.close()
-      return this.#free(databasePool)
-    } finally {
-      if (hangs) this.#hangingConnects--
-      if (connection) this.#connecting.delete(connection)
-    }
-    databasePool.opening--
-    databasePool.failure = undefined
-    databasePool.connections.add(connection)
-    connection.retired = this.#closed
-    this.failovers.opened(databasePool, connection)
-    this.release(databasePool, connection)
-    this.consider(databasePool)
-  }
-
-  #report({ destination: { server, database, use } }: DatabasePool, err: unknown): void {
-    // The caller of a one-off connection reports the failure in its own terms.
-    if (use !== 'once') this.context.log.error({ err, server, database }, 'Could not connect to the database')
   }
 
   #fail(databasePool: DatabasePool, cause: unknown): void {
@@ -225,15 +258,13 @@ export class ServerPool {
     if (spare) this.discard(spare.databasePool, spare.connection)
   }
 
-  #onLost(databasePool: DatabasePool, connection: Connection): void {
-    if (databasePool.idle.includes(connection)) this.discard(databasePool, connection)
-  }
-
   #close(databasePool: DatabasePool, connection: Connection): Promise<void> {
     this.idle.delete(databasePool, connection)
     databasePool.connections.delete(connection)
+    this.#connections.delete(connection)
+    this.#growing?.forget(connection)
     const closed = this.context.detached(() => connection.close().then(() => this.onShrink(databasePool)))
-    this.#track(databasePool, closed)
+    this.changes.add(databasePool, closed)
     return closed
   }
 
@@ -241,10 +272,5 @@ export class ServerPool {
     this.open--
     this.consider(databasePool)
     this.onShrink(databasePool)
-  }
-
-  #track(databasePool: DatabasePool, change: Promise<void>): void {
-    const tracked: Promise<void> = change.then(() => void this.#changing.delete(tracked))
-    this.#changing.set(tracked, databasePool)
   }
 }

@@ -4,21 +4,22 @@ const PATIENCE_MS = 250
 /**
  * Limits how many connections are being closed to open another at once. Every swap takes a usable connection out of
  * the pool while it lasts, which makes the next request more likely to need one too; and waiters that arrive for a
- * database meanwhile share its swap.
+ * database meanwhile share its swap. Connections past the default cap's 50 open at the same pace, so that a crowd of
+ * cold databases is served a few at a time rather than all late.
  */
 export class Swaps {
-  readonly #most: number
+  readonly most: number
   readonly #timers = new Set<NodeJS.Timeout>()
 
   constructor(
     maxConnections: number,
     private readonly onRoom: () => void,
   ) {
-    this.#most = Math.max(2, Math.ceil(maxConnections / 8))
+    this.most = Math.max(2, Math.ceil(maxConnections / 8))
   }
 
   get hasRoom(): boolean {
-    return this.#timers.size < this.#most
+    return this.#timers.size < this.most
   }
 
   add(swap: Promise<void>): void {

@@ -2,6 +2,10 @@ import type { PoolConfig } from '../../config/types.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool } from './database-pool.js'
 
+/** At the cap, how long a database pool waits for one of its own connections before it asks for another place. */
+const HOLD_OFF_MS = 10
+/** The same while many connects are under way, each of which is slowed by every further one. */
+const STORM_HOLD_OFF_MS = 100
 const LONGEST_TURN_MS = 50
 /** No database pool is passed over, and no new connection is kept from it, for more turns than this. */
 const MOST_TURNS = 10
@@ -25,6 +29,12 @@ export function mustGiveWay(
   if (held === 0) return waited >= turn
   const evensOut = (held + 1) / tenantsOf(next) <= (own.connections.size - 1) / tenantsOf(own)
   return evensOut || waited >= turn * MOST_TURNS
+}
+
+/** How long a database pool's waiters wait for its own busy connections, before it joins the queue for a new one. */
+export function holdOffOf(databasePool: DatabasePool, isCrowded: boolean, isStorm: boolean): number {
+  if (databasePool.connections.size === 0 || databasePool.hasHeldOff) return 0
+  return isStorm ? STORM_HOLD_OFF_MS : isCrowded ? HOLD_OFF_MS : 0
 }
 
 function tenantsOf(databasePool: DatabasePool): number {
