@@ -1,10 +1,11 @@
 // What every contestant shares, so that only the way to the tenant differs.
 import { asClass } from 'awilix'
-import { eq } from 'drizzle-orm'
+import { eq, sql } from 'drizzle-orm'
 import { integer, pgTable, text } from 'drizzle-orm/pg-core'
 
 export const items = pgTable('items', { id: integer('id').primaryKey(), label: text('label').notNull() })
-export const schema = { items }
+export const events = pgTable('events', { itemId: integer('item_id').notNull(), note: text('note').notNull() })
+export const schema = { items, events }
 
 export async function findItem(db, request) {
   const [item] = await db
@@ -12,6 +13,18 @@ export async function findItem(db, request) {
     .from(items)
     .where(eq(items.id, Number(request.params.id)))
   return item
+}
+
+/** Three writes, none of which waits for another request's lock. */
+export async function recordVisit(db, request) {
+  const itemId = Number(request.params.id)
+  await db.insert(events).values({ itemId, note: 'opened' })
+  await db.insert(events).values({ itemId, note: 'read' })
+  const [event] = await db
+    .insert(events)
+    .values({ itemId, note: 'closed' })
+    .returning({ id: events.itemId, tenant: sql`current_database()` })
+  return event
 }
 
 class Prices {

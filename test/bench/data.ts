@@ -15,8 +15,9 @@ export function createData() {
   const made = new Set()
 
   async function run(database, statements) {
-    // Room for every contestant's pools at once: those without a cap open up to ten connections for each tenant.
-    const settings = ['max_connections=2500', 'shared_buffers=512MB', 'autovacuum=off', 'checkpoint_timeout=1h']
+    // Room for every contestant's pools at once, and a fifth to spare. Each opens three or four connections for each
+    // of 100 databases, and at most ten.
+    const settings = ['max_connections=3000', 'shared_buffers=512MB', 'autovacuum=off', 'checkpoint_timeout=1h']
     server ??= await startServer({ flags: settings.flatMap((setting) => ['-c', setting]) })
     const sql = postgres(`${server.url}/${database}`, { max: 1 })
     await sql.unsafe(statements).finally(() => sql.end())
@@ -35,7 +36,7 @@ export function createData() {
       for (const id of ids) {
         await once(`database ${id}`, async () => {
           await run('postgres', `create database ${id} strategy file_copy`)
-          await run(id, fill('items', id))
+          await run(id, `${fill('items', id)} create table events (item_id integer not null, note text not null);`)
         })
       }
       return ids.map((id) => ({ id, connectionString: `${server.url}/${id}` }))

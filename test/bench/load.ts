@@ -9,6 +9,7 @@ const REQUESTS_PER_CONNECTION = 400
 function expectedBody(route, tenant, id) {
   if (route === 'tenant') return JSON.stringify({ tenant })
   if (route === 'services') return JSON.stringify({ tenant, price: id * 3 })
+  if (route === 'unit') return JSON.stringify({ id, tenant })
   return JSON.stringify({ id, label: `${tenant}:${id}` })
 }
 

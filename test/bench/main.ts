@@ -8,6 +8,7 @@ import { createData } from './data.js'
 import { conditions, rewrite, scaleTables, speedTable } from './report.js'
 import { scales } from './scale.js'
 import { contestants, measureRoute, routes } from './speed.js'
+import { verdicts } from './targets.js'
 
 const inRepository = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url))
 const list = (flag, what, names) => [
@@ -57,6 +58,7 @@ try {
   await data.close()
 }
 
+console.log(`\n${verdicts(results).join('\n')}`)
 if (given.json) writeFileSync(given.json, JSON.stringify(results, null, 2))
 if (given.write || process.argv.length === 2) {
   if (!given.contestants && results.speed.length === Object.keys(routes).length) {

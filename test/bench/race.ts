@@ -52,12 +52,15 @@ export async function race(entries, { baseline, rounds, seconds, warmUp, profile
   }
 
   const reference = runners.find(({ name }) => name === baseline)
+  const against = (samples, key) =>
+    reference && summary(samples.map((sample, round) => sample[key] / reference.samples[round][key]))
   return runners.map(({ name, samples }) => ({
     name,
     ...Object.fromEntries(
       ['cpu', 'perSecond', 'p99', 'opened'].map((key) => [key, summary(samples.map((one) => one[key]))]),
     ),
     openedInAll: samples.at(-1).openedInAll,
-    ratio: reference && summary(samples.map(({ cpu }, round) => cpu / reference.samples[round].cpu)),
+    ratio: against(samples, 'cpu'),
+    throughputRatio: against(samples, 'perSecond'),
   }))
 }

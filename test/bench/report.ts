@@ -5,7 +5,6 @@ const number = (value, digits = 0) =>
   value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits })
 const spread = ({ median, min, max }, digits = 0) =>
   `${number(median, digits)} (${number(min, digits)}–${number(max, digits)})`
-const verdict = (value, most, unit = '') => `at most ${most}${unit}: ${value <= most ? 'met' : '**missed**'}`
 
 function table(head, rows) {
   const widths = head.map((title, column) => Math.max(title.length, ...rows.map((row) => row[column].length)))
@@ -18,20 +17,20 @@ export function speedTable(routes) {
     'Route',
     'Contestant',
     'CPU µs',
-    'Against the baseline',
-    'Target',
+    'CPU against the baseline',
     'Requests/s',
+    'Requests/s against the baseline',
     'p99 ms',
     'Connections',
   ]
-  const rows = routes.flatMap(({ label, target, results }) =>
+  const rows = routes.flatMap(({ label, results }) =>
     results.map((result, index) => [
       index === 0 ? label : '',
       result.label,
       spread(result.cpu, 1),
       result.isBaseline ? 'baseline' : result.ratio ? spread(result.ratio, 2) : '',
-      result.ours && result.ratio ? verdict(result.ratio.median, target) : '',
       number(result.perSecond.median),
+      result.isBaseline ? 'baseline' : result.throughputRatio ? spread(result.throughputRatio, 2) : '',
       number(result.p99.median, 1),
       result.openedInAll ? number(result.openedInAll) : '',
     ]),
@@ -40,21 +39,15 @@ export function speedTable(routes) {
 }
 
 function growthTable([small, large]) {
-  const row = (label, key, digits, most) => {
+  const row = (label, key, digits) => {
     const times = large[key].median / small[key].median
-    return [
-      label,
-      spread(small[key], digits),
-      spread(large[key], digits),
-      number(times, 2),
-      most ? verdict(times, most) : 'flat',
-    ]
+    return [label, spread(small[key], digits), spread(large[key], digits), number(times, 2)]
   }
   return table(
-    ['', `${number(small.count)} tenants`, `${number(large.count)} tenants`, 'Times', 'Target'],
+    ['', `${number(small.count)} tenants`, `${number(large.count)} tenants`, 'Times'],
     [
-      row('Start-up, ms', 'startMs', 0, 15),
-      row('Reload with one tenant changed, ms', 'reloadMs', 0, 15),
+      row('Start-up, ms', 'startMs', 0),
+      row('Reload with one tenant changed, ms', 'reloadMs', 0),
       row('CPU per request, µs', 'cpu', 1),
     ],
   )
@@ -64,16 +57,12 @@ function memoryTable({ idle, active, activeWithSchema, churn }) {
   const kb = (bytes) => `${number(bytes / 1024, 2)} KB`
   const mb = (bytes) => `${number(bytes / 2 ** 20, 1)} MB`
   return table(
-    ['', 'Heap', 'Target'],
+    ['', 'Heap'],
     [
-      ['An idle tenant', kb(idle), verdict(idle / 1024, 1, ' KB')],
-      ['An active tenant, not connected, no `schema`', kb(active), verdict(active / 1024, 16, ' KB')],
-      ['The same with a 100-table `schema`', kb(activeWithSchema), ''],
-      [
-        'Before and after 20,000 tenants pass through a cache of 1,000',
-        `${mb(churn.before)}, ${mb(churn.after)}`,
-        'the same',
-      ],
+      ['An idle tenant', kb(idle)],
+      ['An active tenant, not connected, no `schema`', kb(active)],
+      ['The same with a 100-table `schema`', kb(activeWithSchema)],
+      ['Before and after 20,000 tenants pass through a cache of 1,000', `${mb(churn.before)}, ${mb(churn.after)}`],
     ],
   )
 }

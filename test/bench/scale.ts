@@ -71,5 +71,5 @@ export const scales = {
   growth,
   memory,
   databases: pooling('200 databases, cap of 20', 'database', 'select', 200, { maxConnections: 20 }),
-  schemas: pooling('1,000 schemas, cap of 50', 'schema', 'schema', 1000),
+  schemas: pooling('1,000 schemas, default cap', 'schema', 'schema', 1000),
 }

@@ -3,7 +3,7 @@ import { asValue } from 'awilix'
 import { sql } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
-import { byHost, findItem, schema, services } from '../application.js'
+import { byHost, findItem, recordVisit, schema, services } from '../application.js'
 
 export default async function byHand(app, { route, tenants }) {
   const connect = (url, options) => drizzle({ client: postgres(url, options), schema })
@@ -32,6 +32,7 @@ export default async function byHand(app, { route, tenants }) {
     tenant: async (request) => ({ tenant: request.tenant.id }),
     services: async (request) => request.diScope.cradle.checkout.quote(request),
     select: async (request) => findItem(request.diScope.cradle.db, request),
+    unit: async (request) => request.diScope.cradle.db.transaction((tx) => recordVisit(tx, request)),
     schema: async (request) =>
       findWith(request, sql`select set_config('search_path', ${`tenant_${request.tenant.id}`}, true)`),
     row: async (request) => findWith(request, sql`select set_config('tenantry.tenant_id', ${request.tenant.id}, true)`),

@@ -1,0 +1,24 @@
+const line = (what, value, isMet, target) => `${isMet ? 'met   ' : 'MISSED'}  ${what}: ${value.toFixed(2)}, ${target}`
+const atMost = (what, value, most) => line(what, value, value <= most, `at most ${most}`)
+const atLeast = (what, value, least) => line(what, value, value >= least, `at least ${least}`)
+
+/** The project's own targets, for whoever runs the benchmark. They are printed, and never written to the docs. */
+export function verdicts({ speed, growth, memory }) {
+  const lines = []
+  for (const { label, target, leastThroughput, results } of speed) {
+    const { ratio, throughputRatio } = results.find(({ ours }) => ours) ?? {}
+    if (ratio && target) lines.push(atMost(`${label}, CPU`, ratio.median, target))
+    if (ratio && leastThroughput) lines.push(atLeast(`${label}, throughput`, throughputRatio.median, leastThroughput))
+  }
+  if (growth) {
+    const times = (key) => growth[1][key].median / growth[0][key].median
+    lines.push(atMost('Start-up with ten times the tenants, times', times('startMs'), 15))
+    lines.push(atMost('Reload with ten times the tenants, times', times('reloadMs'), 15))
+  }
+  if (memory) {
+    lines.push(atMost('An idle tenant, KB', memory.idle / 1024, 1))
+    lines.push(atMost('An active tenant, KB', memory.active / 1024, 16))
+    lines.push(atMost('Heap after churn, times the heap before', memory.churn.after / memory.churn.before, 1.05))
+  }
+  return lines
+}
