@@ -44,7 +44,7 @@ export class Destinations {
   }
 
   #destination(url: string, own: DriverOptions, use: Destination['use'], key: string): Destination {
-    const { server, database } = parseConnectionString(url)
+    const { server, database, user } = parseConnectionString(url)
     const options = (): DriverOptions => {
       this.#warnOfWeakTls(url, own)
       const base = driverOptions(url, own)
@@ -55,7 +55,7 @@ export class Destinations {
         prepare: this.pool.prepare,
       }
     }
-    return { key, server, database, use, options }
+    return { key, server, database, user, use, options }
   }
 
   /** Once for each server. */

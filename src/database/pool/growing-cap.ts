@@ -1,4 +1,3 @@
-import { BASE_CAP } from '../../config/checks/schema.js'
 import type { Logger } from '../../log.js'
 import type { Census } from './census.js'
 import type { Connection } from './connection.js'
@@ -6,6 +5,9 @@ import type { DatabasePool, Destination } from './database-pool.js'
 import type { IdleConnections } from './idle-connections.js'
 import { Lookout } from './lookout.js'
 import { SpareRoom } from './spare-room.js'
+
+/** Where `pool.maxConnections` is left out, what a process may open whatever else uses the server. */
+export const BASE_CAP = 50
 
 /** The pause between two counts while there is a lookout, and while the server is too full. */
 const WATCH_MS = 500

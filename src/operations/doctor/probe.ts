@@ -1,3 +1,4 @@
+import { SLOTS } from '../../database/pool/census.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import type { Sighting } from '../../database/isolation/sighting.js'
@@ -36,9 +37,7 @@ export async function probe(databases: Databases, uses: Probe['uses']): Promise<
   const served = uses.filter(({ key }) => key !== 'adminConnectionString').map((use) => use.record)
   try {
     return await databases.withConnection(record, url, async (sql) => {
-      const [limit] = await sql<{ slots: number }[]>`
-        select sum(case name when 'max_connections' then setting::int else -setting::int end)::int as slots
-        from pg_settings where name in ('max_connections', 'superuser_reserved_connections', 'reserved_connections')`
+      const [limit] = await sql.unsafe<{ slots: number }[]>(`select ${SLOTS} as slots`)
       const reached = { ...(await identityOf(sql)), slots: limit?.slots ?? 0 }
       return { uses, reached, findings: await isolationFindings(sql, served) }
     })
@@ -54,6 +53,6 @@ function connectionFix(error: unknown): string {
   if (isMissingDatabase(error)) return 'Correct its name, or run: tenantry migrate --create-databases'
   if (hasCode(error, '28P01', '28000')) return "Correct the user or the password, or the server's pg_hba.conf."
   if (hasCode(error, '42501')) return 'Grant the role CONNECT on the database.'
-  if (hasCode(error, '53300')) return 'Lower pool.maxConnections, or raise the limit of the server or the role.'
+  if (hasCode(error, '53300')) return 'Raise the connection limit of the server, the role or the database, or set a lower pool.maxConnections.'
   return 'Check the host, the port and sslmode, and that the server is up.'
 }
