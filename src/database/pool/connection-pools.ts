@@ -1,3 +1,19 @@
+/*
+ * The pool.
+ *
+ * Purpose: any number of tenants share a bounded number of connections to each server, and none is starved. A tenant
+ * borrows through a `PoolHandle`, within its `TenantShare`. A `DatabasePool` has the connections that may stand in for
+ * each other. A `ServerPool` decides which database pool gets each place under the cap. Where no cap is set, a
+ * `GrowingCap` adds places past 50 for as long as a fifth of the server stays free.
+ *
+ * States: a connection is opening, lent, idle or closing, and it holds a place in all four. Past 50, one connection is
+ * the lookout instead, which counts the server's clients. A `retired` or `lost` connection is never lent again.
+ *
+ * The trade-off: a connection belongs to one database, and opening one costs as much as a hundred small queries. So
+ * the pool reuses a connection if it can, grows if it may, and only then closes one database's connection to open
+ * another's. Reuse is unfair to a database that has no connection, so it is preferred only for a bounded time.
+ */
+
 import { ScopeClosed } from '../../errors.js'
 import type { ServerStats, TenantConnectionStats } from '../types.js'
 import { DatabasePool, type Destination } from './database-pool.js'

@@ -15,7 +15,8 @@ export function driverQuery(
   options: typeof UNNAMED,
 ): DriverQuery {
   const query = sql.unsafe(text, toParameters(sql, params), options)
-  if (arrays) query.values()
+  if (arrays === 'raw') query.raw()
+  else if (arrays) query.values()
   return query
 }
 

@@ -4,12 +4,14 @@ import { refuseForeignSchemas } from './guards/foreign-schemas.js'
 import { readSql } from './guards/reading.js'
 import { refuseSettingCalls } from './guards/setting-calls.js'
 
+/** Whether rows come as arrays, not as objects. With `raw`, their values are the bytes that the server sent. */
+export type RowArrays = boolean | 'raw'
+
 export interface Statement {
   /** One text, or one for each statement of a script. */
   readonly texts: readonly string[]
   readonly params: unknown[]
-  /** Rows come as arrays, not as objects. */
-  readonly arrays: boolean
+  readonly arrays: RowArrays
   /** The application asked for it to be prepared. */
   readonly prepare: boolean
   /**
@@ -32,7 +34,7 @@ const WORTH_READING = {
 export function toStatement(
   text: string,
   params: unknown[],
-  arrays: boolean,
+  arrays: RowArrays,
   prepare: boolean,
   record: TenantRecord,
 ): Statement {

@@ -1,3 +1,4 @@
+import type { RowArrays } from '../statements/statement.js'
 import type { DriverOptions, UnitOfWorkOptions } from '../types.js'
 import type { TransactionFrame } from './transaction-frame.js'
 
@@ -8,7 +9,13 @@ export interface TransactionOptions extends UnitOfWorkOptions {
 /** Where a drizzle context sends its work. `bound` is the frame of a `tx`; without it, async context decides. */
 export interface QueryExecutor {
   /** Never throws: it rejects. `prepare` says that the application called `.prepare(name)`. */
-  send(text: string, params: unknown[], arrays: boolean, bound?: TransactionFrame, prepare?: boolean): Promise<unknown>
+  send(
+    text: string,
+    params: unknown[],
+    arrays: RowArrays,
+    bound?: TransactionFrame,
+    prepare?: boolean,
+  ): Promise<unknown>
   run<T>(
     fn: (frame: TransactionFrame) => T | PromiseLike<T>,
     options: TransactionOptions,

@@ -1,3 +1,18 @@
+/*
+ * The unit of work.
+ *
+ * Purpose: all that a function sends through a tenant's `db` commits or rolls back together, and no repository has to
+ * be handed a `tx`. The async context carries the open `TransactionFrame`, and the router gives each statement to it.
+ * A statement with no frame goes straight to the `ConnectionProvider`. An `Attempt` is one run of the function, with
+ * its deadline. A `Transaction` holds the connection, from the first statement on.
+ *
+ * States: a frame is `open` while its function runs, `ending` while its commit waits for the statements already sent,
+ * and then `committed` or `rolled back`. A statement that fails dooms its frame, even if the caller catches the error.
+ *
+ * The trade-off: a nested unit is a savepoint, and it keeps its parent waiting until it ends. So nested units run one
+ * after another, and in return a rollback can never undo a statement that is not its own.
+ */
+
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { TenantRecord } from '../../config/types.js'
 import type { AsyncContext } from '../../context.js'
@@ -5,7 +20,7 @@ import { channels } from '../../diagnostics.js'
 import { ConfigInvalid, ScopeClosed } from '../../errors.js'
 import type { Tenant } from '../../tenants/tenant.js'
 import { isConflict, rolledBack } from '../failures.js'
-import { type Statement, toStatement } from '../statements/statement.js'
+import { type RowArrays, type Statement, toStatement } from '../statements/statement.js'
 import type { DriverOptions } from '../types.js'
 import { Attempt } from './attempt.js'
 import { ConnectionProvider, type ProviderContext } from './connection-provider.js'
@@ -39,7 +54,13 @@ export class TransactionRouter implements QueryExecutor {
     private readonly shared: RouterContext,
   ) {}
 
-  send(text: string, params: unknown[], arrays: boolean, bound?: TransactionFrame, prepare = false): Promise<unknown> {
+  send(
+    text: string,
+    params: unknown[],
+    arrays: RowArrays,
+    bound?: TransactionFrame,
+    prepare = false,
+  ): Promise<unknown> {
     let frame: TransactionFrame | undefined
     try {
       frame = bound ? this.#within(bound) : this.#joinable()

@@ -1,7 +1,7 @@
-import { SLOTS } from '../../database/pool/census.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import type { Sighting } from '../../database/isolation/sighting.js'
+import { isDirect, SLOTS } from '../../database/pool/census.js'
 import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
 import { explain, hasCode, isMissingDatabase } from '../failures.js'
@@ -20,7 +20,7 @@ export interface Use {
 export interface Probe {
   uses: readonly [Use, ...Use[]]
   findings: Finding[]
-  reached?: Sighting & { slots: number }
+  reached?: Sighting & { slots: number; maxConnections: number; isDirect: boolean }
 }
 
 export function usesOf(record: TenantRecord): Use[] {
@@ -37,8 +37,15 @@ export async function probe(databases: Databases, uses: Probe['uses']): Promise<
   const served = uses.filter(({ key }) => key !== 'adminConnectionString').map((use) => use.record)
   try {
     return await databases.withConnection(record, url, async (sql) => {
-      const [limit] = await sql.unsafe<{ slots: number }[]>(`select ${SLOTS} as slots`)
-      const reached = { ...(await identityOf(sql)), slots: limit?.slots ?? 0 }
+      const [limit] = await sql.unsafe<{ slots: number; size: number }[]>(
+        `select ${SLOTS} as slots, pg_catalog.current_setting('max_connections')::int as size`,
+      )
+      const reached = {
+        ...(await identityOf(sql)),
+        slots: limit?.slots ?? 0,
+        maxConnections: limit?.size ?? 0,
+        isDirect: await isDirect(sql),
+      }
       return { uses, reached, findings: await isolationFindings(sql, served) }
     })
   } catch (error) {
@@ -53,6 +60,7 @@ function connectionFix(error: unknown): string {
   if (isMissingDatabase(error)) return 'Correct its name, or run: tenantry migrate --create-databases'
   if (hasCode(error, '28P01', '28000')) return "Correct the user or the password, or the server's pg_hba.conf."
   if (hasCode(error, '42501')) return 'Grant the role CONNECT on the database.'
-  if (hasCode(error, '53300')) return 'Raise the connection limit of the server, the role or the database, or set a lower pool.maxConnections.'
+  if (hasCode(error, '53300'))
+    return 'Raise the connection limit of the server, the role or the database, or set a lower pool.maxConnections.'
   return 'Check the host, the port and sslmode, and that the server is up.'
 }

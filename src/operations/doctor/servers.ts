@@ -2,29 +2,12 @@ import { showRoute } from '../../config/claims/claims.js'
 import { tlsWeakness } from '../../config/connection-strings/tls.js'
 import type { Sighting } from '../../database/isolation/sighting.js'
 import { identify } from '../places/identity.js'
-import { groupBy, serverOf } from '../places/migration-target.js'
 import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
 import type { Wiring } from '../types.js'
 import type { Finding } from './finding.js'
 import type { Probe, Use } from './probe.js'
 
-/** The cap holds for each host name and each process, and the server has one limit for them all. */
-export function checkCapacity(probes: readonly Probe[], cap: number, processes: number): Finding[] {
-  const servers = groupBy(probes, ({ reached }) => reached?.server ?? '')
-  return [...servers.values()].flatMap((group): Finding | [] => {
-    const slots = group[0].reached?.slots
-    const names = [...new Set(group.map(({ uses }) => serverOf(uses[0].url)))]
-    const caps = names.length * processes
-    if (slots === undefined || cap * caps <= slots) return []
-    return {
-      severity: 'warning',
-      check: 'capacity',
-      tenants: [],
-      problem: `The server at ${names.join(' and ')} takes ${slots} connections (max_connections, less those reserved), but ${processes === 1 ? 'one process' : `${processes} processes`} may open ${cap * caps}.`,
-      fix: `Set pool.maxConnections to ${Math.max(1, Math.floor(slots / caps))} or less, or raise max_connections. Behind a pooler, its own pool size counts instead.`,
-    }
-  })
-}
+export { checkCapacity } from './capacity.js'
 
 /** The tenants file can compare only names. Here the servers say which of them are one database. */
 export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<string, Sighting>): Finding[] {
