@@ -38,10 +38,12 @@ export class Attempt {
     const { frame } = this
     frame.parent?.inner.start()
     try {
-      return await new Promise<T>((resolve, reject) => {
+      const result = await new Promise<T>((resolve, reject) => {
         this.#onInterrupt = reject
         fn().then((value) => frame.commit().then(() => resolve(value), reject), reject)
       })
+      if (frame.isRollbackOnly) await frame.rollback(undefined)
+      return result
     } catch (thrown) {
       const error = this.#interruption && codeOf(thrown) === QUERY_CANCELLED ? this.#interruption : thrown
       await frame.rollback(error)

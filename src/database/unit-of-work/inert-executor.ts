@@ -16,6 +16,8 @@ export class InertExecutor implements QueryExecutor {
 
   afterCommit(): void {}
 
+  rollbackOnly(): void {}
+
   async close(): Promise<void> {
     this.#closed = true
   }

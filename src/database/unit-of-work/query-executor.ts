@@ -24,6 +24,7 @@ export interface QueryExecutor {
   /** The `transform` of its connections, by which `$client` writes names and `undefined`. */
   transform?(): DriverOptions['transform']
   afterCommit(fn: () => unknown): void
+  rollbackOnly(): void
   close(): Promise<void>
   abort(): Promise<void>
 }

@@ -36,6 +36,8 @@ export class TransactionFrame {
   state: 'open' | 'ending' | 'committed' | 'rolled back' = 'open'
   /** Its commit is on its way to the server. */
   isCommitting = false
+  /** The application has asked for a rollback in the place of the commit. */
+  isRollbackOnly = false
   readonly afterCommit: (() => unknown)[] = []
   /** Joined units and savepoints that are still running. */
   readonly inner = new Activity()
@@ -102,11 +104,12 @@ export class TransactionFrame {
     this.parent?.assertSound()
   }
 
-  /** Commits after what was already sent. If this rejects, call `rollback`. */
+  /** Commits after what was already sent. If this rejects, or the frame is rollback-only, call `rollback`. */
   async commit(): Promise<void> {
     if (!this.inner.isIdle) this.#markBusy()
     while (!this.inner.isIdle) await this.inner.idle()
     if (this.state === 'open') this.state = 'ending'
+    if (this.isRollbackOnly) return this.#turns.run(() => {})
     await this.#turns.run(async () => {
       this.assertSound()
       const name = this.#savepoint

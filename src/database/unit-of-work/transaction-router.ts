@@ -98,6 +98,16 @@ export class TransactionRouter implements QueryExecutor {
     else if (frame.state !== 'rolled back') frame.afterCommit.push(fn)
   }
 
+  rollbackOnly(): void {
+    const frame = this.#joinable()
+    if (frame?.state === 'open') frame.isRollbackOnly = true
+    else if (frame?.state !== 'rolled back' && !frame?.isRollbackOnly) {
+      throw new ConfigInvalid(
+        'unitOfWork.rollbackOnly() was called outside a unit of work, or after its end, so nothing was rolled back. Call it inside unitOfWork.run(), or on a route with config.unitOfWork.',
+      )
+    }
+  }
+
   async close(): Promise<void> {
     this.#closed = true
     await this.#provider?.close()
@@ -163,7 +173,7 @@ export class TransactionRouter implements QueryExecutor {
         await sleep(Math.random() * Math.min(LONGEST_RETRY_DELAY_MS, 5 * 2 ** number))
         continue
       }
-      this.#publish(start, 'commit', number)
+      this.#publish(start, attempt.frame.isRollbackOnly ? 'rollback' : 'commit', number)
       const callbacks = attempt.frame.afterCommit.splice(0)
       // In the frame that has committed, so that they join no unit around it.
       if (callbacks.length > 0) await this.#enter(attempt.frame, () => this.#callBack(callbacks))
