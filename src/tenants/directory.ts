@@ -17,7 +17,7 @@ export type ChangeListener = (id: string, record: TenantRecord | undefined) => v
  * with a record older than a change that was already announced.
  */
 export interface Directory {
-  /** Replaced when a reload changes it. `pool` and `cache` keep the values they had at start. */
+  /** Replaced when a reload changes it. `pool`, `cache` and `central` keep the values they had at start. */
   readonly deployment: Deployment
   /** Takes a well-formed, lower-case id. Rejects with `TENANT_UNAVAILABLE` when the store can't say. */
   byId(id: string): Lookup

@@ -37,7 +37,8 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     }
     const swap = source.prepare(config)
     warnOfRestart({ ...deployment, catalog }, { ...config.deployment, catalog: config.catalog }, log)
-    const next = Object.freeze({ ...config.deployment, pool: deployment.pool, cache: deployment.cache })
+    const { pool, cache, central } = deployment
+    const next = Object.freeze({ ...config.deployment, pool, cache, central })
     if (!sameData(next, deployment)) deployment = next
     swap()
   }
@@ -58,7 +59,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     byId: (id) => source.byId(id),
     byHost: (host) => source.byHost(host),
     list: () => source.list(),
-    neighbours: () => ({ index: source.index, catalog }),
+    neighbours: () => ({ index: source.index, catalog, central: deployment.central?.record }),
     async reload() {
       await input.load(apply)
       await source.refresh()
@@ -93,7 +94,7 @@ async function openSource(
 }
 
 function warnOfRestart(inForce: Record<string, unknown>, written: Record<string, unknown>, log: Logger): void {
-  const keys = ['pool', 'cache', 'catalog'].filter((key) => !sameData(inForce[key], written[key]))
+  const keys = ['pool', 'cache', 'catalog', 'central'].filter((key) => !sameData(inForce[key], written[key]))
   if (keys.length > 0)
     log.warn({ keys }, `A change to ${keys.map((key) => `"${key}"`).join(' and ')} needs a restart to take effect`)
 }
