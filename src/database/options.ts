@@ -1,4 +1,5 @@
 import { ConfigInvalid, quote } from '../errors.js'
+import { requireKnownOptions } from './drizzle/options.js'
 import type { DriverOptions, DrizzleOptions } from './types.js'
 
 const ALLOWED = [
@@ -46,20 +47,7 @@ export function checkDriverOptions(options: DriverOptions | undefined, option = 
 export function checkDrizzleOptions(options: DrizzleOptions | undefined): DrizzleOptions {
   if (options === undefined) return {}
   requireObject('drizzle', options)
-  const { casing, logger, ...others } = options
-  const [other] = Object.entries(others).find(([, value]) => value !== undefined) ?? []
-  if (other === 'cache') {
-    throw new ConfigInvalid(
-      `The "drizzle" option can't have a "cache": it is keyed by the SQL alone, so one tenant would get another's rows.`,
-    )
-  }
-  if (other) throw new ConfigInvalid(`The "drizzle" option takes "casing" and "logger", but not ${quote(other)}.`)
-  if (casing !== undefined && casing !== 'snake_case' && casing !== 'camelCase') {
-    throw new ConfigInvalid('"drizzle.casing" must be "snake_case" or "camelCase".')
-  }
-  if (logger !== undefined && typeof logger !== 'boolean' && typeof logger?.logQuery !== 'function') {
-    throw new ConfigInvalid('"drizzle.logger" must be a boolean, or an object with a logQuery method.')
-  }
+  requireKnownOptions(options)
   return options
 }
 

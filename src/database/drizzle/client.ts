@@ -1,6 +1,7 @@
 import postgres, { type Sql } from 'postgres'
 import { StatementRefused } from '../../errors.js'
 import { refuseToConnect } from '../pool/connection.js'
+import type { RowArrays } from '../statements/statement.js'
 import type { DriverOptions } from '../types.js'
 import type { QueryExecutor } from '../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../unit-of-work/transaction-frame.js'
@@ -12,18 +13,33 @@ export function createBuilder(transform?: DriverOptions['transform']): Sql {
   return postgres({ host: 'localhost', user: 'none', infer: false, transform, socket: refuseToConnect })
 }
 
+let plainBuilder: Sql | undefined
+
+/** The builder for one context. All contexts with no `transform` share one. */
+export function builderFor(executor: QueryExecutor): Sql {
+  const transform = executor.transform?.()
+  if (transform) return createBuilder(transform)
+  plainBuilder ??= createBuilder()
+  return plainBuilder
+}
+
 /** A query of `$client`. Like the driver's, it is sent when it is awaited, and may be a fragment of another. */
 class ClientQuery {
-  #arrays = false
+  #arrays: RowArrays = false
   #sent: Promise<unknown> | undefined
 
   constructor(
     readonly fragment: ReturnType<Sql['unsafe']>,
-    private readonly send: (text: string, params: unknown[], arrays: boolean) => Promise<unknown>,
+    private readonly send: (text: string, params: unknown[], arrays: RowArrays) => Promise<unknown>,
   ) {}
 
   values(): this {
     this.#arrays = true
+    return this
+  }
+
+  raw(): this {
+    this.#arrays = 'raw'
     return this
   }
 
@@ -53,7 +69,7 @@ class ClientQuery {
 
 /** `db.$client`: the part of the driver's interface that can keep to the tenant's isolation and its unit of work. */
 export function createClient(builder: Sql, executor: QueryExecutor, bound?: TransactionFrame): object {
-  const send = (text: string, params: unknown[], arrays: boolean) => executor.send(text, params, arrays, bound)
+  const send = (text: string, params: unknown[], arrays: RowArrays) => executor.send(text, params, arrays, bound)
   const unwrap = (value: unknown): unknown =>
     value instanceof ClientQuery ? value.fragment : Array.isArray(value) ? value.map(unwrap) : value
 
@@ -76,10 +92,12 @@ export function createClient(builder: Sql, executor: QueryExecutor, bound?: Tran
     unsafe: (text: string, params: unknown) =>
       new ClientQuery(builder.unsafe(text, Array.isArray(params) ? params : []), send),
     identifier: builder.identifier,
+    typed: builder.typed,
+    json: builder.json,
     begin,
     savepoint: begin,
-    // drizzle() writes to these.
-    options: { parsers: {}, serializers: {} },
+    // drizzle() writes to the first two.
+    options: { parsers: {}, serializers: {}, transform: builder.options.transform },
   })
 }
 

@@ -1,47 +1,21 @@
-import { createTableRelationsHelpers, DefaultLogger, extractTablesRelationalConfig } from 'drizzle-orm'
-import { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
-import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
+import { createUnitOfWork } from '../create-unit-of-work.js'
 import type { DrizzleOptions, DrizzleSchema, TenantData, TenantDatabase, UnitOfWork } from '../types.js'
 import type { QueryExecutor } from '../unit-of-work/query-executor.js'
-import { checkUnitOptions } from '../unit-of-work/unit-options.js'
-import { createBuilder, createClient } from './client.js'
-import { QuickDialect } from './quick-dialect.js'
-import { type DrizzleParts, TenantSession } from './tenant-session.js'
+import { IS_DRIZZLE_1 } from './installed.js'
+import * as v0 from './v0/context-factory.js'
+import * as v1 from './v1/context-factory.js'
 
 type Database = TenantDatabase<DrizzleSchema>
 
-export interface SharedParts extends DrizzleParts {
-  builder(): Sql
+/** What the contexts of all tenants have in common, which is made once. */
+export interface SharedParts {
+  contextOn(executor: QueryExecutor): Database
 }
 
-export function createSharedParts(schema: DrizzleSchema | undefined, { casing, logger }: DrizzleOptions): SharedParts {
-  const config = schema && extractTablesRelationalConfig(schema, createTableRelationsHelpers)
-  let builder: Sql | undefined
-  return {
-    dialect: new QuickDialect({ casing }),
-    relations: config && { fullSchema: schema, schema: config.tables, tableNamesMap: config.tableNamesMap },
-    logger: logger === true ? new DefaultLogger() : logger || undefined,
-    builder: () => (builder ??= createBuilder()),
-  }
-}
-
-class TenantDrizzle extends PostgresJsDatabase<DrizzleSchema> {
-  readonly #makeClient: () => object
-  #client: object | undefined
-
-  constructor(parts: SharedParts, executor: QueryExecutor) {
-    super(parts.dialect, new TenantSession(parts, executor), parts.relations)
-    this.#makeClient = () => {
-      const transform = executor.transform?.()
-      return createClient(transform ? createBuilder(transform) : parts.builder(), executor)
-    }
-  }
-
-  get $client(): object {
-    this.#client ??= this.#makeClient()
-    return this.#client
-  }
+export function createSharedParts(schema: DrizzleSchema | undefined, options: DrizzleOptions): SharedParts {
+  const create = (IS_DRIZZLE_1 ? v1 : v0).contextFactory(schema, options)
+  return { contextOn: (executor) => create(executor) as Database }
 }
 
 /** One tenant container's handles. */
@@ -60,13 +34,13 @@ export class DrizzleContexts implements TenantData {
   }
 
   get db(): Database {
-    this.#db ??= new TenantDrizzle(this.#parts, this.#main)
+    this.#db ??= this.#parts.contextOn(this.#main)
     return this.#db
   }
 
   get databases(): Readonly<Record<string, Database>> {
     this.#databases ??= Object.freeze(
-      Object.fromEntries(this.#named.map(([name, executor]) => [name, new TenantDrizzle(this.#parts, executor)])),
+      Object.fromEntries(this.#named.map(([name, executor]) => [name, this.#parts.contextOn(executor)])),
     )
     return this.#databases
   }
@@ -87,22 +61,4 @@ export class DrizzleContexts implements TenantData {
   #executors(): QueryExecutor[] {
     return [this.#main, ...this.#named.map(([, executor]) => executor)]
   }
-}
-
-function createUnitOfWork(executor: QueryExecutor): UnitOfWork {
-  return {
-    async run(fn, options) {
-      requireFunction('run', fn)
-      return executor.run(() => fn(), checkUnitOptions(options))
-    },
-    afterCommit(fn) {
-      requireFunction('afterCommit', fn)
-      executor.afterCommit(fn)
-    },
-  }
-}
-
-/** A promise in its place is work that has already started, outside the unit or before its commit. */
-function requireFunction(method: string, fn: unknown): void {
-  if (typeof fn !== 'function') throw new TypeError(`unitOfWork.${method}() takes a function.`)
 }

@@ -1,25 +1,36 @@
-import { type HasDefault, type NotNull, sql } from 'drizzle-orm'
-import { bigint, integer, pgPolicy, smallint, text, uuid, varchar } from 'drizzle-orm/pg-core'
+import type { HasDefault, NotNull } from 'drizzle-orm'
+import type { bigint, integer, PgPolicy, smallint, text, uuid, varchar } from 'drizzle-orm/pg-core'
 import { DEFAULT_TENANT_COLUMN } from '../../config/checks/schema.js'
 import { quote } from '../../errors.js'
 import { quoteName } from '../../sql/quoting.js'
+import { orm, pgCore } from './installed.js'
 
 export const TENANT_SETTING = 'tenantry.tenant_id'
 
 /** Null with no tenant, and so equal to nothing. The bare setting reads as '' once a transaction has used it. */
 export const CURRENT_TENANT = `nullif(current_setting('${TENANT_SETTING}', true), '')`
 
-const COLUMN_BUILDERS = {
-  text: (name: string) => text(name),
-  varchar: (name: string) => varchar(name),
-  uuid: (name: string) => uuid(name),
-  smallint: (name: string) => smallint(name),
-  integer: (name: string) => integer(name),
-  bigint: (name: string) => bigint(name, { mode: 'number' }),
+/** Taken from drizzle's functions, because the names of these types differ between its versions. */
+interface ColumnBuilders {
+  text: ReturnType<typeof text>
+  varchar: ReturnType<typeof varchar>
+  uuid: ReturnType<typeof uuid>
+  smallint: ReturnType<typeof smallint>
+  integer: ReturnType<typeof integer>
+  bigint: ReturnType<typeof bigint<'number'>>
 }
 
-type ColumnType = keyof typeof COLUMN_BUILDERS
-type ColumnBuilder<Type extends ColumnType> = HasDefault<NotNull<ReturnType<(typeof COLUMN_BUILDERS)[Type]>>>
+const COLUMN_BUILDERS = {
+  text: (name: string) => pgCore.text(name),
+  varchar: (name: string) => pgCore.varchar(name),
+  uuid: (name: string) => pgCore.uuid(name),
+  smallint: (name: string) => pgCore.smallint(name),
+  integer: (name: string) => pgCore.integer(name),
+  bigint: (name: string) => pgCore.bigint(name, { mode: 'number' }),
+}
+
+type ColumnType = keyof ColumnBuilders
+type ColumnBuilder<Type extends ColumnType> = HasDefault<NotNull<ColumnBuilders[Type]>>
 
 /**
  * The tenant column of a table for `row` isolation. It fills itself in.
@@ -43,7 +54,7 @@ export function tenantId({
   type?: ColumnType
 } = {}): unknown {
   const value = currentTenantAs('tenantId', type)
-  return COLUMN_BUILDERS[type](name).notNull().default(sql.raw(value))
+  return COLUMN_BUILDERS[type](name).notNull().default(orm.sql.raw(value))
 }
 
 /**
@@ -53,10 +64,10 @@ export function tenantId({
  * @example
  * tenantPolicy({ column: 'organization_id', type: 'uuid' })
  */
-export function tenantPolicy({ column, type = 'text' }: { column?: string; type?: ColumnType } = {}) {
+export function tenantPolicy({ column, type = 'text' }: { column?: string; type?: ColumnType } = {}): PgPolicy {
   const name = column === undefined || column === DEFAULT_TENANT_COLUMN ? DEFAULT_TENANT_COLUMN : quoteName(column)
-  const isOwnRow = sql.raw(`${name} = ${currentTenantAs('tenantPolicy', type)}`)
-  return pgPolicy('tenant_isolation', { as: 'permissive', for: 'all', using: isOwnRow, withCheck: isOwnRow })
+  const isOwnRow = orm.sql.raw(`${name} = ${currentTenantAs('tenantPolicy', type)}`)
+  return pgCore.pgPolicy('tenant_isolation', { as: 'permissive', for: 'all', using: isOwnRow, withCheck: isOwnRow })
 }
 
 function currentTenantAs(caller: string, type: ColumnType): string {

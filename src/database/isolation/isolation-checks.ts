@@ -1,16 +1,8 @@
-import { is } from 'drizzle-orm'
-import {
-  getMaterializedViewConfig,
-  getTableConfig,
-  getViewConfig,
-  PgMaterializedView,
-  PgTable,
-  PgView,
-} from 'drizzle-orm/pg-core'
 import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
+import { locationOf } from '../drizzle/relations.js'
 import type { DrizzleSchema } from '../types.js'
 import { type Select, selectOn } from './catalog-query.js'
 import { checkRows, type Inspection } from './rows/row-checks.js'
@@ -70,17 +62,11 @@ async function checkSchema(select: Select, name: string): Promise<IsolationProbl
 /** drizzle writes the schema of a `pgSchema()` table into every query, so the search path doesn't apply to it. */
 function checkQualified(schema: DrizzleSchema | undefined, sharedSchemas: readonly string[]): IsolationProblem[] {
   return Object.values(schema ?? {}).flatMap((value) => {
-    const relation = configOf(value)
+    const relation = locationOf(value)
     if (!relation?.schema || sharedSchemas.includes(relation.schema)) return []
     return {
       problem: `${quoteName(relation.schema)}.${quoteName(relation.name)} is declared with pgSchema(), so every tenant would use the same one.`,
       fix: `Declare it with pgTable(), or add ${quote(relation.schema)} to "sharedSchemas".`,
     }
   })
-}
-
-function configOf(value: unknown): { schema: string | undefined; name: string } | undefined {
-  if (is(value, PgTable)) return getTableConfig(value)
-  if (is(value, PgView)) return getViewConfig(value)
-  return is(value, PgMaterializedView) ? getMaterializedViewConfig(value) : undefined
 }

@@ -3,7 +3,7 @@ import { alias, PgDialect, pgSchema, pgView, text } from 'drizzle-orm/pg-core'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import fc from 'fast-check'
 import { expect, it } from 'vitest'
-import { QuickDialect } from '../../../src/database/drizzle/quick-dialect.js'
+import { QuickDialect } from '../../../src/database/drizzle/v0/quick-dialect.js'
 import * as schema from '../schema.js'
 
 const { notes, samples, mood } = schema

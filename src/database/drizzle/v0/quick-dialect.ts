@@ -1,14 +1,15 @@
-import {
-  type BuildQueryConfig,
-  type DriverValueEncoder,
-  Name,
-  type QueryTypingsValue,
-  type QueryWithTypings,
-  SQL,
-  type SQLChunk,
-  StringChunk,
+import type {
+  BuildQueryConfig,
+  DriverValueEncoder,
+  SQL as Fragment,
+  QueryTypingsValue,
+  QueryWithTypings,
+  SQLChunk,
 } from 'drizzle-orm'
-import { PgColumn, PgDialect, PgTable } from 'drizzle-orm/pg-core'
+import { orAbsent, orm, pgCore } from '../installed.js'
+
+const { Name, SQL, StringChunk } = orm
+const { PgColumn, PgDialect, PgTable } = pgCore
 
 type Encoder = DriverValueEncoder<unknown, unknown>
 
@@ -17,12 +18,12 @@ type Encoder = DriverValueEncoder<unknown, unknown>
  * kind in turn, and makes an object for every chunk, which is the larger part of what a small query costs. Here the
  * commonest chunks are appended directly, and drizzle renders the rest.
  */
-export class QuickDialect extends PgDialect {
+export class QuickDialect extends orAbsent(PgDialect) {
   /** drizzle's own text for each table and column, which never changes. */
   readonly #names = new WeakMap<object, string>()
   readonly #typings = new WeakMap<Encoder, QueryTypingsValue>()
 
-  override sqlToQuery(sql: SQL, invokeSource?: 'indexes'): QueryWithTypings {
+  override sqlToQuery(sql: Fragment, invokeSource?: 'indexes'): QueryWithTypings {
     if (invokeSource || !isPlain(sql)) return super.sqlToQuery(sql, invokeSource)
     const query: QueryWithTypings = { sql: '', params: [] }
     this.#append(query, sql)
@@ -72,6 +73,6 @@ export class QuickDialect extends PgDialect {
   }
 }
 
-function isPlain(sql: SQL): boolean {
+function isPlain(sql: Fragment): boolean {
   return Reflect.get(sql, 'shouldInlineParams') === false
 }

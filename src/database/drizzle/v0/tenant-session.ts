@@ -1,36 +1,30 @@
-import {
-  DrizzleQueryError,
-  fillPlaceholders,
-  type Logger,
-  mapResultRow,
-  type Query,
-  type RelationalSchemaConfig,
-  type TablesRelationalConfig,
-} from 'drizzle-orm'
-import {
-  type PgDialect,
+import type { Logger, Query, RelationalSchemaConfig, TablesRelationalConfig } from 'drizzle-orm'
+import type {
+  PgDialect,
   PgPreparedQuery,
-  PgSession,
   PgTransaction,
-  type PgTransactionConfig,
-  type PreparedQueryConfig,
-  type SelectedFieldsOrdered,
+  PgTransactionConfig,
+  PreparedQueryConfig,
+  SelectedFieldsOrdered,
 } from 'drizzle-orm/pg-core'
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm/postgres-js'
-import { isOwnError } from '../../errors.js'
+import { isOwnError } from '../../../errors.js'
+import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
+import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
+import { orAbsent, orm, pgCore } from '../installed.js'
+import { runTransaction } from '../run-transaction.js'
 import type { DrizzleSchema } from '../types.js'
-import type { QueryExecutor } from '../unit-of-work/query-executor.js'
-import type { TransactionFrame } from '../unit-of-work/transaction-frame.js'
-import { checkUnitOptions } from '../unit-of-work/unit-options.js'
 
 type NullableJoins = Record<string, boolean> | undefined
 type RowMapper = (rows: unknown[][]) => unknown
 type Tx = PgTransaction<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig>
 
-declare module 'drizzle-orm' {
-  /** Every driver of drizzle's maps its rows with this, but the declarations leave it out. */
-  function mapResultRow(fields: SelectedFieldsOrdered, row: unknown[], joins: NullableJoins): unknown
-}
+const { DrizzleQueryError, fillPlaceholders } = orm
+/** Every driver of drizzle's maps its rows with this, but the declarations leave it out. */
+const mapResultRow: (fields: SelectedFieldsOrdered, row: unknown[], joins: NullableJoins) => unknown = Reflect.get<
+  object,
+  string
+>(orm, 'mapResultRow')
 
 /** The parts of a drizzle context that hold nothing of a tenant, and so are made once for all. */
 export interface DrizzleParts {
@@ -40,7 +34,11 @@ export interface DrizzleParts {
 }
 
 /** Stands in for drizzle's postgres-js session. It holds no driver, so nothing that is reached through it escapes. */
-export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig> {
+export class TenantSession extends orAbsent(pgCore.PgSession)<
+  PostgresJsQueryResultHKT,
+  DrizzleSchema,
+  TablesRelationalConfig
+> {
   readonly #parts: DrizzleParts
   readonly #executor: QueryExecutor
   readonly #bound: TransactionFrame | undefined
@@ -63,12 +61,9 @@ export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSc
   }
 
   async transaction<T>(fn: (tx: Tx) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {
-    const { isolationLevel, accessMode, deferrable } = config
-    const readOnly = accessMode && accessMode === 'read only'
-    const options = { ...checkUnitOptions({ isolationLevel, readOnly, propagation: 'nested' }), deferrable }
     const txFor = (frame: TransactionFrame) =>
       new TenantTransaction(this.dialect, new TenantSession(this.#parts, this.#executor, frame), this.#parts.relations)
-    return this.#executor.run((frame) => fn(txFor(frame)), options, this.#bound)
+    return runTransaction(this.#executor, this.#bound, config, (frame) => fn(txFor(frame)))
   }
 
   send<T>(text: string, params: unknown[], mapRows: RowMapper | undefined, prepare: boolean): Promise<T> {
@@ -82,13 +77,17 @@ export class TenantSession extends PgSession<PostgresJsQueryResultHKT, DrizzleSc
   }
 }
 
-class TenantTransaction extends PgTransaction<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig> {
+class TenantTransaction extends orAbsent(pgCore.PgTransaction)<
+  PostgresJsQueryResultHKT,
+  DrizzleSchema,
+  TablesRelationalConfig
+> {
   transaction<T>(fn: (tx: Tx) => Promise<T>): Promise<T> {
     return this._.session.transaction(fn)
   }
 }
 
-class TenantQuery<T extends PreparedQueryConfig> extends PgPreparedQuery<T> {
+class TenantQuery<T extends PreparedQueryConfig> extends orAbsent(pgCore.PgPreparedQuery)<T> {
   /** Set by drizzle's select builder. */
   declare joinsNotNullableMap: NullableJoins
   readonly #session: TenantSession

@@ -1,0 +1,89 @@
+import type { AnyRelations, Logger, Query } from 'drizzle-orm-1'
+import type {
+  PgAsyncPreparedQuery,
+  PgAsyncTransaction,
+  PgDialect,
+  PgTransactionConfig,
+  PreparedQueryConfig,
+} from 'drizzle-orm-1/pg-core'
+import type { PostgresJsQueryResultHKT } from 'drizzle-orm-1/postgres-js'
+import type { Sql } from 'postgres'
+import { isOwnError } from '../../../errors.js'
+import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
+import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
+import { orAbsent, orm } from '../installed.js'
+import { runTransaction } from '../run-transaction.js'
+import { pgCore, postgresJs } from './installed.js'
+
+type Tx = PgAsyncTransaction<PostgresJsQueryResultHKT, AnyRelations>
+type RawRows = Parameters<typeof postgresJs.decodePostgresJsRawRows>[1]
+
+/** The parts of a drizzle context that hold nothing of a tenant, and so are made once for all. */
+export interface DrizzleParts {
+  readonly dialect: PgDialect
+  readonly relations: AnyRelations
+  readonly logger: Logger
+  readonly paramsInErrors: boolean | undefined
+}
+
+/** Stands in for drizzle's postgres-js session. It holds no driver, so nothing that is reached through it escapes. */
+export class TenantSession extends orAbsent(pgCore.PgAsyncSession)<PostgresJsQueryResultHKT, AnyRelations> {
+  readonly #parts: DrizzleParts
+  readonly #executor: QueryExecutor
+  /** drizzle reads the tenant's `transform` from it. */
+  readonly #builder: () => Sql
+  readonly #bound: TransactionFrame | undefined
+
+  constructor(parts: DrizzleParts, executor: QueryExecutor, builder: () => Sql, bound?: TransactionFrame) {
+    super(parts.dialect)
+    this.#parts = parts
+    this.#executor = executor
+    this.#builder = builder
+    this.#bound = bound
+  }
+
+  /** `name` is `false` unless the application called `.prepare()`. */
+  prepareQuery<T extends PreparedQueryConfig>(
+    query: Query,
+    mode: 'arrays' | 'objects' | 'raw' | 'call',
+    name: string | boolean,
+    mapRows?: (rows: unknown[]) => unknown,
+  ): PgAsyncPreparedQuery<T> {
+    // The columns' codecs expect dates, intervals and numerics as the server wrote them, and not as the driver reads them.
+    const arrays = mapRows && mode !== 'call' ? 'raw' : mode === 'arrays'
+    const send = (params: unknown[] = []) => {
+      const sent = this.#executor.send(query.sql, params, arrays, this.#bound, name !== false)
+      if (arrays !== 'raw') return mode === 'raw' ? sent : sent.then((rows) => Object.values(rows as object))
+      const form = mode === 'objects' ? mode : 'arrays'
+      return sent.then((rows) => postgresJs.decodePostgresJsRawRows(this.#builder(), rows as RawRows, form))
+    }
+    return new TenantQuery<T>(send, query, mapRows, mode, this.#parts.logger, this.#parts.paramsInErrors)
+  }
+
+  async transaction<T>(fn: (tx: Tx) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {
+    const { dialect, relations } = this.#parts
+    return runTransaction(this.#executor, this.#bound, config, async (frame) => {
+      const session = new TenantSession(this.#parts, this.#executor, this.#builder, frame)
+      const tx = new TenantTransaction(dialect, session, relations, 0, false)
+      if (config.snapshot !== undefined) await tx.setTransaction(config)
+      return fn(tx)
+    })
+  }
+}
+
+class TenantTransaction extends orAbsent(pgCore.PgAsyncTransaction)<PostgresJsQueryResultHKT, AnyRelations> {
+  transaction<T>(fn: (tx: Tx) => Promise<T>): Promise<T> {
+    return (this._.session as TenantSession).transaction(fn)
+  }
+}
+
+class TenantQuery<T extends PreparedQueryConfig> extends orAbsent(pgCore.PgAsyncPreparedQuery)<T> {
+  override execute(placeholders?: Record<string, unknown>): Promise<T['execute']> {
+    return super.execute(placeholders).catch(rethrowUnwrapped)
+  }
+}
+
+/** drizzle wraps every failure in an error of its own, which would hide the status and the code of ours. */
+function rethrowUnwrapped(error: unknown): never {
+  throw error instanceof orm.DrizzleQueryError && isOwnError(error.cause) ? error.cause : error
+}
