@@ -1,8 +1,6 @@
 import { tenantIds } from './data.js'
 import { race } from './race.js'
 
-const TENANTS = 100
-
 export const contestants = {
   tenantry: { label: 'fastify-tenantry', module: 'tenantry' },
   bare: { label: 'bare Fastify', module: 'bare' },
@@ -49,10 +47,10 @@ export async function measureRoute(route, data, options) {
   const { label, target, leastThroughput, field } = routes[route]
   const names = field.filter((name) => options.contestants.includes(name))
   if (names.length === 0) return undefined
-  const tenants = await data.tenants(routes[route].data, TENANTS)
+  const tenants = await data.tenants(routes[route].data, options.tenants)
   const entries = names.map((name) => {
     const { module } = contestants[name]
-    return { name, job: { module, route, tenants }, ids: tenantIds(TENANTS) }
+    return { name, job: { module, route, tenants }, ids: tenantIds(options.tenants) }
   })
   const results = await race(entries, { ...options, baseline: field[0] })
   const described = results.map((result) => {

@@ -71,6 +71,20 @@ export class DatabasePool {
     return this.failure ? this.failure.retryAt - performance.now() : 0
   }
 
+  /** Until it has answered, it may hang, so it gets one place to find out. After that, `mostOpening` at a time. */
+  needsPlace(mostOpening: number): boolean {
+    const most = this.connections.size === 0 || this.failure ? 1 : mostOpening
+    return this.opening < Math.min(this.waiting, most)
+  }
+
+  holdOff(delay: number, resume: () => void): void {
+    this.timer = setTimeout(() => {
+      this.timer = undefined
+      this.hasHeldOff = true
+      resume()
+    }, delay)
+  }
+
   backOff(cause: unknown): void {
     const count = this.failure?.count ?? 0
     const delay = Math.min(LONGEST_BACK_OFF_MS, FIRST_BACK_OFF_MS * 2 ** count) * (0.75 + Math.random() / 4)

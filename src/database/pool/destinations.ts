@@ -52,7 +52,8 @@ export class Destinations {
         onnotice: ({ severity, message }) => this.log.debug({ server, database, severity }, message),
         ...base,
         connect_timeout: Math.min(base.connect_timeout || Infinity, this.pool.acquireTimeoutMs / 1000),
-        prepare: this.pool.prepare,
+        // Only the application's statements are ever prepared, so that a pooler needs no setting.
+        prepare: use !== 'once' && this.pool.prepare,
       }
     }
     return { key, server, database, user, use, options }

@@ -4,10 +4,11 @@ import type { DatabasePool } from './database-pool.js'
 
 /** Picks up to `most` of the `candidates`, in their order, until each role and database has a fifth of its limit free. */
 export function overOwnLimits(
-  census: Census,
-  candidates: Iterable<[Connection, DatabasePool]>,
+  census: Census | undefined,
+  candidates: Iterable<[Connection, DatabasePool]>[],
   most: number,
 ): [Connection, DatabasePool][] {
+  if (!census) return []
   const excessOf = (spare: ReadonlyMap<string, number>) =>
     new Map([...spare].filter(([, count]) => count < 0).map(([name, count]) => [name, -count]))
   const roles = excessOf(census.roles)
@@ -15,7 +16,7 @@ export function overOwnLimits(
   const picked = new Map<Connection, DatabasePool>()
   if (roles.size + databases.size === 0) return []
 
-  for (const [connection, databasePool] of candidates) {
+  for (const [connection, databasePool] of candidates.flatMap((some) => [...some])) {
     if (picked.size >= most) break
     const { user, database } = databasePool.destination
     const ofRole = roles.get(user) ?? 0

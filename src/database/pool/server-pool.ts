@@ -27,7 +27,7 @@ export class ServerPool {
   /** Places under the cap that are taken, by connections that are opening and closing too. */
   open = 0
   readonly idle: IdleConnections
-  readonly failovers = new Failovers((databasePool, connection) => this.discard(databasePool, connection))
+  readonly failovers = new Failovers((pool, connection) => this.discard(pool, connection))
   readonly changes = new PendingChanges()
   /** The places that are the process's own, whatever else uses the server. */
   readonly #base: number
@@ -45,16 +45,16 @@ export class ServerPool {
 
   constructor(
     private readonly context: PoolContext,
-    private readonly onShrink: (databasePool: DatabasePool) => void,
+    private readonly onShrink: (pool: DatabasePool) => void,
   ) {
     this.#base = context.pool.maxConnections ?? BASE_CAP
     this.#connectLimit = Math.ceil(this.#base / 4)
     this.#swaps = new Swaps(this.#base, () => this.#dispatch())
     this.#churn = new ChurnWarning(context)
-    this.idle = new IdleConnections(context, (databasePool, connection) => this.discard(databasePool, connection))
+    this.idle = new IdleConnections(context, (pool, connection) => this.discard(pool, connection))
     this.#connector = new Connector(context, this.#connectLimit, {
-      onLost: (databasePool, connection) => connection.borrower || this.discard(databasePool, connection),
-      onFailure: (databasePool, cause) => this.#fail(databasePool, cause),
+      onLost: (pool, connection) => connection.borrower || this.discard(pool, connection),
+      onFailure: (pool, cause) => this.#fail(pool, cause),
     })
     if (context.pool.maxConnections !== undefined) return
     this.#growing = new GrowingCap(context, {
@@ -64,7 +64,7 @@ export class ServerPool {
       hasWaiters: () => this.#wanting.size > 0,
       grow: (room) => this.#grow(room),
       shrink: (census) => this.#shrink(census),
-      release: (databasePool, connection) => this.release(databasePool, connection),
+      release: (pool, connection) => this.release(pool, connection),
       dispatch: () => this.#dispatch(),
     })
   }
@@ -74,63 +74,62 @@ export class ServerPool {
   }
 
   /** Call after any change to what the database pool needs. */
-  consider(databasePool: DatabasePool): void {
-    this.#queue(databasePool)
+  consider(pool: DatabasePool): void {
+    this.#queue(pool)
     this.#dispatch()
   }
 
   /** Takes a connection back, or takes in a new one. */
-  release(databasePool: DatabasePool, connection: Connection): void {
+  release(pool: DatabasePool, connection: Connection): void {
     const now = performance.now()
-    this.#wanting.sendToBack(databasePool)
+    this.#wanting.sendToBack(pool)
     const next = this.#wanting.first
-    if (connection.lost || connection.retired || databasePool.users === 0 || this.#kept > this.cap) {
-      this.discard(databasePool, connection)
-    } else if (this.#growing?.adopt(databasePool, connection, now)) {
-      this.#queue(databasePool)
+    if (connection.lost || connection.retired || pool.users === 0 || this.#kept > this.cap) {
+      this.discard(pool, connection)
+    } else if (this.#growing?.adopt(pool, connection, now)) {
+      this.#queue(pool)
     } else if (
       next &&
-      next !== databasePool &&
+      next !== pool &&
       this.#swaps.hasRoom &&
       !this.#growing?.mayGrowFor(next) &&
-      mustGiveWay(databasePool, connection, next, now, this.context.pool)
+      mustGiveWay(pool, connection, next, now, this.context.pool)
     ) {
-      this.#swap(next, databasePool, connection)
-      this.consider(databasePool)
-    } else if (databasePool.claimants.first) {
+      this.#swap(next, pool, connection)
+      this.consider(pool)
+    } else if (pool.claimants.first) {
       if (next?.connections.size) this.#wanting.sendToBack(next)
-      databasePool.claimants.first.serve(connection)
-      this.#queue(databasePool)
+      pool.claimants.first.serve(connection)
+      this.#queue(pool)
     } else {
-      this.idle.add(databasePool, connection, now)
+      this.idle.add(pool, connection, now)
       // Not at once: its borrower's next statement is often a few promises away.
       if (next) this.#dispatchSoon()
     }
   }
 
-  discard(databasePool: DatabasePool, connection: Connection): void {
+  discard(pool: DatabasePool, connection: Connection): void {
     // Discarding one connection can hand the place of another to a waiter, before a loop gets to it.
-    if (!databasePool.connections.has(connection)) return
-    const freed = this.#close(databasePool, connection).then(() => this.#free(databasePool))
-    this.changes.add(databasePool, freed)
-    this.consider(databasePool)
+    if (!pool.connections.has(connection)) return
+    const freed = this.#close(pool, connection).then(() => this.#free(pool))
+    this.changes.add(pool, freed)
+    this.consider(pool)
   }
 
   /** Closes the database pool's idle connections now, and its others when they come back. */
-  async retire(databasePool: DatabasePool): Promise<void> {
-    for (const connection of databasePool.connections) connection.retired = true
-    for (const connection of [...databasePool.connections])
-      if (!connection.borrower) this.discard(databasePool, connection)
-    await this.changes.settled((changing) => changing === databasePool)
+  async retire(pool: DatabasePool): Promise<void> {
+    for (const connection of pool.connections) connection.retired = true
+    for (const connection of [...pool.connections]) if (!connection.borrower) this.discard(pool, connection)
+    await this.changes.settled((changing) => changing === pool)
   }
 
-  async close(databasePools: DatabasePool[]): Promise<void> {
+  async close(pools: DatabasePool[]): Promise<void> {
     this.#closed = true
     this.#connector.close()
     this.#growing?.close()
-    for (const databasePool of databasePools) {
-      this.#queue(databasePool)
-      for (const connection of [...databasePool.connections]) this.discard(databasePool, connection)
+    for (const pool of pools) {
+      this.#queue(pool)
+      for (const connection of [...pool.connections]) this.discard(pool, connection)
     }
     await this.changes.settled(() => true)
   }
@@ -140,51 +139,34 @@ export class ServerPool {
     return this.#connections.size + this.#connector.attempts.size
   }
 
-  #queue(databasePool: DatabasePool): void {
-    // Until a database pool has answered, it may hang, so it gets one place to find out.
-    const mostOpening = databasePool.connections.size === 0 || databasePool.failure ? 1 : this.#connectLimit
-    const isContent = databasePool.waiting <= databasePool.opening || databasePool.opening >= mostOpening
-    if (this.#closed || isContent || this.#growing?.hasMost(databasePool)) {
-      this.#wanting.delete(databasePool)
-      databasePool.stopTimer()
-      if (databasePool.waiting === 0) databasePool.hasHeldOff = false
-    } else if (!this.#wanting.has(databasePool) && !databasePool.timer) {
-      const isStorm = this.#connector.attempts.size - databasePool.opening >= this.#swaps.most
-      const delay = Math.max(holdOffOf(databasePool, this.open >= this.#base, isStorm), databasePool.backOffLeft)
+  #queue(pool: DatabasePool): void {
+    if (this.#closed || !pool.needsPlace(this.#connectLimit) || this.#growing?.hasMost(pool)) {
+      this.#wanting.delete(pool)
+      pool.stopTimer()
+      if (pool.waiting === 0) pool.hasHeldOff = false
+    } else if (!this.#wanting.has(pool) && !pool.timer) {
+      const isStorm = this.#connector.attempts.size - pool.opening >= this.#swaps.most
+      const delay = Math.max(holdOffOf(pool, this.open >= this.#base, isStorm), pool.backOffLeft)
       if (delay > 0) {
-        databasePool.timer = this.context.detached(() => setTimeout(() => this.#resume(databasePool), delay))
+        this.context.detached(() => pool.holdOff(delay, () => this.consider(pool)))
       } else {
-        databasePool.wantingSince = performance.now()
-        this.#wanting.add(databasePool)
+        pool.wantingSince = performance.now()
+        this.#wanting.add(pool)
       }
     }
   }
 
-  #resume(databasePool: DatabasePool): void {
-    databasePool.stopTimer()
-    databasePool.hasHeldOff = true
-    this.consider(databasePool)
-  }
-
   #dispatch(): void {
-    for (
-      let databasePool = this.#wanting.first;
-      databasePool && this.open < this.#base;
-      databasePool = this.#wanting.first
-    ) {
+    for (let pool = this.#wanting.first; pool && this.open < this.#base; pool = this.#wanting.first) {
       this.open++
-      this.#connect(databasePool)
+      this.#connect(pool)
     }
     if (this.#wanting.first || this.open > this.#base) this.#growing?.adoptFrom(this.idle)
-    for (
-      let databasePool = this.#wanting.first;
-      databasePool && this.#swaps.hasRoom;
-      databasePool = this.#wanting.first
-    ) {
-      if (this.#growing?.countFor(databasePool)) return
+    for (let pool = this.#wanting.first; pool && this.#swaps.hasRoom; pool = this.#wanting.first) {
+      if (this.#growing?.countFor(pool)) return
       const oldest = this.idle.oldest
       if (!oldest) return
-      this.#swap(databasePool, oldest.databasePool, oldest.connection)
+      this.#swap(pool, oldest.databasePool, oldest.connection)
     }
   }
 
@@ -198,78 +180,76 @@ export class ServerPool {
   }
 
   #grow(room: SpareRoom): void {
-    for (const databasePool of this.#wanting.toArray()) {
+    for (const pool of this.#wanting.toArray()) {
       if (!this.#swaps.hasRoom) return
-      if (!room.fits(databasePool.destination)) continue
-      room.take(databasePool.destination)
+      if (!room.fits(pool.destination)) continue
+      room.take(pool.destination)
       this.open++
-      this.#connect(databasePool, Promise.resolve())
+      this.#connect(pool, Promise.resolve())
     }
   }
 
-  /** Closes idle connections until the cap holds. If they are too few, `release` closes others as they come back. */
+  /** What is lent now is closed when it comes back: `release` sees to that. */
   #shrink(census: Census | undefined): void {
-    for (let idle = this.idle.oldest; idle && this.#kept > this.cap; idle = this.idle.oldest) {
-      this.discard(idle.databasePool, idle.connection)
-    }
-    if (!census) return
-    const idleFirst = [...this.idle, ...this.#connections]
-    for (const [connection, databasePool] of overOwnLimits(census, idleFirst, this.#kept - this.#base)) {
+    const { idle } = this
+    for (const [connection, pool] of [...idle].slice(0, Math.max(0, this.#kept - this.cap)))
+      this.discard(pool, connection)
+    for (const [connection, pool] of overOwnLimits(census, [idle, this.#connections], this.#kept - this.#base)) {
       connection.retired = true
-      if (databasePool.idle.includes(connection)) this.discard(databasePool, connection)
+      if (pool.idle.includes(connection)) this.discard(pool, connection)
     }
   }
 
-  #swap(databasePool: DatabasePool, giver: DatabasePool, connection: Connection): void {
-    this.#connect(databasePool, this.#close(giver, connection))
-    this.context.detached(() => this.#churn.countSwap(databasePool.destination.server, this.#growing?.obstacle))
+  #swap(pool: DatabasePool, giver: DatabasePool, connection: Connection): void {
+    this.#connect(pool, this.#close(giver, connection))
+    this.context.detached(() => this.#churn.countSwap(pool.destination.server, this.#growing?.obstacle))
   }
 
   /** Opens a connection in a place that is already counted. With `vacated` it waits for that, and is paced as a swap. */
-  #connect(databasePool: DatabasePool, vacated?: Promise<void>): void {
+  #connect(pool: DatabasePool, vacated?: Promise<void>): void {
     this.context.detached(() => {
-      const opening = this.#connector.open(databasePool, vacated, (opened) => this.#takeIn(databasePool, opened))
+      const opening = this.#connector.open(pool, vacated, (opened) => this.#takeIn(pool, opened))
       if (vacated) this.#swaps.add(opening)
-      this.changes.add(databasePool, opening)
+      this.changes.add(pool, opening)
     })
-    this.#wanting.delete(databasePool)
-    this.#queue(databasePool)
+    this.#wanting.delete(pool)
+    this.#queue(pool)
   }
 
-  #takeIn(databasePool: DatabasePool, connection: Connection | undefined): void {
-    if (connection) {
-      databasePool.connections.add(connection)
-      this.#connections.set(connection, databasePool)
-      this.failovers.opened(databasePool, connection)
-      this.release(databasePool, connection)
-      this.consider(databasePool)
-    } else {
-      this.#free(databasePool)
+  #takeIn(pool: DatabasePool, connection: Connection | undefined): void {
+    if (!connection) {
+      this.#free(pool)
+      return
     }
+    pool.connections.add(connection)
+    this.#connections.set(connection, pool)
+    this.failovers.opened(pool, connection)
+    this.release(pool, connection)
+    this.consider(pool)
   }
 
-  #fail(databasePool: DatabasePool, cause: unknown): void {
-    databasePool.backOff(cause)
-    this.#wanting.delete(databasePool)
-    if (databasePool.isDown) databasePool.failWaiters(cause)
+  #fail(pool: DatabasePool, cause: unknown): void {
+    pool.backOff(cause)
+    this.#wanting.delete(pool)
+    if (pool.isDown) pool.failWaiters(cause)
     // The server's own limit is below the cap, and one of our idle connections is the only room that we can make.
-    const spare = databasePool.foundServerFull ? this.idle.oldest : undefined
+    const spare = pool.foundServerFull ? this.idle.oldest : undefined
     if (spare) this.discard(spare.databasePool, spare.connection)
   }
 
-  #close(databasePool: DatabasePool, connection: Connection): Promise<void> {
-    this.idle.delete(databasePool, connection)
-    databasePool.connections.delete(connection)
+  #close(pool: DatabasePool, connection: Connection): Promise<void> {
+    this.idle.delete(pool, connection)
+    pool.connections.delete(connection)
     this.#connections.delete(connection)
     this.#growing?.forget(connection)
-    const closed = this.context.detached(() => connection.close().then(() => this.onShrink(databasePool)))
-    this.changes.add(databasePool, closed)
+    const closed = this.context.detached(() => connection.close().then(() => this.onShrink(pool)))
+    this.changes.add(pool, closed)
     return closed
   }
 
-  #free(databasePool: DatabasePool): void {
+  #free(pool: DatabasePool): void {
     this.open--
-    this.consider(databasePool)
-    this.onShrink(databasePool)
+    this.consider(pool)
+    this.onShrink(pool)
   }
 }
