@@ -5,6 +5,7 @@ import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
 import { explain } from '../operations/failures.js'
 import type { Wiring } from '../operations/types.js'
+import { requireSupportedPeers } from '../tenancy/peers.js'
 import { openDirectory } from '../tenants/open-directory.js'
 import { paint, plain } from './terminal.js'
 
@@ -15,6 +16,7 @@ export interface OpenDeployment extends Wiring {
 
 /** Opens the tenants file's store and databases for as long as `fn` runs. */
 export async function withDeployment<T>(config: string, fn: (opened: OpenDeployment) => Promise<T>): Promise<T> {
+  requireSupportedPeers()
   const invalid: OpenDeployment['invalid'] = []
   const log = logger((first, message) => {
     if (typeof first === 'object' && 'tenantId' in first && 'err' in first && first.err instanceof ConfigInvalid) {

@@ -67,7 +67,8 @@ export interface IdentifyConfig {
 }
 
 export interface PoolConfig {
-  maxConnections: number
+  /** A hard cap. Left out, the cap is 50 plus what the server can spare. */
+  maxConnections?: number
   acquireTimeoutMs: number
   idleTimeoutMs: number
   prepare: boolean

@@ -1,6 +1,7 @@
 import type { Sql } from 'postgres'
 import type { Neighbours } from '../config/claims/tenant-index.js'
 import { parseConnectionString } from '../config/connection-strings/connection-string.js'
+import { CENTRAL_ID } from '../config/ids.js'
 import type { PoolConfig, TenantRecord } from '../config/types.js'
 import type { AsyncContext } from '../context.js'
 import { isOwnError } from '../errors.js'
@@ -10,10 +11,10 @@ import { createSharedParts, DrizzleContexts } from './drizzle/drizzle-contexts.j
 import { unavailable } from './failures.js'
 import { IsolationVerdicts } from './isolation/isolation-verdicts.js'
 import { SharingCheck } from './isolation/sharing-check.js'
-import { checkDrizzleOptions } from './options.js'
+import { checkDriverOptions, checkDrizzleOptions } from './options.js'
 import { ConnectionPools } from './pool/connection-pools.js'
 import { Destinations } from './pool/destinations.js'
-import type { Databases, DrizzleOptions, DrizzleSchema, PostgresOptions } from './types.js'
+import type { Databases, DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from './types.js'
 import type { ProviderContext } from './unit-of-work/connection-provider.js'
 import { InertExecutor } from './unit-of-work/inert-executor.js'
 import { Sandbox } from './unit-of-work/sandbox.js'
@@ -25,6 +26,7 @@ export interface DatabasesOptions {
   schema?: DrizzleSchema
   drizzle?: DrizzleOptions
   postgres?: PostgresOptions
+  centralPostgres?: DriverOptions
   log: Logger
   /** Without it, tenants are not compared with each other before they are served. */
   neighbours?: (() => Neighbours) | undefined
@@ -32,10 +34,10 @@ export interface DatabasesOptions {
 }
 
 export function createDatabases(options: DatabasesOptions): Databases {
-  const { pool, schema, drizzle, postgres, log, neighbours, context } = options
+  const { pool, schema, drizzle, log, neighbours, context } = options
   const detached = <T>(fn: () => T) => context.detached(fn)
   const parts = createSharedParts(schema, checkDrizzleOptions(drizzle))
-  const destinations = new Destinations(postgres, pool, log)
+  const destinations = new Destinations(driverOptionsOf(options), pool, log)
   const pools = new ConnectionPools({ pool, log, detached })
   const sharing = neighbours && new SharingCheck(neighbours, withConnection, log)
   const verdicts = new IsolationVerdicts({ schema, sharing, log, detached })
@@ -54,6 +56,8 @@ export function createDatabases(options: DatabasesOptions): Databases {
     live: new Set<TransactionRouter>(),
     isClosed: false,
   }
+
+  let centralRouter: TransactionRouter | undefined
 
   async function withConnection<T>(record: TenantRecord, url: string, fn: (sql: Sql) => Promise<T>): Promise<T> {
     const handle = pools.openHandle(record.id, 1, destinations.once(toTenant(record), url))
@@ -76,6 +80,11 @@ export function createDatabases(options: DatabasesOptions): Databases {
     open: (record, tenant) =>
       new DrizzleContexts(record, parts, (url) => new TransactionRouter(record, tenant, url, shared)),
     openInert: (record) => new DrizzleContexts(record, parts, () => new InertExecutor()),
+    openCentral(record, centralSchema, isInert) {
+      centralRouter ??= new TransactionRouter(record, toTenant(record), record.connectionString, shared)
+      const executor = isInert ? new InertExecutor() : centralRouter
+      return new DrizzleContexts(record, createSharedParts(centralSchema, drizzle ?? {}), () => executor).db
+    },
     withConnection,
     async disconnect(url) {
       const { server, database } = parseConnectionString(url)
@@ -87,11 +96,25 @@ export function createDatabases(options: DatabasesOptions): Databases {
     },
     withRollback: (fn) => shared.sandbox.run(fn),
     stats: () => pools.stats(),
-    tenantStats: () => pools.tenantStats(),
+    tenantStats() {
+      const stats = pools.tenantStats()
+      stats.delete(CENTRAL_ID)
+      return stats
+    },
     async close() {
       shared.isClosed = true
       verdicts.forget()
       await Promise.all([...[...shared.live].map((router) => router.abort()), pools.close()])
     },
+  }
+}
+
+/** A `postgres` function is written for tenants, so it is never called for the central database. */
+function driverOptionsOf({ postgres, centralPostgres }: DatabasesOptions): PostgresOptions {
+  const common = typeof postgres === 'function' ? undefined : checkDriverOptions(postgres)
+  const central = centralPostgres ? checkDriverOptions(centralPostgres, 'centralPostgres') : common
+  return (tenant) => {
+    if (tenant.id === CENTRAL_ID) return central
+    return typeof postgres === 'function' ? postgres(tenant) : common
   }
 }

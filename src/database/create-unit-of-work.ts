@@ -13,6 +13,7 @@ export function createUnitOfWork(executor: QueryExecutor): UnitOfWork {
       requireFunction('afterCommit', fn)
       executor.afterCommit(fn)
     },
+    rollbackOnly: () => executor.rollbackOnly(),
   }
 }
 

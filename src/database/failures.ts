@@ -1,3 +1,4 @@
+import { CENTRAL_ID } from '../config/ids.js'
 import { TenantUnavailable, UnitOfWorkRolledBack, withCause } from '../errors.js'
 
 const DEEPEST_CAUSE = 8
@@ -11,7 +12,8 @@ export function codeOf(error: unknown): unknown {
 
 /** The message goes to HTTP clients, so it says nothing of the server. */
 export function unavailable(tenantId: string, cause: unknown): Error {
-  return withCause(new TenantUnavailable(`The database of tenant "${tenantId}" is unavailable. Try again.`), cause)
+  const database = tenantId === CENTRAL_ID ? 'The central database' : `The database of tenant "${tenantId}"`
+  return withCause(new TenantUnavailable(`${database} is unavailable. Try again.`), cause)
 }
 
 export function rolledBack(why: string, cause?: unknown): Error {

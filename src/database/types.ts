@@ -1,15 +1,10 @@
-import type { DrizzleConfig } from 'drizzle-orm'
-import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
 import type { Options, PostgresType, Sql } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
 import type { Tenant } from '../tenants/tenant.js'
+import type { DrizzleOptions, DrizzleSchema, TenantDatabase } from './drizzle/types.js'
 
-export type DrizzleSchema = Record<string, unknown>
+export type { DrizzleOptions, DrizzleSchema, TenantDatabase }
 
-/** A drizzle context that is bound to one tenant for good. */
-export type TenantDatabase<Schema extends DrizzleSchema = Record<string, never>> = PostgresJsDatabase<Schema>
-
-export type DrizzleOptions = Pick<DrizzleConfig, 'casing' | 'logger'>
 export type DriverOptions = Options<Record<string, PostgresType>>
 export type PostgresOptions = DriverOptions | ((tenant: Tenant) => DriverOptions | undefined)
 
@@ -24,6 +19,8 @@ export interface UnitOfWorkOptions {
 export interface UnitOfWork {
   run<T>(fn: () => T | PromiseLike<T>, options?: UnitOfWorkOptions): Promise<T>
   afterCommit(fn: () => unknown): void
+  /** Makes the current unit roll back when it ends. `run` still resolves. Outside a unit, it throws. */
+  rollbackOnly(): void
 }
 
 /** One tenant container's handles. Each is made when it is first read, and none connects before its first query. */
@@ -43,6 +40,8 @@ export interface ServerStats {
   open: number
   idle: number
   waiting: number
+  /** The cap in force: `pool.maxConnections`, or else 50 plus what the server could spare when it was last asked. */
+  maxConnections: number
 }
 
 export interface TenantConnectionStats {
@@ -58,6 +57,8 @@ export interface Databases {
    * constructor starts and nobody awaits can't become an unhandled rejection. A query made after it rejects.
    */
   openInert(record: TenantRecord, tenant: Tenant): TenantData
+  /** A drizzle context of the central database. All of them share its transactions, unless they are inert. */
+  openCentral(record: TenantRecord, schema: DrizzleSchema | undefined, isInert: boolean): TenantDatabase<DrizzleSchema>
   /**
    * Lends `fn` a whole connection to `connectionString`, with no isolation applied, for migrations and audits. It
    * counts against the cap, is never handed to a tenant afterwards, and does not wait out a back-off.

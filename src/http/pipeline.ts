@@ -19,6 +19,11 @@ const WRITES = new Set(['POST', 'PUT', 'PATCH', 'DELETE'])
 /** The plugin's own hooks track themselves. Fastify binds every hook, so they can be told only by their names. */
 const OWN_HOOK = /^bound tenantry[A-Z]/
 
+/** Names one of the plugin's own hooks in a way that a minifier leaves alone. */
+export function ownHook<Hook extends object>(name: `tenantry${Capitalize<string>}`, hook: Hook): Hook {
+  return Object.defineProperty(hook, 'name', { value: name })
+}
+
 /** A request's way through the plugin: open, identify, authorize, and the handler. */
 export class Pipeline implements Tracker {
   readonly enter: Tracker['enter']

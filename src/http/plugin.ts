@@ -1,5 +1,13 @@
 import type { AwilixContainer } from 'awilix'
-import type { FastifyInstance, FastifyPluginAsync, FastifyRequest } from 'fastify'
+import type {
+  FastifyInstance,
+  FastifyPluginAsync,
+  FastifyRequest,
+  onErrorHookHandler,
+  onRequestHookHandler,
+  onSendHookHandler,
+  preParsingHookHandler,
+} from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { UnitOfWorkOptions } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
@@ -9,7 +17,7 @@ import type { Directory } from '../tenants/directory.js'
 import type { Tenant } from '../tenants/tenant.js'
 import { setRetryAfter, varyBy } from './headers.js'
 import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './options.js'
-import { Pipeline } from './pipeline.js'
+import { ownHook, Pipeline } from './pipeline.js'
 import { OWNER, type TrackedRequest } from './request-scope-owner.js'
 import { routeOf } from './route.js'
 import { closeWithApp, type Shutdown } from './shutdown.js'
@@ -80,35 +88,50 @@ function addRequestHooks(
   shutdown: Shutdown,
 ): void {
   if (identifyHook !== 'onRequest') {
-    app.addHook('onRequest', function tenantryOpen(request, reply, done) {
-      pipeline.enter(pipeline.open(request, reply), done)
-    })
+    app.addHook(
+      'onRequest',
+      ownHook<onRequestHookHandler>('tenantryOpen', (request, reply, done) => {
+        pipeline.enter(pipeline.open(request, reply), done)
+      }),
+    )
   }
   if (identifyHook === 'preParsing') {
-    app.addHook('preParsing', function tenantryIdentify(request, reply, _payload, done) {
-      pipeline.identify(request, reply, (error) => done(error ?? null))
-    })
+    app.addHook(
+      'preParsing',
+      ownHook<preParsingHookHandler>('tenantryIdentify', (request, reply, _payload, done) => {
+        pipeline.identify(request, reply, (error) => done(error ?? null))
+      }),
+    )
   } else {
     // The other three have the same signature.
-    app.addHook(identifyHook as 'onRequest', function tenantryIdentify(request, reply, done) {
-      pipeline.identify(request, reply, done)
-    })
+    app.addHook(
+      identifyHook as 'onRequest',
+      ownHook<onRequestHookHandler>('tenantryIdentify', (request, reply, done) => {
+        pipeline.identify(request, reply, done)
+      }),
+    )
   }
 
   // These two open the request as well: a hook ahead of the plugin's may have replied or thrown.
-  app.addHook('onError', function tenantryOnError(request, reply, error, done) {
-    setRetryAfter(reply, error)
-    pipeline.open(request, reply)
-    done()
-  })
-  app.addHook('onSend', function tenantryOnSend(request, reply, _payload, done) {
-    pipeline.open(request, reply).answered()
-    const { header } = directory.deployment.identify
-    if (header !== undefined) varyBy(reply, header)
-    // The server closed its idle connections when the shutdown began, and would wait for this one to time out.
-    if (shutdown.begun && request.raw.httpVersionMajor === 1) reply.header('connection', 'close')
-    done()
-  })
+  app.addHook(
+    'onError',
+    ownHook<onErrorHookHandler>('tenantryOnError', (request, reply, error, done) => {
+      setRetryAfter(reply, error)
+      pipeline.open(request, reply)
+      done()
+    }),
+  )
+  app.addHook(
+    'onSend',
+    ownHook<onSendHookHandler>('tenantryOnSend', (request, reply, _payload, done) => {
+      pipeline.open(request, reply).answered()
+      const { header } = directory.deployment.identify
+      if (header !== undefined) varyBy(reply, header)
+      // The server closed its idle connections when the shutdown began, and would wait for this one to time out.
+      if (shutdown.begun && request.raw.httpVersionMajor === 1) reply.header('connection', 'close')
+      done()
+    }),
+  )
 }
 
 /**

@@ -1,4 +1,4 @@
-import { migrate } from './migrations/migrate.js'
+import { migrateAll } from './central/migrate-all.js'
 import { createTenants } from './provisioning/create-tenants.js'
 import type { Operations, Wiring } from './types.js'
 
@@ -12,5 +12,5 @@ export type {
 } from './types.js'
 
 export function createOperations(wiring: Wiring): Operations {
-  return { migrate: (options) => migrate(wiring, options), tenants: createTenants(wiring) }
+  return { migrate: (options) => migrateAll(wiring, options), tenants: createTenants(wiring) }
 }

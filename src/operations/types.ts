@@ -1,11 +1,11 @@
-import type { Isolation, TenantInput } from '../config/types.js'
+import type { Isolation, TenantInput, TenantRecord } from '../config/types.js'
 import type { Databases, DrizzleSchema } from '../database/types.js'
 import type { Logger } from '../log.js'
 import type { Directory, TenantChanges } from '../tenants/directory.js'
 import type { Tenant } from '../tenants/tenant.js'
 
 export interface MigrateOptions {
-  /** The ids to migrate. Default: every tenant, whatever its status. */
+  /** The ids to migrate. Default: the central database, and every tenant whatever its status. */
   tenants?: readonly string[]
   /** Reports what is pending or would be refused, and changes nothing. */
   dryRun?: boolean
@@ -13,6 +13,13 @@ export interface MigrateOptions {
   createDatabases?: boolean
   /** How many targets are migrated at once, up to `pool.maxConnections`. Default: 4, or half of a smaller cap. */
   concurrency?: number
+  /**
+   * How long a step waits for a table's lock before it gives way to the tenants' queries. It is then tried again, for
+   * about a minute. Default: 3,000. With 0 it waits for ever. A file's own `lock_timeout` wins.
+   */
+  lockTimeoutMs?: number
+  /** The tags of files to record in each chosen target's ledger without running them, for an adopted database. */
+  markApplied?: readonly string[]
   /** Called as each target ends. */
   onProgress?: (progress: MigrationProgress) => void
 }
@@ -26,6 +33,8 @@ export interface MigrationProgress {
 /** What became of one target: a tenant's database, a tenant's schema, or a database that `row` tenants share. */
 export interface MigrationOutcome {
   tenants: string[]
+  /** Set for the central database, which has no `tenants`. */
+  central?: true
   isolation: Isolation
   /** `host:port/database`. */
   database: string
@@ -35,6 +44,8 @@ export interface MigrationOutcome {
   status: 'current' | 'migrated' | 'pending' | 'failed'
   /** The files that this run applied, by their names in the journal. */
   applied: string[]
+  /** The files that this run recorded without running them, if `markApplied` named any that were pending. */
+  marked?: string[]
   /** The files that are still to be applied. */
   pending: string[]
   /** The files that have changed since they were applied. They are not run again. */
@@ -60,7 +71,17 @@ export interface MigrationReport {
   warnings: MigrationWarning[]
 }
 
-export interface Tenants {
+export interface CreateOptions<Scope = unknown> {
+  /** Takes over the data that is already there. */
+  adopt?: boolean
+  /**
+   * Writes the tenant's first rows, in one unit of work, after the migrations and before the tenant serves. If it
+   * throws, no tenant is stored, and `create` rejects with that error.
+   */
+  seed?: (scope: Scope) => unknown
+}
+
+export interface Tenants<Scope = unknown> {
   list(): Promise<Tenant[]>
   get(id: string): Promise<Tenant | undefined>
   /**
@@ -69,7 +90,7 @@ export interface Tenants {
    *
    * @example await tenancy.tenants.create({ id: 'acme', hosts: ['portal.acme.test'] })
    */
-  create(input: TenantInput, options?: { adopt?: boolean }): Promise<Tenant>
+  create(input: TenantInput, options?: CreateOptions<Scope>): Promise<Tenant>
   /** Copies no data: a move is refused unless the new place is there already, and fully migrated. */
   update(id: string, changes: TenantChanges): Promise<Tenant>
   /** Keeps the tenant's data, unless told to `drop` it. Gives the tenant as it was. */
@@ -90,4 +111,6 @@ export interface Wiring {
   log: Logger
   /** Resolves once this process no longer uses a tenant that was suspended or removed. */
   drained(id: string): Promise<void>
+  /** Calls `fn` in a scope of a tenant that is not listed yet, and in a unit of work. The command has no scopes. */
+  inNewTenant?: (record: TenantRecord, fn: (scope: unknown) => Promise<void>) => Promise<void>
 }

@@ -67,5 +67,5 @@ export interface Tenancy<C extends object = AppCradle> {
   evict(id: string): Promise<void>
   migrate(options?: MigrateOptions): Promise<MigrationReport>
   stats(options?: { perTenant?: boolean }): TenancyStats
-  readonly tenants: Tenants
+  readonly tenants: Tenants<AwilixContainer<C>>
 }

@@ -1,6 +1,8 @@
-import { Jobs } from '../containers/scopes/jobs.js'
+import { withRelations } from '../database/drizzle/relations.js'
 import type { DrizzleSchema } from '../database/types.js'
-import { ConfigInvalid } from '../errors.js'
+import { ConfigInvalid, quote } from '../errors.js'
+import type { CreateOptions } from '../operations/types.js'
+import { OPEN_CENTRAL } from './central-db.js'
 import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
 import {
   BOOLEAN_RULE,
@@ -11,10 +13,12 @@ import {
   TENANCY_RULES,
   type TenancyOptions,
 } from './options.js'
+import { requireSupportedPeers } from './peers.js'
 import { type AnyTenancyOptions, Runtime } from './runtime.js'
 import { statsOf } from './stats.js'
 
-const RUNTIME = Symbol('fastify-tenantry.runtime')
+/** Shared, because the ES module and the CommonJS copy of this package may both be loaded in one process. */
+const RUNTIME = Symbol.for('fastify-tenantry.runtime')
 const RUN_RULES = { anyStatus: BOOLEAN_RULE }
 const FOR_EACH_RULES: OptionRules = {
   ...RUN_RULES,
@@ -36,21 +40,35 @@ export function createTenancy<
   Own extends object = object,
 >(options: TenancyOptions<S, Schema, Own>): Tenancy<Omit<Own, keyof S> & InferCradle<S, Schema>>
 export function createTenancy(options: AnyTenancyOptions): object {
+  requireSupportedPeers()
   checkOptions(options, TENANCY_RULES, 'createTenancy')
-  const runtime: Runtime = new Runtime({ ...options }, () => tenancy)
-  const jobs = new Jobs(runtime.admission, runtime.context, async () => (await runtime.start()).directory)
+  const schema = withRelations(options.schema, options.relations)
+  const runtime: Runtime = new Runtime({ ...options, schema }, () => tenancy)
+  const { jobs } = runtime
   const operations = async () => (await runtime.open()).operations
+
+  const warnedOf = new Set<string>()
+  /** Programs may pass these calls an object with further keys, so an unknown one draws a warning, once, and no error. */
+  function checkLeniently<Given extends object>(given: Given, rules: OptionRules, caller: string): Given {
+    const entries = Object.entries(given ?? {})
+    checkOptions(Object.fromEntries(entries.filter(([key]) => Object.hasOwn(rules, key))), rules, caller)
+    const [unknown] = entries.find(([key]) => !Object.hasOwn(rules, key)) ?? []
+    if (unknown !== undefined && !warnedOf.has(caller)) {
+      warnedOf.add(caller)
+      const known = Object.keys(rules).join(', ')
+      runtime.root.log.warn(`${quote(unknown)} is not an option of ${caller}, and is ignored. Its options are ${known}`)
+    }
+    return given
+  }
 
   const tenancy: Tenancy<Record<string | symbol, unknown>> = {
     start: async () => void (await runtime.start()),
     close: () => runtime.close(),
     run: async (id, fn, runOptions) => {
-      if (runOptions !== undefined) checkOptions(runOptions, RUN_RULES, 'run')
-      return await jobs.run(id, fn, runOptions)
+      return await jobs.run(id, fn, isObject(runOptions) ? checkLeniently(runOptions, RUN_RULES, 'run') : undefined)
     },
     forEach: async (fn, forEachOptions = {}) => {
-      checkOptions(forEachOptions, FOR_EACH_RULES, 'forEach')
-      return await jobs.forEach(fn, forEachOptions)
+      return await jobs.forEach(fn, checkLeniently(forEachOptions, FOR_EACH_RULES, 'forEach'))
     },
     current: () => jobs.current(),
     resolve: (name) => jobs.resolve(name),
@@ -65,17 +83,21 @@ export function createTenancy(options: AnyTenancyOptions): object {
     tenants: {
       list: async () => (await operations()).tenants.list(),
       get: async (...args) => (await operations()).tenants.get(...args),
-      create: async (...args) => (await operations()).tenants.create(...args),
+      // The operations know nothing of awilix, and hand a seed the scope that the runtime gave them.
+      create: async (input, given) => (await operations()).tenants.create(input, given as CreateOptions),
       update: async (...args) => (await operations()).tenants.update(...args),
       remove: async (...args) => (await operations()).tenants.remove(...args),
     },
   }
-  return Object.defineProperty(tenancy, RUNTIME, { value: runtime })
+  return Object.defineProperties(tenancy, {
+    [RUNTIME]: { value: runtime },
+    [OPEN_CENTRAL]: { value: (schema?: DrizzleSchema) => runtime.openCentral(schema) },
+  })
 }
 
 /** The plugin's and the testing entry's way in. */
 export function runtimeOf(tenancy: unknown): Runtime {
   const runtime: unknown = isObject(tenancy) ? Reflect.get(tenancy, RUNTIME) : undefined
-  if (runtime instanceof Runtime) return runtime
+  if (isObject(runtime)) return runtime as Runtime
   throw new ConfigInvalid('"tenancy" must be what createTenancy() returned.')
 }

@@ -3,6 +3,7 @@ import { closest, distance } from 'fastest-levenshtein'
 import type { TenancyConfig } from '../config/types.js'
 import type { CradleOf } from '../containers/awilix-compat.js'
 import type { LifecycleSwitches } from '../containers/lifecycle/lifecycle-options.js'
+import type { RelationsOption, SchemaOption } from '../database/drizzle/types.js'
 import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
@@ -18,7 +19,9 @@ export interface TenancyOptions<
   /** The path of the tenants file, or the same as an object. */
   config?: string | URL | TenancyConfig
   /** The drizzle schema. */
-  schema?: Schema
+  schema?: SchemaOption<Schema>
+  /** Under drizzle 1.0, what `defineRelations()` returned. It gives `db.query`. */
+  relations?: RelationsOption<Schema>
   services?: S
   /** Your own strict awilix root. The tenancy takes it over, and disposes it on `close`. */
   container?: AwilixContainer<Own>
@@ -38,6 +41,8 @@ export interface TenancyOptions<
   postgres?: PostgresOptions
   /** Driver options for the catalog's connections, such as `password` and `ssl`. */
   catalogPostgres?: DriverOptions
+  /** Driver options for the central database. Default: `postgres`, unless that is a function. */
+  centralPostgres?: DriverOptions
 }
 
 /** By option: what it must be, in words, and the test for it. */
@@ -63,6 +68,7 @@ export const BOOLEAN_RULE = ['true or false', oneOf(true, false)] as const
 export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = {
   config: ['a path or an object', (value) => typeof value === 'string' || isObject(value)],
   schema: ['an object of drizzle tables and relations', isObject],
+  relations: ['what defineRelations() returned', isObject],
   services: ['an object of awilix resolvers', isObject],
   container: ['an awilix container', hasMethods('createScope', 'register', 'getRegistration')],
   injectionMode: ["'PROXY' or 'CLASSIC'", oneOf('PROXY', 'CLASSIC')],
@@ -80,6 +86,7 @@ export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = 
   drizzle: ['an object', isObject],
   postgres: ['an object or a function', (value) => isObject(value) || isFunction(value)],
   catalogPostgres: ['an object', isObject],
+  centralPostgres: ['an object', isObject],
 }
 
 /** A misspelt option must not pass for an absent one: `authorise` would let everybody in. */

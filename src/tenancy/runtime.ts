@@ -4,6 +4,7 @@ import type { TenantRecord } from '../config/types.js'
 import { AFTER_DEADLINE_MS, settlesWithin } from '../containers/deadline.js'
 import { Root } from '../containers/root.js'
 import { Admission, closing } from '../containers/scopes/admission.js'
+import { Jobs } from '../containers/scopes/jobs.js'
 import type { ScopeOwner } from '../containers/scopes/scope-owner.js'
 import { TenantCache } from '../containers/tenant-cache.js'
 import type { VerifyReport } from '../containers/verify/report.js'
@@ -11,12 +12,14 @@ import { toError, verify } from '../containers/verify/verify.js'
 import { AsyncContext } from '../context.js'
 import { createDatabases } from '../database/create-databases.js'
 import { checkDriverOptions } from '../database/options.js'
-import type { Databases, DrizzleSchema } from '../database/types.js'
+import type { Databases, DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
+import { ConfigInvalid } from '../errors.js'
 import { forwardingLogger, stderrLogger } from '../log.js'
 import { createOperations, type Operations } from '../operations/create-operations.js'
 import type { Directory } from '../tenants/directory.js'
 import { openDirectory } from '../tenants/open-directory.js'
+import { OPEN_CENTRAL } from './central-db.js'
 import type { Services } from './cradle.js'
 import type { TenancyOptions } from './options.js'
 
@@ -38,6 +41,7 @@ export class Runtime {
   readonly context = new AsyncContext<ScopeOwner, Unit>()
   readonly root: Root
   readonly admission: Admission
+  readonly jobs: Jobs
   readonly drainTimeoutMs: number
   opened: Opened | undefined
   readonly #tenancy: () => object
@@ -60,6 +64,7 @@ export class Runtime {
       log: options.logger ?? stderrLogger(),
     })
     this.admission = new Admission(this.root)
+    this.jobs = new Jobs(this.admission, this.context, async () => (await this.start()).directory)
   }
 
   /** Reads the tenants, once. A failure is not kept, so the next call tries again. */
@@ -98,9 +103,26 @@ export class Runtime {
     const setup = {
       root: this.root,
       open: databases.openInert.bind(databases),
-      tenancy: { ...this.#tenancy(), ...inert },
+      tenancy: {
+        ...this.#tenancy(),
+        ...inert,
+        [OPEN_CENTRAL]: (schema?: DrizzleSchema) => this.openCentral(schema, true),
+      },
     }
     return this.context.detached(() => verify(setup, whose === 'all' ? active : active.slice(0, 1)))
+  }
+
+  openCentral(schema: DrizzleSchema | undefined, isInert = false): TenantDatabase<DrizzleSchema> {
+    if (!this.opened) {
+      throw new ConfigInvalid(
+        'The central database was resolved before the tenancy started. Await tenancy.start() first.',
+      )
+    }
+    const { central } = this.opened.directory.deployment
+    if (central) return this.opened.databases.openCentral(central.record, schema, isInert)
+    throw new ConfigInvalid(
+      'asCentralDb() needs a central database. Add "central": { "connectionString": … } to the tenants file.',
+    )
   }
 
   async evict(given: string): Promise<void> {
@@ -118,7 +140,7 @@ export class Runtime {
   }
 
   async #open(): Promise<Opened> {
-    const { config, store, schema, drizzle, postgres, catalogPostgres } = this.options
+    const { config, store, schema, drizzle, postgres, catalogPostgres, centralPostgres } = this.options
     const log = forwardingLogger(() => this.root.log)
     const directory = await openDirectory({
       config,
@@ -137,12 +159,21 @@ export class Runtime {
         schema,
         drizzle,
         postgres,
+        centralPostgres,
         log,
         context: this.context,
         neighbours: directory.neighbours,
       })
       const cache = new TenantCache(this.root, databases.open.bind(databases), directory.deployment.cache)
-      const operations = createOperations({ directory, databases, schema, log, drained: (id) => this.#drained(id) })
+      const operations = createOperations({
+        directory,
+        databases,
+        schema,
+        log,
+        drained: (id) => this.#drained(id),
+        inNewTenant: (record, fn) =>
+          this.jobs.runUnlisted(record, (scope) => scope.resolve<UnitOfWork>('unitOfWork').run(() => fn(scope))),
+      })
       this.admission.cache = cache
       this.opened = { directory, databases, cache, operations }
       return this.opened
@@ -190,8 +221,11 @@ export class Runtime {
     await this.admission.drain(drainMs)
     await settlesWithin(this.#opening, AFTER_DEADLINE_MS)
     await stage('the tenant containers', this.opened?.cache.close())
+    // A singleton's disposer may still write to the central database.
+    const hasCentral = this.opened?.directory.deployment.central !== undefined
+    if (hasCentral) await stage('the root container', this.root.dispose())
     await stage('the connections', this.opened?.databases.close())
-    await stage('the root container', this.root.dispose())
+    if (!hasCentral) await stage('the root container', this.root.dispose())
     await stage('the store', this.opened?.directory.close())
     this.context.close()
   }

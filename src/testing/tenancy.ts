@@ -19,16 +19,20 @@ export function createTestTenancy<
   Schema extends DrizzleSchema = NoSchema,
   Own extends object = object,
 >(
-  options: Omit<TenancyOptions<S, Schema, Own>, 'config' | 'store' | 'postgres'> & { tenants: readonly TestTenant[] },
+  options: Omit<TenancyOptions<S, Schema, Own>, 'config' | 'store' | 'postgres' | 'centralPostgres'> & {
+    tenants: readonly TestTenant[]
+  },
 ): Tenancy<Omit<Own, keyof S> & InferCradle<S, Schema>> {
   const { tenants, ...rest } = options
   if (!Array.isArray(tenants)) throw new ConfigInvalid("createTestTenancy needs tenants, such as ['acme', 'globex'].")
   return createTenancy<S, Schema, Own>({
     ...rest,
     store: undefined,
+    centralPostgres: undefined,
     config: {
       identify: { domains: ['localhost'], header: 'x-tenant-id' },
       defaults: { connectionString: 'postgres://test@no-database.invalid/{id}' },
+      central: { connectionString: 'postgres://test@no-database.invalid/no.tenant' },
       tenants: tenants.map((tenant) => (typeof tenant === 'string' ? { id: tenant } : tenant)),
     },
     postgres: { socket: refuseToConnect },

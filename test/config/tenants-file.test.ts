@@ -12,7 +12,7 @@ describe('a sound config', () => {
     const config = { tenants: [{ id: ' Acme ', connectionString: ` ${SERVER}/acme ` }] }
     expect(check(config).deployment).toEqual({
       identify: { domains: [], header: undefined, reserved: ['www', 'api'], default: undefined },
-      pool: { maxConnections: 50, acquireTimeoutMs: 5000, idleTimeoutMs: 30_000, prepare: true },
+      pool: { acquireTimeoutMs: 5000, idleTimeoutMs: 30_000, prepare: true },
       cache: { maxTenants: 1000, idleTimeoutMs: 900_000 },
       migrations: undefined,
     })

@@ -92,7 +92,7 @@ describe('a reload', () => {
     await directory.reload()
     expect(directory.deployment).toMatchObject({
       identify: { header: 'x-tenant' },
-      pool: { maxConnections: 50 },
+      pool: { acquireTimeoutMs: 5000 },
       cache: { maxTenants: 1000 },
     })
     expect(changes.map(([id, { settings }]) => [id, settings.plan])).toEqual([

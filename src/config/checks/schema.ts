@@ -11,7 +11,7 @@ const count = (description: string, fallback?: number) =>
     .max(2 ** 31 - 1)
     .meta({ description, ...(fallback !== undefined && { default: fallback }) })
 
-export const DEFAULT_POOL = { maxConnections: 50, acquireTimeoutMs: 5000, idleTimeoutMs: 30_000, prepare: true }
+export const DEFAULT_POOL = { acquireTimeoutMs: 5000, idleTimeoutMs: 30_000, prepare: true }
 export const DEFAULT_CACHE = { maxTenants: 1000, idleTimeoutMs: 900_000 }
 export const DEFAULT_RESERVED = ['www', 'api']
 export const DEFAULT_CONNECTIONS = 10
@@ -69,7 +69,9 @@ export const configSchema = z
     migrations: text("drizzle-kit's output folder, relative to this file."),
     pool: z
       .strictObject({
-        maxConnections: count('The cap on connections to one Postgres server.', DEFAULT_POOL.maxConnections),
+        maxConnections: count(
+          'A hard cap on connections to one Postgres server. Left out, it is 50 plus what the server can spare.',
+        ),
         acquireTimeoutMs: count('The longest wait for a connection.', DEFAULT_POOL.acquireTimeoutMs),
         idleTimeoutMs: count('How long an unused connection stays open.', DEFAULT_POOL.idleTimeoutMs),
         prepare: z.boolean().meta({

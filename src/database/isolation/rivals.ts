@@ -1,7 +1,9 @@
 import { routeKey, routeOf } from '../../config/claims/claims.js'
 import type { TenantUrl } from '../../config/claims/namesakes.js'
+import { CENTRAL_DATABASE } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
+import type { TenantRecord } from '../../config/types.js'
 import type { Sighting } from './sighting.js'
 
 /** Each costs a connection, and may wake a server that sleeps, before the tenant's first statement can run. */
@@ -50,6 +52,21 @@ export function rivalsOf(own: TenantUrl, seen: Sighting, { index, catalog }: Nei
   }
   const rivals = [...byRoute.values()].sort((a, b) => Number(b.mustAnswer) - Number(a.mustAnswer))
   return { rivals: rivals.slice(0, MOST_RIVALS), isComplete: rivals.length <= MOST_RIVALS && looked <= MOST_CANDIDATES }
+}
+
+/**
+ * The central database, if it could be the one that `own` leads to. `realName` is what its server calls it, which a
+ * pooler may hide: until that is known, it could be any database.
+ */
+export function centralRival(
+  own: TenantUrl,
+  seen: Sighting,
+  central: TenantRecord,
+  realName: string | undefined,
+): Rival | undefined {
+  const url = central.connectionString
+  if (realName !== undefined && realName !== seen.name) return undefined
+  return { ...toRival(own, { record: central, url }), title: CENTRAL_DATABASE }
 }
 
 export function toRival(own: TenantUrl, { record, url }: TenantUrl): Rival {

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { LRUCache } from 'lru-cache'
 import { routeOf, showRoute } from '../../config/claims/claims.js'
 import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
-import { needsOf, wouldShareData } from '../../config/claims/needs.js'
+import { CENTRAL_DATABASE, needsOf, wouldShareData } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import type { Logger } from '../../log.js'
 import { explain, isMissingDatabase } from '../causes.js'
@@ -10,7 +10,7 @@ import { unavailable } from '../failures.js'
 import type { Databases } from '../types.js'
 import { selectOn } from './catalog-query.js'
 import type { CheckedConnection } from './checked-connection.js'
-import { MOST_RIVALS, type Rival, rivalsOf, toRival } from './rivals.js'
+import { centralRival, MOST_RIVALS, type Rival, rivalsOf, toRival } from './rivals.js'
 import { isSameDatabase, type Sighting, sight } from './sighting.js'
 
 /** Tenants that start together share a rival's answer, and a refused tenant's requests don't each ask again. */
@@ -36,6 +36,8 @@ export class SharingCheck {
   readonly #residents = new LRUCache<string, { id: string; url: string }>({ max: MOST_PAIRS })
   readonly #logged = new LRUCache<string, true>({ max: MOST_ROUTES, ttl: 60_000 })
   #hasWarnedOfCrowd = false
+  /** What its server calls the central database, once it has answered. */
+  #centralName: string | undefined
 
   constructor(
     private readonly neighbours: () => Neighbours,
@@ -45,9 +47,11 @@ export class SharingCheck {
 
   /** Rejects with `TENANT_UNAVAILABLE` unless the tenant may be served from that URL. */
   async require(own: TenantUrl, connection: CheckedConnection): Promise<void> {
-    const { index, catalog } = this.neighbours()
+    const { index, catalog, central } = this.neighbours()
     const route = routeOf(own.url)
-    if (catalog === undefined && index.records.size === 1 && index.records.has(own.record.id)) return
+    // A tenant that leads to the central database is refused alone, or it would take every tenant's logins with it.
+    if (own.record.id === central?.id) return
+    if (catalog === undefined && !central && index.records.size === 1 && index.records.has(own.record.id)) return
     const pairWith = (rival: Rival) => `${route}\0${rival.route}`
     const look = async () => {
       const sighting = await connection.read(sight)
@@ -83,7 +87,12 @@ export class SharingCheck {
   /** Records what the answer shows, and gives the reason to refuse the tenant, if there is one. */
   #judge(own: TenantUrl, ours: Sighting, rival: Rival, answer: Answer, pair: string): string | undefined {
     const both = `${showRoute(own.url)} of tenant "${own.record.id}" and ${showRoute(rival.url)} of ${rival.title}`
-    const shared = `${both} are one database, in which they would share data. Give each a database, a schema or a tenantValue of its own.`
+    const fix =
+      rival.title === CENTRAL_DATABASE
+        ? 'Move the tenant to another database.'
+        : 'Give each a database, a schema or a tenantValue of its own.'
+    const shared = `${both} are one database, in which they would share data. ${fix}`
+    if (rival.title === CENTRAL_DATABASE && 'sighting' in answer) this.#centralName = answer.sighting.name
     if ('sighting' in answer || isMissingDatabase(answer.error)) {
       const isSame = 'sighting' in answer && isSameDatabase(answer.sighting, ours)
       if (isSame === undefined) {
@@ -108,6 +117,8 @@ export class SharingCheck {
   #rivalsOf(own: TenantUrl, seen: Sighting): Rival[] {
     const neighbours = this.neighbours()
     const { rivals, isComplete } = rivalsOf(own, seen, neighbours)
+    const central = neighbours.central && centralRival(own, seen, neighbours.central, this.#centralName)
+    if (central) rivals.push(central)
     if (isComplete) return rivals
     if (!this.#hasWarnedOfCrowd) {
       this.#hasWarnedOfCrowd = true

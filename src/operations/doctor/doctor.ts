@@ -1,15 +1,18 @@
 import { routeOf } from '../../config/claims/claims.js'
+import { centralWiring } from '../central/central-wiring.js'
 import { explain } from '../failures.js'
 import { readMigrationFiles } from '../migrations/migration-files.js'
 import { survey } from '../migrations/survey.js'
 import { concurrencyWithin, inParallel } from '../parallel.js'
 import { groupBy, targetsOf } from '../places/migration-target.js'
+import { tenantsInCentral } from '../places/not-central.js'
 import type { Wiring } from '../types.js'
+import { checkCapacity } from './capacity.js'
 import type { Finding } from './finding.js'
 import { spellingFindings } from './isolation.js'
 import { checkMigrations } from './migrations.js'
 import { type Probe, probe, usesOf } from './probe.js'
-import { checkCapacity, checkCatalog, checkSharing, checkTls } from './servers.js'
+import { checkCatalog, checkSharing, checkTls } from './servers.js'
 
 export interface Diagnosis {
   tenants: number
@@ -17,8 +20,28 @@ export interface Diagnosis {
   findings: Finding[]
 }
 
-/** Looks at every tenant's databases, and changes nothing. `processes` is how many serve at once. */
+/** Looks at the central database and at every tenant's, and changes nothing. `processes` is how many serve at once. */
 export async function diagnose(wiring: Wiring, processes: number): Promise<Diagnosis> {
+  const { central } = wiring.directory.deployment
+  const ofTenants = await examine(wiring, processes)
+  const ofCentral = central ? (await examine(centralWiring(wiring, central), processes)).findings : []
+  const findings = [...ofCentral, ...(await checkCentralIsApart(wiring)), ...ofTenants.findings]
+  const merged = [...groupBy(findings, ({ problem, fix }) => problem + fix).values()].map((alike) => ({
+    ...alike[0],
+    tenants: [...new Set(alike.flatMap(({ tenants }) => tenants))],
+  }))
+  return { tenants: ofTenants.tenants, findings: merged.sort((a, b) => a.severity.localeCompare(b.severity)) }
+}
+
+async function checkCentralIsApart(wiring: Wiring): Promise<Finding[]> {
+  if (wiring.directory.deployment.central === undefined) return []
+  const tenants = await tenantsInCentral(wiring, await wiring.directory.list())
+  const problem = 'A connection string of these tenants leads to the central database, where no tenant may live.'
+  const fix = 'Move the tenants, or the central database, elsewhere. Until then, their statements are refused.'
+  return tenants.length > 0 ? [{ severity: 'error', check: 'shared-database', tenants, problem, fix }] : []
+}
+
+async function examine(wiring: Wiring, processes: number): Promise<Diagnosis> {
   const { directory, databases } = wiring
   const { migrations, pool } = directory.deployment
   const concurrency = concurrencyWithin(pool)
@@ -50,13 +73,8 @@ export async function diagnose(wiring: Wiring, processes: number): Promise<Diagn
     const surveys = await survey(databases, migrations === undefined ? [] : targets, files, { concurrency, sightings })
     for (const found of surveys) findings.push(...checkMigrations(found))
   } catch (error) {
-    const fix = 'Correct "migrations" in the tenants file, or the folder that it names.'
+    const fix = 'Correct "migrations" or "central.migrations" in the tenants file, or the folder that it names.'
     findings.push({ severity: 'error', check: 'migrations', tenants: [], problem: explain(error), fix })
   }
-
-  const merged = [...groupBy(findings, ({ problem, fix }) => problem + fix).values()].map((alike) => ({
-    ...alike[0],
-    tenants: [...new Set(alike.flatMap(({ tenants }) => tenants))],
-  }))
-  return { tenants: records.length, findings: merged.sort((a, b) => a.severity.localeCompare(b.severity)) }
+  return { tenants: records.length, findings }
 }

@@ -11,6 +11,8 @@ export interface Finding {
     | 'drift'
     | 'capacity'
     | 'shared-database'
+    | 'leftovers'
+    | 'move'
   tenants: string[]
   problem: string
   /** If it has SQL, all of it can be pasted: its prose is then in comments. */

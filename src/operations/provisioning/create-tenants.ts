@@ -1,44 +1,33 @@
 import { z } from 'zod'
 import { PLACE_KEYS, samePlace } from '../../config/claims/needs.js'
-import type { TenantRecord } from '../../config/types.js'
+import type { TenantInput, TenantRecord } from '../../config/types.js'
 import { ConfigInvalid, ProvisioningFailed, withCause } from '../../errors.js'
 import { toTenant } from '../../tenants/tenant.js'
-import { explain, isMissingDatabase } from '../failures.js'
-import { clearMark } from '../migrations/ledger.js'
+import { explain } from '../failures.js'
 import { checkOptions, findTenant, requireTenant } from '../options.js'
-import { asOwner } from '../places/connection.js'
-import type { Tenants, Wiring } from '../types.js'
+import { checkNotCentral } from '../places/not-central.js'
+import type { CreateOptions, Tenants, Wiring } from '../types.js'
+import { createWith, unmark } from './create-with.js'
 import { checkDrop, dropData } from './drop.js'
 import { checkMove, provision } from './provision.js'
+import { orRefuse, provisioningFailed } from './refusals.js'
+import { runSeed, SEEDED_ADVICE } from './seed.js'
 
-const CreateOptions = z.strictObject({ adopt: z.boolean().optional() })
-const RemoveOptions = z.strictObject({ drop: z.boolean().optional() })
+const createOptions = z.strictObject({ adopt: z.boolean().optional(), seed: z.function().optional() })
+const removeOptions = z.strictObject({ drop: z.boolean().optional() })
 
 export function createTenants(wiring: Wiring): Tenants {
-  const { directory, databases, log, drained } = wiring
-
-  /** A mark that outlived its tenant would let the next one of that id have the data without `adopt`. */
-  async function unmark(record: TenantRecord): Promise<void> {
-    if (record.isolation === 'row') return
-    try {
-      await asOwner(databases, record, (sql) => clearMark(sql, record))
-    } catch (error) {
-      if (isMissingDatabase(error)) return
-      log.warn(
-        { tenantId: record.id, reason: explain(error) },
-        "Could not check the tenant's ledger for a create's mark",
-      )
-    }
-  }
+  const { directory, databases, drained } = wiring
 
   /** The record goes last, so that a drop which is cut off leaves a suspended tenant whose drop can be run again. */
   async function drop(record: TenantRecord): Promise<void> {
     const { id } = record
     const all = await directory.list()
+    await orRefuse(`Tenant "${id}" was not removed.`, checkNotCentral(wiring, record))
     await orRefuse(`Tenant "${id}" was not removed.`, checkDrop(databases, record, all))
     await directory.update(id, { status: 'suspended' }, async (next) => {
       if (samePlace(next, record)) return
-      throw new ProvisioningFailed(`Tenant "${id}" was not removed, as it was moved meanwhile.`)
+      throw new ProvisioningFailed(`Tenant "${id}" was not removed, because it was moved in the meantime. Try again.`)
     })
     await drained(id)
     await orRefuse(
@@ -57,17 +46,8 @@ export function createTenants(wiring: Wiring): Tenants {
     },
 
     async create(input, options = {}) {
-      checkOptions('tenants.create()', CreateOptions, options)
-      const others = await directory.list()
-      const created = await directory.create(input, async (record) => {
-        // A removed tenant of this id may still be writing, and what it writes must count as data that is there.
-        await drained(record.id)
-        const adopt = options.adopt === true
-        await orRefuse(`Tenant "${record.id}" was not created.`, provision(wiring, record, others, adopt))
-        databases.recheck()
-      })
-      await unmark(created)
-      return toTenant(created)
+      checkOptions('tenants.create()', createOptions, options)
+      return toTenant(await create(wiring, input, options))
     },
 
     async update(rawId, changes) {
@@ -79,21 +59,33 @@ export function createTenants(wiring: Wiring): Tenants {
     },
 
     async remove(rawId, options = {}) {
-      checkOptions('tenants.remove()', RemoveOptions, options)
+      checkOptions('tenants.remove()', removeOptions, options)
       const record = await requireTenant(directory, rawId)
       if (options.drop) await drop(record)
       await directory.remove(record.id)
-      if (!options.drop) await unmark(record)
+      if (!options.drop) await unmark(wiring, record)
       return toTenant(record)
     },
   }
 }
 
-async function orRefuse(outcome: string, work: Promise<void>): Promise<void> {
+async function create(wiring: Wiring, input: TenantInput, { seed, ...options }: CreateOptions): Promise<TenantRecord> {
+  let seededId: string | undefined
+  const advice = seed && `If that data is this tenant's, create it with adopt. ${SEEDED_ADVICE}`
   try {
-    await work
+    return await createWith(wiring, input, async (record, others) => {
+      await orRefuse(
+        `Tenant "${record.id}" was not created.`,
+        provision(wiring, record, others, { ...options, advice }),
+      )
+      if (!seed) return
+      await runSeed(wiring, record, seed)
+      seededId = record.id
+    })
   } catch (error) {
-    if (error instanceof ConfigInvalid) throw error
-    throw withCause(new ProvisioningFailed(`${outcome} ${explain(error)}`), error)
+    if (seededId === undefined) throw error
+    const message = `Tenant "${seededId}" was seeded, but it could not be stored: ${explain(error)}\n${SEEDED_ADVICE}`
+    const problems = error instanceof ConfigInvalid ? error.problems : undefined
+    throw withCause(Object.assign(provisioningFailed(message), problems && { problems }), error)
   }
 }

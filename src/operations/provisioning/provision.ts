@@ -14,20 +14,31 @@ import { asOwner } from '../places/connection.js'
 import { checkNotCatalog, checkNotShared, clashingUrls, identify, identityOf } from '../places/identity.js'
 import { locate } from '../places/locate.js'
 import { databaseOf, ownerUrl, placeOf, serverOf } from '../places/migration-target.js'
+import { checkNotCentral } from '../places/not-central.js'
 import type { Wiring } from '../types.js'
 import { createDatabase } from './maintenance-database.js'
+import { provisioningFailed } from './refusals.js'
 import { checkSpelling } from './row-spelling.js'
 import { tableWithRowsOf } from './tenant-rows.js'
+
+export interface ProvisionOptions {
+  /** Takes over the data that is there. */
+  adopt?: boolean
+  /** Default: all the files of the folder. */
+  files?: readonly MigrationFile[]
+  /** What to do about data that is there, for the refusal. */
+  advice?: string
+}
 
 /** Makes a new tenant's database or schema ready to serve, and leaves it marked. `others` are the tenants so far. */
 export async function provision(
   wiring: Wiring,
   record: TenantRecord,
   others: readonly TenantRecord[],
-  adopt: boolean,
+  options: ProvisionOptions,
 ): Promise<void> {
   const { databases, directory } = wiring
-  const files = await readMigrationFiles(directory.deployment.migrations)
+  const { adopt, files = await readMigrationFiles(directory.deployment.migrations) } = options
   const found = await surveyOne(wiring, record, others, files)
   const isNew = isMissingDatabase(found.error)
   if (found.error !== undefined && !isNew) throw found.error
@@ -38,16 +49,9 @@ export async function provision(
   const { target, pending, error } = isNew ? await surveyOne(wiring, record, others, files, false) : found
   if (error !== undefined) throw error
   await checkNotCatalog(databases, record, directory.neighbours().catalog)
+  await checkNotCentral(wiring, record)
 
-  const { held, resumes } = await asOwner(databases, target.record, async (sql) => ({
-    held: await dataHeld(sql, record, files),
-    resumes: await isMarked(sql, record),
-  }))
-  if (held !== undefined && !resumes && !adopt) {
-    throw new ProvisioningFailed(
-      `The ${placeOf(record)} already holds ${held}. If that data is this tenant's, create it with adopt (--adopt).`,
-    )
-  }
+  const held = await checkEmpty(wiring, record, { ...options, files }, target.record)
   // An empty database or schema may be a namesake's that is yet to be migrated. For one that was just made, tenants on
   // other hosts are not asked, so that another server's outage does not stop the create.
   const urlsOf = clashingUrls(record)
@@ -73,6 +77,22 @@ export async function provision(
   await checkServes(wiring, record)
 }
 
+/** Refuses a place that holds data which is not to be adopted. Gives what it holds, in words. */
+export function checkEmpty(
+  { databases }: Wiring,
+  record: TenantRecord,
+  options: ProvisionOptions & { files: readonly MigrationFile[] },
+  owner = record,
+): Promise<string | undefined> {
+  const { adopt, files, advice = "If that data is this tenant's, create it with adopt (--adopt)." } = options
+  return asOwner(databases, owner, async (sql) => {
+    const held = await dataHeld(sql, record, files)
+    if (held === undefined || adopt || (await isMarked(sql, record))) return held
+    // To whoever signs up, an id whose data is still there is as good as taken.
+    throw provisioningFailed(`The ${placeOf(record)} already holds ${held}. ${advice}`, 'id-taken')
+  })
+}
+
 /** Refuses to point a tenant at a place that is not ready for it. It changes nothing. */
 export async function checkMove(
   wiring: Wiring,
@@ -92,6 +112,7 @@ export async function checkMove(
   if (error !== undefined) throw isMissingDatabase(error) ? unready('does not exist') : error
   if (pending[0]) throw unready(`lacks the migration ${pending[0].tag}`)
   await checkNotCatalog(databases, next, directory.neighbours().catalog)
+  await checkNotCentral(wiring, next)
   await checkNotShared(databases, next, all)
   await checkServes(wiring, next)
 

@@ -1,0 +1,70 @@
+import { CENTRAL_ID } from '../../config/ids.js'
+import { ConfigInvalid } from '../../errors.js'
+import { migrate } from '../migrations/migrate.js'
+import { requireTenant } from '../options.js'
+import { tenantsInCentral } from '../places/not-central.js'
+import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from '../types.js'
+import { centralWiring } from './central-wiring.js'
+
+const NOTHING: MigrationReport = { ok: true, targets: [], warnings: [] }
+
+/** Migrates the central database, if there is one, and then the tenants. */
+export async function migrateAll(wiring: Wiring, options: MigrateOptions = {}): Promise<MigrationReport> {
+  const { directory, log } = wiring
+  const { central, migrations } = directory.deployment
+  // Options of the wrong type are left to `migrate` to refuse.
+  if (central === undefined || !isUsable(options)) return migrate(wiring, options)
+  const { tenants: named, onProgress, markApplied, ...common } = options
+  const ids = named?.filter((id) => id !== CENTRAL_ID)
+  const isNamed = named?.includes(CENTRAL_ID) === true
+  const isAlone = isNamed && ids?.length === 0
+  const hasWork = (folder: string | undefined) => folder !== undefined || common.createDatabases === true
+  const doesCentral = isNamed || (named === undefined && hasWork(central.migrations))
+  const doesTenants = !isAlone && (!doesCentral || ids !== undefined || hasWork(migrations))
+  if (isNamed && !hasWork(central.migrations)) {
+    throw new ConfigInvalid('The central database has no migrations. Set "central.migrations" to their folder.')
+  }
+
+  const chosen = await (ids ? Promise.all(ids.map((id) => requireTenant(directory, id))) : directory.list())
+  const intruders = await tenantsInCentral(wiring, chosen)
+  if (intruders.length > 0) {
+    throw new ConfigInvalid(
+      `Nothing was migrated, because these tenants lead to the central database: ${intruders.slice(0, 5).join(', ')}. Give them another database.`,
+    )
+  }
+
+  // The two folders may use the same tags, so marks are for the central database only when it is named alone.
+  const marks = markApplied === undefined ? {} : { markApplied }
+  const own = doesCentral
+    ? await migrate(centralWiring(wiring, central), isAlone ? { ...common, ...marks } : common)
+    : NOTHING
+  const first = own.targets.map((target): MigrationOutcome => ({ ...target, tenants: [], central: true }))
+  // The total is known only once the tenants' targets have been found.
+  const untold = [...first]
+  const tellFirst = async (total: number) => {
+    for (const target of untold.splice(0)) {
+      try {
+        await onProgress?.({ done: 1, total, target })
+      } catch (err) {
+        log.error({ err }, 'The onProgress callback of migrate() threw')
+      }
+    }
+  }
+  const offset: MigrateOptions['onProgress'] = async ({ done, total, target }) => {
+    await tellFirst(total + first.length)
+    await onProgress?.({ done: done + first.length, total: total + first.length, target })
+  }
+  const rest = doesTenants ? await migrate(wiring, { ...common, ...marks, tenants: ids, onProgress: offset }) : NOTHING
+  await tellFirst(first.length)
+  return {
+    ok: own.ok && rest.ok,
+    targets: [...first, ...rest.targets],
+    warnings: [...own.warnings, ...rest.warnings],
+  }
+}
+
+function isUsable(options: MigrateOptions): boolean {
+  if (typeof options !== 'object' || options === null) return false
+  const { tenants = [], onProgress = () => {} } = options
+  return Array.isArray(tenants) && typeof onProgress === 'function'
+}

@@ -1,0 +1,32 @@
+import type { Resolver } from 'awilix'
+import type { DrizzleSchema, TenantDatabase } from '../database/types.js'
+import { ConfigInvalid } from '../errors.js'
+import type { NoSchema } from './cradle.js'
+import { isObject } from './options.js'
+
+/** The method of a tenancy that opens the central database. The tenancy that `verify` hands out has an inert one. */
+export const OPEN_CENTRAL = Symbol.for('fastify-tenantry.openCentral')
+
+/**
+ * The drizzle context of the central database, as a singleton. It works with or without a tenant, and it joins no
+ * tenant's unit of work.
+ *
+ * @example
+ * services: { central: asCentralDb(centralSchema) }
+ */
+export function asCentralDb<Schema extends DrizzleSchema = NoSchema>(
+  schema?: Schema,
+): Resolver<TenantDatabase<Schema>> {
+  if (schema !== undefined && !isObject(schema)) {
+    throw new ConfigInvalid('asCentralDb() takes the drizzle schema of the central database, as an object of tables.')
+  }
+  return {
+    lifetime: 'SINGLETON',
+    resolve(container) {
+      const tenancy: unknown = container.resolve('tenancy', { allowUnregistered: true })
+      const open: unknown = isObject(tenancy) ? Reflect.get(tenancy, OPEN_CENTRAL) : undefined
+      if (typeof open === 'function') return open(schema)
+      throw new ConfigInvalid('asCentralDb() works only in the services or the root container of a tenancy.')
+    },
+  }
+}
