@@ -26,9 +26,9 @@ export abstract class ListedSource implements Source {
     return [...this.index.records.values()]
   }
 
-  prepare({ tenants = this.index }: CheckedConfig) {
+  prepare({ tenants = this.index, patch }: CheckedConfig) {
     return () => {
-      const changed = tenants.inherit(this.index)
+      const changed = patch ? tenants.patch(patch) : tenants.inherit(this.index)
       this.index = tenants
       for (const id of changed) this.announce(id, tenants.records.get(id))
     }

@@ -1,9 +1,13 @@
-import { checkConfig, checkConfigText } from '../../src/config/checks/check-config.js'
+import { checkConfig } from '../../src/config/checks/check-config.js'
+import { checkFile } from '../../src/config/checks/check-file.js'
+import { runAtOnce } from '../../src/config/steps.js'
 
 const origin = { folder: '/srv/app', hasStore: false }
 
 export const SERVER = 'postgres://app:s3cr3t@db.test'
 export const defaults = { connectionString: `${SERVER}/app_{id}` }
+
+export const checkConfigText = (text, name, from) => runAtOnce(checkFile(text, name, from)).config
 
 export const check = (config) =>
   typeof config === 'string' ? checkConfigText(config, 'tenants.json', origin) : checkConfig(config, origin)

@@ -1,10 +1,10 @@
 import { resolve } from 'node:path'
 import { z } from 'zod'
-import { TenantIndex } from '../claims/tenant-index.js'
+import { type IndexPatch, TenantIndex } from '../claims/tenant-index.js'
 import { readConnectionString } from '../connection-strings/connection-string.js'
 import { type Data, isData, without } from '../data.js'
-import { parseJsonc, withLines } from '../jsonc/parse-jsonc.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../limits.js'
+import { runAtOnce, type Steps } from '../steps.js'
 import type { Deployment } from '../types.js'
 import { checkCentral } from './check-central.js'
 import { checkDefaults } from './check-defaults.js'
@@ -22,6 +22,8 @@ export interface CheckedConfig {
   readonly catalog: string | undefined
   /** In the order in which they were written. Absent with a catalog or a store. */
   readonly tenants: TenantIndex | undefined
+  /** With a patch, `tenants` is the index in force, and applying the config means patching it. */
+  readonly patch?: IndexPatch
 }
 
 export interface Origin {
@@ -35,24 +37,21 @@ export interface Origin {
 const PARTS = ['identify', 'defaults', 'tenants', '$schema']
 const outerSchema = configSchema.extend(Object.fromEntries(PARTS.map((key) => [key, z.unknown().optional()])))
 
-/** Checks the text of a tenants file, and throws `CONFIG_INVALID` with every problem and its line. */
-export function checkConfigText(text: string, name: string, origin: Origin): CheckedConfig {
-  const problems: Problem[] = []
-  const raw = parseJsonc(text, problems)
-  const config = raw === undefined ? undefined : check(raw, origin, problems)
-  if (config && problems.length === 0) return config
-  throw invalid(`${name} has ${countOf(problems)}`, withLines(text, problems), 'The file')
-}
-
-/** Checks the same as an object, and throws `CONFIG_INVALID` with every problem and its path. */
+/** Checks a config that was given as an object, and throws `CONFIG_INVALID` with every problem and its path. */
 export function checkConfig(raw: unknown, origin: Origin): CheckedConfig {
   const problems: Problem[] = []
-  const config = check(raw, origin, problems)
+  const config = runAtOnce(checkValue(raw, origin, problems))
   if (config && problems.length === 0) return config
   throw invalid(`The config option has ${countOf(problems)}`, problems, 'The config')
 }
 
-function check(raw: unknown, { folder, hasStore }: Origin, problems: Problem[]): CheckedConfig | undefined {
+/** The result may be used only if no problem was added. With `checkedIds`, those tenants have been checked already. */
+export function* checkValue(
+  raw: unknown,
+  { folder, hasStore }: Origin,
+  problems: Problem[],
+  checkedIds?: readonly string[],
+): Steps<CheckedConfig | undefined> {
   if (!isData(raw)) {
     problems.push({ path: [], message: 'must be an object, such as { "tenants": [{ "id": "acme", … }] }.' })
     return undefined
@@ -81,7 +80,12 @@ function check(raw: unknown, { folder, hasStore }: Origin, problems: Problem[]):
     migrations,
     central,
   })
-  const tenants = raw.tenants === undefined ? undefined : checkTenants(raw.tenants, rules, problems)
+  const tenants =
+    raw.tenants === undefined || checkedIds ? undefined : yield* checkTenants(raw.tenants, rules, problems)
+  const fallback = identify.default
+  if (fallback !== undefined && (checkedIds?.includes(fallback) ?? tenants?.records.has(fallback)) === false) {
+    problems.push({ path: ['identify', 'default'], message: `is "${fallback}", and no tenant has that id.` })
+  }
   return { deployment, rules, catalog, tenants }
 }
 
@@ -96,7 +100,7 @@ function checkSource(raw: Data, hasStore: boolean, broken: ReadonlySet<unknown>,
   }
 }
 
-function checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): TenantIndex | undefined {
+function* checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Steps<TenantIndex | undefined> {
   if (!Array.isArray(inputs)) {
     problems.push({ path: ['tenants'], message: 'must be a list in [ ], such as [{ "id": "acme", … }].' })
     return undefined
@@ -118,11 +122,7 @@ function checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Tenan
       index.set(record, claims)
     }
     for (const problem of own) problems.push({ ...problem, path: ['tenants', i, ...problem.path] })
-  }
-
-  const fallback = rules.identify.default
-  if (fallback !== undefined && !index.records.has(fallback)) {
-    problems.push({ path: ['identify', 'default'], message: `is "${fallback}", and no tenant has that id.` })
+    yield
   }
   return index
 }

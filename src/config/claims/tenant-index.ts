@@ -16,6 +16,17 @@ export interface Neighbours {
   readonly central?: TenantRecord | undefined
 }
 
+/** A change to a few of an index's tenants. */
+export interface IndexPatch {
+  /** The ids of the tenants that are removed or replaced. */
+  readonly leaving: ReadonlySet<string>
+  readonly arriving: readonly TenantRecord[]
+  /** The ids of all the tenants afterwards, in their order. */
+  readonly order: readonly string[]
+}
+
+const NOBODY: ReadonlySet<string> = new Set()
+
 /** Tenants by id and by host, and what each has claimed. */
 export class TenantIndex {
   readonly rules: Rules
@@ -36,13 +47,13 @@ export class TenantIndex {
     return claimsOf(record, this.rules.identify.domains)
   }
 
-  /** The id of a tenant, other than `id`, that stands in the way of `claim`. */
-  rivalOf(id: string, { key, group }: Claim): string | undefined {
+  /** The id of a tenant, other than `id` and those `leaving`, that stands in the way of `claim`. */
+  rivalOf(id: string, { key, group }: Claim, leaving = NOBODY): string | undefined {
     if (key.startsWith(HOST)) {
       const holder = this.hosts.get(key.slice(HOST.length))?.id
-      return holder === id ? undefined : holder
+      return holder === undefined || holder === id || leaving.has(holder) ? undefined : holder
     }
-    for (const other of this.#holders.clashingWith(key, group)) if (other !== id) return other
+    for (const other of this.#holders.clashingWith(key, group)) if (other !== id && !leaving.has(other)) return other
     return undefined
   }
 
@@ -71,11 +82,40 @@ export class TenantIndex {
     this.records.delete(id)
   }
 
+  /** Whether the tenants would be free of conflicts after `patch`. It changes nothing. */
+  admits({ leaving, arriving }: IndexPatch): boolean {
+    const arrived = new TenantIndex(this.rules)
+    return arriving.every((record) => {
+      const { id } = record
+      const claims = this.claimsOf(record)
+      const isRepeated = arrived.records.has(id) || (this.records.has(id) && !leaving.has(id))
+      if (isRepeated || arrived.conflicts(record, claims).length > 0) return false
+      arrived.set(record, claims)
+      return claims.every((claim) => this.rivalOf(id, claim, leaving) === undefined)
+    })
+  }
+
+  /** Applies a patch that `admits` has accepted, and gives the ids of the tenants that changed or left. */
+  patch({ leaving, arriving, order }: IndexPatch): string[] {
+    const before = new Map([...leaving].map((id) => [id, this.records.get(id)]))
+    // All claims go first, so that two tenants can trade a host.
+    for (const id of leaving) this.delete(id)
+    for (const record of arriving) {
+      const earlier = before.get(record.id)
+      this.set(earlier && sameData(earlier, record) ? earlier : record)
+    }
+    const ordered = order.map((id) => this.records.get(id))
+    this.records.clear()
+    for (const record of ordered) if (record) this.records.set(record.id, record)
+    return [...leaving].filter((id) => this.records.get(id) !== before.get(id))
+  }
+
   /** Takes over the record objects of `previous` that did not change, and gives the ids of its other tenants. */
   inherit(previous: TenantIndex): string[] {
     const changed: string[] = []
     for (const [id, before] of previous.records) {
       const after = this.records.get(id)
+      if (after === before) continue
       if (after === undefined || !sameData(before, after)) {
         changed.push(id)
         continue

@@ -1,8 +1,10 @@
 import { createHash } from 'node:crypto'
 import { realpath } from 'node:fs/promises'
 import { dirname } from 'node:path'
-import { type CheckedConfig, checkConfigText } from '../../config/checks/check-config.js'
+import type { CheckedConfig } from '../../config/checks/check-config.js'
+import { type CheckedFile, checkFile, type FileMemory } from '../../config/checks/check-file.js'
 import { decode, encode } from '../../config/jsonc/encoding.js'
+import { runInSlices } from '../../config/steps.js'
 import { isOwnError } from '../../errors.js'
 import { SerialQueue } from '../../serial-queue.js'
 import { codeOf, fileProblem, readBytes, replaceIfUnchanged } from './disk.js'
@@ -31,6 +33,7 @@ export class ConfigFile {
   #applied: string | undefined
   /** Of what was read last, good or not, so that a broken edit is told once. */
   #seen: string | undefined
+  #memory: FileMemory | undefined
   #stopWatching: (() => void) | undefined
 
   constructor(path: string, hasStore: boolean) {
@@ -49,7 +52,7 @@ export class ConfigFile {
       if (seen === this.#seen) return
       this.#seen = seen
       if (bytes instanceof Error) throw bytes
-      this.#adopt(bytes, apply)
+      await this.#adopt(bytes, apply)
     }
     this.#stopWatching = watchFile(this.path, () => this.#queue.run(check).catch(failed))
   }
@@ -79,13 +82,13 @@ export class ConfigFile {
     const unlock = await lock(realPath)
     try {
       const bytes = await readBytes(realPath)
-      if (digestOf(bytes) !== this.#applied) this.#adopt(bytes, apply)
+      if (digestOf(bytes) !== this.#applied) await this.#adopt(bytes, apply)
       const { text, encoding } = this.#decode(bytes)
       const save = async (edited: string) => {
-        const config = this.#check(edited)
+        const checked = await this.#check(edited)
         const editedBytes = encode(edited, encoding)
         if (!(await replaceIfUnchanged(realPath, bytes, editedBytes))) throw new EditedMeanwhile()
-        this.#adopt(editedBytes, apply, config)
+        await this.#adopt(editedBytes, apply, checked)
       }
       return await fn({ realPath, text, save })
     } finally {
@@ -93,9 +96,11 @@ export class ConfigFile {
     }
   }
 
-  #adopt(bytes: Buffer, apply: Apply, config?: CheckedConfig): void {
+  async #adopt(bytes: Buffer, apply: Apply, checked?: CheckedFile): Promise<void> {
     this.#seen = digestOf(bytes)
-    apply(config ?? this.#check(this.#decode(bytes).text))
+    const { config, memory } = checked ?? (await this.#check(this.#decode(bytes).text))
+    apply(config)
+    this.#memory = memory
     this.#applied = this.#seen
   }
 
@@ -105,8 +110,9 @@ export class ConfigFile {
     return decoded
   }
 
-  #check(text: string): CheckedConfig {
-    return checkConfigText(text, this.path, { folder: dirname(this.path), hasStore: this.#hasStore })
+  #check(text: string): Promise<CheckedFile> {
+    const origin = { folder: dirname(this.path), hasStore: this.#hasStore }
+    return runInSlices(checkFile(text, this.path, origin, this.#memory))
   }
 
   #explain(error: unknown): unknown {
