@@ -1,28 +1,24 @@
-import { keyword, lex, type Token } from '../../../sql/lexer.js'
+import { lex, type Token } from '../../../sql/lexer.js'
+import { type Span, TokenList } from './token-list.js'
+
+export const MAKES_A_ROUTINE = /^create (?:or replace )?(?:function|procedure) /
 
 /** A statement's tokens, with the body of a DO block or a function read as the SQL that it is. */
 export function withBody(tokens: readonly Token[]): Token[] {
-  const body = bodyOf(tokens)
-  const language = tokens.find((_, index) => keyword(tokens[index - 1]) === 'language' && isOutside(tokens, index))
-  if (body?.kind !== 'dollar' || !['plpgsql', 'sql'].includes(language?.value.toLowerCase() ?? 'plpgsql')) {
-    return [...tokens]
-  }
+  const body = bodyOf(new TokenList(tokens), { from: 0, to: tokens.length })
+  if (body?.kind !== 'dollar') return [...tokens]
   const tagLength = (body.end - body.start - body.value.length) / 2
   return tokens.flatMap((token) => (token === body ? lex(body.value, body.start + tagLength) : token))
 }
 
-export function bodyOf(tokens: readonly Token[]): Token | undefined {
-  const isText = (token: Token) => token.kind === 'dollar' || token.kind === 'string'
-  const head = tokens.slice(0, 4).map(keyword).join(' ')
-  if (keyword(tokens[0]) === 'do') {
-    return tokens.find((token, index) => isText(token) && keyword(tokens[index - 1]) !== 'language')
-  }
-  if (!/^create (?:or replace )?(?:function|procedure)\b/.test(head)) return undefined
-  return tokens.find((token, index) => isText(token) && keyword(tokens[index - 1]) === 'as')
-}
-
-/** A parameter or a result column may be called `language` too, but those are in brackets. */
-function isOutside(tokens: readonly Token[], index: number): boolean {
-  const before = tokens.slice(0, index).map(keyword)
-  return before.filter((word) => word === '(').length === before.filter((word) => word === ')').length
+/** The body of a DO block or a function, if it is in SQL or PL/pgSQL. */
+export function bodyOf(list: TokenList, statement: Span): Token | undefined {
+  const isRoutine = MAKES_A_ROUTINE.test(list.phrase(statement.from, 5))
+  if (!isRoutine && list.word(statement.from) !== 'do') return undefined
+  // A parameter or a result column may be called `language` too, but those are in brackets.
+  const outer = list.outer(statement)
+  const language = list.tokens[outer.find((at) => list.word(at - 1) === 'language') ?? -1]
+  if (!['plpgsql', 'sql'].includes(language?.value.toLowerCase() ?? 'plpgsql')) return undefined
+  const follows = (at: number) => (isRoutine ? list.word(at - 1) === 'as' : list.word(at - 1) !== 'language')
+  return list.tokens[outer.find((at) => list.text(at) !== undefined && follows(at)) ?? -1]
 }

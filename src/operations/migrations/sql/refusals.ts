@@ -1,7 +1,6 @@
 import type { Isolation } from '../../../config/types.js'
-import { keyword, nameOf, type Token } from '../../../sql/lexer.js'
-import type { Redirect } from '../../../sql/redirects.js'
-import { bodyOf } from './body.js'
+import { keyword, type Token } from '../../../sql/lexer.js'
+import type { Findings } from './edits.js'
 import { otherSchema, type Subject } from './subjects.js'
 
 export interface Refusal {
@@ -11,115 +10,101 @@ export interface Refusal {
 }
 
 interface Reading {
-  tokens: readonly Token[]
+  /** The statement's keywords and symbols, each followed by a space. */
+  head: string
   code: readonly Token[]
   subjects: readonly Subject[]
-  redirects: readonly Redirect[]
+  findings: Findings
+  isShared: boolean
 }
+
+type Rule = readonly [pattern: RegExp, under: readonly Isolation[], reason: string]
 
 const ALL: readonly Isolation[] = ['database', 'schema', 'row']
 const BY_HAND = 'Take it out of the file, and run it by hand.'
-const NO_TRANSACTION = `can't run in a transaction, and each file is applied in one.`
+const WHOLE_SERVER = `acts on more than one tenant's tables, and can't run in a transaction. ${BY_HAND}`
 
-/** Tried on a statement's leading words. The first group names what is refused. */
-const BY_HEAD: readonly [RegExp, readonly Isolation[], string][] = [
+/** The first group of each pattern names what is refused. */
+const REFUSED: readonly Rule[] = [
+  [/^(reindex) (?:\( .* \) )?(?:schema|database|system) /, ALL, `of a schema or a database ${WHOLE_SERVER}`],
+  [/^(discard all|alter system|(?:create|drop) (?:database|tablespace|subscription)) /, ALL, WHOLE_SERVER],
   [
-    /^(create (?:unique )?index concurrently) /,
+    /^alter table .* (detach partition) .*concurrently /,
     ALL,
-    `${NO_TRANSACTION} Write CREATE INDEX IF NOT EXISTS in the file, and build the index by hand first where the table is large.`,
-  ],
-  [/^(drop index concurrently) /, ALL, `${NO_TRANSACTION} Leave out CONCURRENTLY.`],
-  [/^(reindex) (?:.* )?(?:concurrently|schema|database|system) /, ALL, `of this kind ${NO_TRANSACTION} ${BY_HAND}`],
-  [/^alter table .* (detach partition) .*concurrently /, ALL, `CONCURRENTLY ${NO_TRANSACTION} Leave out CONCURRENTLY.`],
-  [
-    /^(vacuum|discard all|alter system|(?:create|drop) (?:database|tablespace|subscription)) /,
-    ALL,
-    `${NO_TRANSACTION} ${BY_HAND}`,
+    "CONCURRENTLY can't be resumed if the run is cut off. Leave out CONCURRENTLY.",
   ],
   [
-    /^(begin|start transaction|commit|end|abort|prepare transaction|rollback(?! (?:work |transaction )?to )) /,
+    /^(abort|(?:prepare transaction|commit prepared)|rollback(?! (?:work |transaction )?to )) /,
     ALL,
-    'would break up the transaction that each file is applied in. Take it out.',
+    'would leave the ledger unsure of what the file has done. Take it out, with the statements that it should undo.',
   ],
-  [/^(copy) .* (?:from stdin|to stdout) /, ALL, 'through the client needs psql. Write INSERT statements.'],
-  [/^(reset all) /, ALL, 'would undo the settings that keep the file to its tenant. Take it out.'],
+  [/^(copy) .* (?:from stdin|to stdout) /, ALL, 'through the client works only in psql. Write INSERT statements.'],
+  [/^(\\ \w+) /, ALL, 'is a command of psql, and not SQL. Take it out.'],
   [
-    /^(drop (?:role|user|group)(?! mapping)|alter (?:role|user|group)(?= \S+ rename)) /,
+    /^(alter (?:role|user|group)) \S+ rename /,
     ['database', 'schema'],
-    `changes a role of the whole server, which tenants that are not migrated yet still use. ${BY_HAND}`,
+    `… RENAME changes a role of the whole server, which each new tenant's migrations need under its old name. ${BY_HAND}`,
   ],
   [
-    /^(create (?:publication|event trigger|cast|server|foreign data wrapper)|drop (?:extension|owned)|reassign owned) /,
+    /^(drop extension(?= .* cascade )|drop owned|reassign owned) /,
     ['schema'],
-    `acts on the whole database, and so on every tenant in it. ${BY_HAND}`,
+    `acts on the whole database, and so on the tables of every tenant in it. ${BY_HAND}`,
   ],
 ]
 
-const NAMES_PUBLIC = /(?<![\w$."])(?:"public"|public)\s*\./i
-const SCHEMA_COLUMN = /^(?:nspname|schemaname|\w+_schema|schema_name)$/
+const BY_HAND_LATER = 'Run it by hand once no tenant and no earlier migration needs'
+const OMITTED: readonly Rule[] = [
+  [
+    /^(drop (?:role|user|group))(?! mapping) /,
+    ['database', 'schema'],
+    `was left out, because a role belongs to the whole server. ${BY_HAND_LATER} the role.`,
+  ],
+  [
+    /^(drop (?:extension|server|foreign data wrapper))(?! .* cascade ) /,
+    ['schema'],
+    `was left out, because it acts on the whole database. ${BY_HAND_LATER} what it drops.`,
+  ],
+]
+
+const matching = (rules: readonly Rule[], head: string): Refusal[] =>
+  rules.flatMap(([pattern, under, reason]) => {
+    const named = pattern.exec(head)?.[1]
+    if (named === undefined) return []
+    return { under, reason: `${named.startsWith('\\') ? named.replace(' ', '') : named.toUpperCase()} ${reason}` }
+  })
+
+export const findOmission = (head: string): Refusal | undefined => matching(OMITTED, head)[0]
 
 export function findRefusals(reading: Reading): Refusal[] {
-  const head = `${reading.tokens.map((token) => keyword(token) || '?').join(' ')} `
-  const refusals: Refusal[] = BY_HEAD.flatMap(([pattern, under, reason]) => {
-    const named = pattern.exec(head)?.[1]
-    return named ? { under, reason: `${named.toUpperCase()} ${reason}` } : []
-  })
+  const refusals = matching(REFUSED, reading.head)
   const underSchema = schemaRefusal(reading)
   if (underSchema) refusals.push({ under: ['schema'], reason: underSchema })
-  if (changesSetting(reading.code, 'row_security')) {
-    refusals.push({ under: ['row'], reason: 'Setting row_security could make a backfill miss rows. Take it out.' })
+  if (turnsRowSecurityOn(reading)) {
+    const reason = 'Turning row_security on could make a backfill miss rows without an error. Take it out.'
+    refusals.push({ under: ['row'], reason })
   }
   return refusals
 }
 
-function schemaRefusal({ tokens, code, subjects, redirects }: Reading): string | undefined {
-  if (changesSetting(code, 'search_path') || (keyword(code[0]) === 'set' && keyword(code[1]) === 'schema')) {
-    return "Setting search_path would lead out of the tenant's schema. Take it out; in a function, write SET search_path FROM CURRENT."
-  }
+function schemaRefusal({ head, subjects, findings, isShared }: Reading): string | undefined {
   if (subjects.some(({ schema, name, ends }) => schema === 'public' && name === undefined && ends)) {
-    return `The schema "public" stands for the tenant's own, which a migration can't drop or rename.`
+    return `The schema "public" stands for the tenant's own schema, which a migration can't drop or rename. Drop the objects in it by name.`
   }
-  const installs = (token: Token, index: number) =>
-    keyword(token) === 'extension' && keyword(code[index - 1]) === 'create'
-  if (keyword(code[0]) === 'do' && code.some(installs)) {
-    return "CREATE EXTENSION in a DO block would install it in one tenant's schema. Give it a statement of its own."
+  const callsOwnFunction = /^create event trigger .* (?:function|procedure) \S+ \( /.test(head)
+  if (callsOwnFunction || (isShared && (findings.namesOwn || !subjects.every(otherSchema)))) {
+    return "It ties an object that all tenants share to an object of which each tenant has its own copy. Keep shared objects free of tenants' objects, and give each kind a statement of its own."
   }
-  const shared = subjects.some(otherSchema)
-  if (shared && (redirects.length > 0 || !subjects.every(otherSchema))) {
-    return "It ties an object that all tenants share to one that each has its own copy of. Keep shared objects free of tenants' ones, and give each a statement of its own."
-  }
-  const body = bodyOf(tokens)
-  const hidden = (token: Token, index: number) =>
-    (token.kind === 'string' || token.kind === 'dollar') &&
-    NAMES_PUBLIC.test(token.value) &&
-    !redirects.some(({ start }) => start > token.start && start < token.end) &&
-    (token === body || (body !== undefined && isExecuted(code, index)))
-  if (code.some(hidden)) {
-    return `It runs SQL from a string that names "public", and a string is never redirected. Leave the schema out of the name.`
-  }
-  const asksForPublic = (token: Token, index: number) =>
-    token.kind === 'string' &&
-    token.value === 'public' &&
-    keyword(code[index - 1]) === '=' &&
-    SCHEMA_COLUMN.test(nameOf(code[index - 2]) ?? '')
-  if (code.some(asksForPublic)) {
-    return `It looks for objects in 'public', where a tenant has none. Compare with current_schema() instead.`
-  }
-  return undefined
+  return findings.problems[0]
 }
 
-function isExecuted(code: readonly Token[], index: number): boolean {
-  for (let at = index; at >= 0 && keyword(code[at]) !== ';'; at--) if (keyword(code[at]) === 'execute') return true
-  return false
-}
-
-function changesSetting(code: readonly Token[], setting: string): boolean {
+/** A function may set it for itself, and a RESET of the file's own is followed by our setting. */
+function turnsRowSecurityOn({ head, code }: Reading): boolean {
+  if (/^(?:create|alter|reset) |^set .* default $/.test(head)) return false
   return code.some((token, index) => {
-    if (token.value.toLowerCase() !== setting) return false
+    if (token.value.toLowerCase() !== 'row_security') return false
     const at = (step: number) => keyword(code[index + step])
-    if (token.kind === 'string') return at(-1) === '(' && at(-2) === 'set_config'
-    // A function may keep the path that it is made under, or have none: neither leads to another schema's tables.
-    const isHarmless = at(1) === 'from' || (keyword(code[0]) === 'create' && code[index + 2]?.value === '')
-    return ['set', 'reset', 'local', 'session'].includes(at(-1)) && !isHarmless
+    const sets =
+      token.kind === 'string' ? at(-2) === 'set_config' : ['set', 'reset', 'local', 'session'].includes(at(-1))
+    return sets && !['off', 'false'].includes(code[index + 2]?.value.toLowerCase() ?? '')
   })
 }

@@ -1,61 +1,131 @@
 import { keyword, nameOf, type Token, UnclosedError } from '../../../sql/lexer.js'
-import { findRedirects, type Redirect } from '../../../sql/redirects.js'
 import { splitStatements } from '../../../sql/split.js'
 import { withBody } from './body.js'
-import { findRefusals, type Refusal } from './refusals.js'
+import type { Edit } from './edits.js'
+import { findOmission, findRefusals, type Refusal } from './refusals.js'
+import type { Routines } from './routines.js'
+import { findStandalone, type Standalone } from './standalone.js'
 import { findSubjects, otherSchema, type Subject } from './subjects.js'
+import { findTenantEdits } from './tenant-edits.js'
+import { TokenList } from './token-list.js'
+
+/**
+ * - `own` is run for every target.
+ * - `shared` and `extension` are run once for all the `schema` tenants of a database.
+ * - `server` makes something that belongs to the server or the database, so a later target finds it there.
+ * - `publication` is one for the database, and gets the tables of each `schema` tenant.
+ * - `begin` and `commit` are never sent: they mark where the file's steps end.
+ */
+export type StatementKind = 'own' | 'shared' | 'extension' | 'server' | 'publication' | 'begin' | 'commit'
+
+/** A statement that changes a setting. `name` is `all` for RESET ALL. */
+export interface Setting {
+  name: string
+  /** Whether it ends with its transaction. */
+  isLocal: boolean
+  /** Whether it goes back to the default. */
+  resets: boolean
+}
 
 /** One statement of a migration, read once for all targets. */
 export interface Statement {
   line: number
   text: string
-  /** `shared` acts on a `pgSchema()`, and so is run once for all the `schema` tenants of a database. */
-  kind: 'own' | 'shared' | 'extension' | 'role' | 'setting'
-  redirects: Redirect[]
+  kind: StatementKind
+  /** What changes in `text` for a `schema` tenant. */
+  edits: Edit[]
+  /** The functions that it calls and that read a system catalog. */
+  calls: readonly string[]
+  /** Whether it installs an extension from within a block. */
+  installs: boolean
   subjects: Subject[]
   /** Every name in it, and every qualified one as `schema.name`. */
   names: ReadonlySet<string>
   refusals: Refusal[]
+  /** Where it is left out with a warning, because other tenants still need what it would drop. */
+  omission?: Refusal | undefined
+  setting?: Setting | undefined
+  standalone?: Standalone | undefined
 }
 
+const KINDS: readonly [RegExp, StatementKind][] = [
+  [/^(?:begin|start transaction) /, 'begin'],
+  [/^(?:commit|end) (?!prepared )/, 'commit'],
+  [/^(?:create|alter|comment on) extension /, 'extension'],
+  [/^(?:create|alter) (?:server|foreign data wrapper|user mapping|event trigger) /, 'shared'],
+  [/^create (?:role|user|group|cast(?!.* with function )) /, 'server'],
+  [/^(?:create|alter|drop) publication /, 'publication'],
+]
+
 /** Never throws: text that can't be read becomes one statement that is refused. */
-export function readStatements(sql: string): Statement[] {
+export function readStatements(sql: string, routines: Routines = new Map()): Statement[] {
   const lineAt = lineCounter(sql)
+  let start = 0
   try {
-    return splitStatements(sql).map((tokens) => readStatement(sql, tokens, lineAt))
+    return splitStatements(sql).flatMap((all) => {
+      const tokens = withoutPsqlGuards(sql, all)
+      start = tokens[0]?.start ?? start
+      return tokens.length === 0
+        ? []
+        : readStatement(sql.slice(start, tokens.at(-1)?.end), tokens, lineAt(start), routines)
+    })
   } catch (error) {
     if (!(error instanceof UnclosedError)) throw error
     const refusals: Refusal[] = [{ under: ['database', 'schema', 'row'], reason: `Here ${error.message}.` }]
-    return [
-      { line: lineAt(error.offset), text: '', kind: 'own', redirects: [], subjects: [], names: new Set(), refusals },
-    ]
+    const nothing = { edits: [], calls: [], installs: false, subjects: [], names: new Set<string>() }
+    return [{ line: lineAt(start + error.offset), text: '', kind: 'own', refusals, ...nothing }]
   }
 }
 
-function readStatement(sql: string, tokens: Token[], lineAt: (offset: number) => number): Statement {
-  const start = tokens[0]?.start ?? 0
+/** pg_dump puts `\restrict` and `\unrestrict` lines round its output. They mean something to psql alone. */
+function withoutPsqlGuards(sql: string, tokens: Token[]): Token[] {
+  const [first, second] = tokens
+  if (first === undefined || keyword(first) !== '\\' || !/^(?:un)?restrict$/.test(keyword(second))) return tokens
+  const lineEnd = sql.indexOf('\n', first.start)
+  return lineEnd < 0
+    ? []
+    : withoutPsqlGuards(
+        sql,
+        tokens.filter(({ start }) => start > lineEnd),
+      )
+}
+
+function readStatement(text: string, inFile: Token[], line: number, routines: Routines): Statement {
+  const offset = inFile[0]?.start ?? 0
+  const tokens = inFile.map((token) => ({ ...token, start: token.start - offset, end: token.end - offset }))
+  const list = new TokenList(tokens)
   const code = withBody(tokens)
   const subjects = findSubjects(code)
-  const kind = kindOf(tokens, subjects)
-  // An extension is installed once in a database, so its "SCHEMA public" means just that.
-  const redirects = kind === 'extension' ? [] : findRedirects(sql, code)
+  const head = `${list.phrase(0, tokens.length)} `
+  const kind = KINDS.find(([pattern]) => pattern.test(head))?.[1] ?? (subjects.some(otherSchema) ? 'shared' : 'own')
+  const findings = findTenantEdits(text, routines)
+  const standalone = findStandalone(list)
   return {
-    line: lineAt(start),
-    text: sql.slice(start, tokens.at(-1)?.end),
+    line,
+    text,
     kind,
-    redirects: redirects.map((found) => ({ ...found, start: found.start - start, end: found.end - start })),
+    edits: findings.edits,
+    calls: [...findings.calls],
+    installs: findings.installs,
     subjects,
     names: namesIn(code),
-    refusals: findRefusals({ tokens, code, subjects, redirects }),
+    refusals: standalone ? [] : findRefusals({ head, code, subjects, findings, isShared: kind === 'shared' }),
+    omission: findOmission(head),
+    setting: settingOf(list, head),
+    standalone,
   }
 }
 
-function kindOf(tokens: readonly Token[], subjects: readonly Subject[]): Statement['kind'] {
-  const head = `${tokens.slice(0, 3).map(keyword).join(' ')} `
-  if (/^(?:create|alter|comment on) extension /.test(head)) return 'extension'
-  if (/^create (?:role|user|group) (?!mapping )/.test(head)) return 'role'
-  if (/^set (?!local |constraints |transaction )/.test(head)) return 'setting'
-  return subjects.some(otherSchema) ? 'shared' : 'own'
+function settingOf(list: TokenList, head: string): Setting | undefined {
+  const config = /^select (?:pg_catalog \. )?set_config \( \? , \? , (true|false) \) $/.exec(head)
+  if (config) {
+    const name = list.tokens.find(({ kind }) => kind === 'string')?.value.toLowerCase() ?? ''
+    return { name, isLocal: config[1] === 'true', resets: false }
+  }
+  if (!/^(?:reset|set(?! constraints | transaction )) /.test(head)) return undefined
+  const from = ['local', 'session'].includes(list.word(1)) ? 2 : 1
+  const parts = list.tokens.slice(from, list.endOfName(from)).map(({ value }) => value.toLowerCase())
+  return { name: parts.join(''), isLocal: list.word(1) === 'local', resets: /^reset | default $/.test(head) }
 }
 
 function namesIn(code: readonly Token[]): Set<string> {

@@ -1,4 +1,5 @@
 import { keyword, nameOf, type Token } from '../../../sql/lexer.js'
+import { words } from './token-list.js'
 
 /** An object that a statement makes, changes or writes to. With no `name`, it is the schema itself. */
 export interface Subject {
@@ -8,7 +9,6 @@ export interface Subject {
   ends: boolean
 }
 
-const words = (list: string) => new Set(list.split(' '))
 const MODIFIERS = words(
   'or replace unique temp temporary global local unlogged materialized recursive foreign constraint',
 )
@@ -74,6 +74,7 @@ function subjectsOf(tokens: readonly Token[]): Subject[] {
 const unqualified = ({ schema }: Subject): Subject => ({ schema: undefined, name: schema, ends: false })
 
 /** The schema of a subject that is not the tenant's own, as a `pgSchema()` table's is not. */
-export function otherSchema({ schema }: Subject): string | undefined {
-  return schema === 'public' || schema === 'pg_temp' ? undefined : schema
+export function otherSchema({ schema, name }: Subject): string | undefined {
+  const isLedger = schema === 'drizzle' && name === '__drizzle_migrations'
+  return isLedger || ['public', 'pg_temp', 'pg_catalog'].includes(schema ?? '') ? undefined : schema
 }

@@ -1,0 +1,26 @@
+import type { Call, Span, TokenList } from './token-list.js'
+
+/** What a function does with a parameter: runs it as SQL, reads it as an object's name, or takes it as a schema. */
+export type Use = 'sql' | 'name' | 'schema'
+
+/** A function that a migration has made. Later statements may call it to look things up or to run SQL for them. */
+export class Routine {
+  constructor(
+    private readonly parameters: readonly { name: string | undefined; use: Use | undefined }[],
+    /** Itself, if it reads a system catalog, and the functions that it calls which do. */
+    readonly lookups: ReadonlySet<string>,
+  ) {}
+
+  argumentsFor(list: TokenList, { args }: Call, use: Use): Span[] {
+    return args.flatMap(({ from, to }, position) => {
+      const isNamed = ['= >', ': ='].includes(list.phrase(from + 1, 2))
+      const parameter = isNamed
+        ? this.parameters.find(({ name }) => name === list.name(from))
+        : this.parameters[position]
+      return parameter?.use === use ? { from: isNamed ? from + 3 : from, to } : []
+    })
+  }
+}
+
+/** The functions that the folder's statements have made so far, by their names without a schema. */
+export type Routines = Map<string, Routine>
