@@ -15,8 +15,8 @@ export const DATABASE_LEDGER = `${DRIZZLE_SCHEMA}.${LEDGER}`
 export const SHARED_LEDGER = `${DRIZZLE_SCHEMA}.__tenantry_shared_migrations`
 const LOCK_CLASS = 0x74656e74
 
-/** A file's hash, and the journal's `when` as text. */
-export type Entry = readonly [hash: string, when: string | null]
+/** A file's hash, the journal's `when` as text, and the name that drizzle 1.0 adds. */
+export type Entry = readonly [hash: string, when: string | null, name?: string | null]
 
 export interface Standing {
   pending: MigrationFile[]
@@ -26,6 +26,7 @@ export interface Standing {
 }
 
 export const ledgerSchemaOf = ({ schemaName }: TenantRecord) => schemaName ?? DRIZZLE_SCHEMA
+export const LEDGER_COLUMNS = 'id serial primary key, hash text not null, created_at bigint'
 export const ledgerIn = (schema: string) => `${quoteName(schema)}.${LEDGER}`
 
 /** Holds, until the transaction ends, the right to change the ledgers in `schema` and what they describe. */
@@ -43,54 +44,87 @@ export async function exists(sql: Queries, table: string): Promise<boolean> {
 }
 
 /** Looks before it creates, because IF NOT EXISTS needs the right to create even when there is nothing to do. */
-export async function ensureLedger(tx: Queries, schema: string, table = ledgerIn(schema)): Promise<void> {
+export async function ensureLedger(
+  tx: Queries,
+  schema: string,
+  { table = ledgerIn(schema), hasNames = false } = {},
+): Promise<void> {
   if (await exists(tx, table)) return
   const found = await tx`select from pg_namespace where nspname = ${schema}`
   if (found.length === 0) await tx.unsafe(`create schema ${quoteName(schema)}`)
-  await tx.unsafe(`create table ${table} (id serial primary key, hash text not null, created_at bigint)`)
+  const more = hasNames ? ', name text, applied_at timestamp with time zone default now()' : ''
+  await tx.unsafe(`create table ${table} (${LEDGER_COLUMNS}${more})`)
 }
 
-/** The entries of each table, in one query. */
+/** A query holds a lock on each table that it reads, and the server has room for only some thousands. */
+const LEDGERS_PER_QUERY = 500
+
+/** The entries of each table. */
 export async function readLedgers(sql: Queries, tables: readonly string[]): Promise<Entry[][]> {
+  const entries: Entry[][] = []
+  for (let start = 0; start < tables.length; start += LEDGERS_PER_QUERY) {
+    entries.push(...(await readTogether(sql, tables.slice(start, start + LEDGERS_PER_QUERY))))
+  }
+  return entries
+}
+
+async function readTogether(sql: Queries, tables: readonly string[]): Promise<Entry[][]> {
   const selects = tables.map(
     (table, index) =>
-      `select ${index} as place, coalesce(json_agg(array[hash, created_at::text] order by id), '[]')::text as entries from ${table}`,
+      `select ${index} as place, coalesce(json_agg(array[hash, created_at::text, to_jsonb(entry) ->> 'name'] order by id), '[]')::text as entries from ${table} entry`,
   )
   const rows = await sql.unsafe<{ entries: string }[]>(`${selects.join(' union all ')} order by 1`)
   return rows.map(({ entries }) => JSON.parse(entries))
 }
 
-export async function isRecorded(
-  sql: Queries,
-  table: string,
-  file: MigrationFile,
-  files: readonly MigrationFile[],
-): Promise<boolean> {
-  const [entries = []] = await readLedgers(sql, [table])
-  return !compare(files, entries).pending.includes(file)
+/** drizzle 1.0 runs a file again if its entry has no name. It fills the names in itself only as it adds the column. */
+export async function addEntry(tx: Queries, table: string, file: MigrationFile): Promise<void> {
+  const values = [file.hash, String(file.when)]
+  if (await hasNameColumn(tx, table)) {
+    const insert = `insert into ${table} (hash, created_at, name) values ($1, $2::text::bigint, $3)`
+    await tx.unsafe(insert, [...values, file.isNamed ? file.tag : convertedName(file)])
+  } else await tx.unsafe(`insert into ${table} (hash, created_at) values ($1, $2::text::bigint)`, values)
 }
 
-export async function addEntry(tx: Queries, table: string, { hash, when }: MigrationFile): Promise<void> {
-  await tx.unsafe(`insert into ${table} (hash, created_at) values ($1, $2::text::bigint)`, [hash, String(when)])
+async function hasNameColumn(sql: Queries, table: string): Promise<boolean> {
+  return (await sql`select from pg_attribute where attrelid = ${table}::text::regclass and attname = 'name'`).length > 0
+}
+
+/** The name that `drizzle-kit up` gives the file's folder. */
+function convertedName({ tag, when }: MigrationFile): string {
+  const time = new Date(when).toJSON()?.replace(/\D/g, '').slice(0, 14)
+  return `${time}_${tag.split('_').slice(1).join('_')}`
 }
 
 /** Pairs entries with files one to one, since two files may have the same text, or the same time. */
 export function compare(files: readonly MigrationFile[], entries: readonly Entry[]): Standing {
   const unpaired = [...entries]
-  const leftOver = (candidates: readonly MigrationFile[], fits: (file: MigrationFile, entry: Entry) => boolean) =>
-    candidates.filter((file) => {
+  const edited = new Set<MigrationFile>()
+  let pending = [...files]
+  const pair = (fits: (file: MigrationFile, entry: Entry) => boolean) => {
+    pending = pending.filter((file) => {
       const index = unpaired.findIndex((entry) => fits(file, entry))
-      if (index >= 0) unpaired.splice(index, 1)
-      return index < 0
+      const [entry] = index < 0 ? [] : unpaired.splice(index, 1)
+      if (entry && !sameText(file, entry)) edited.add(file)
+      return entry === undefined
     })
-  const sameText = (file: MigrationFile, [hash]: Entry) => file.hashes.includes(hash)
-  const sameTime = (file: MigrationFile, [, when]: Entry) => String(file.when) === when
+  }
 
-  const inexact = leftOver(files, (file, entry) => sameText(file, entry) && sameTime(file, entry))
-  const unedited = leftOver(inexact, sameTime)
+  pair((file, [, , name]) => file.tag === name)
+  pair((file, entry) => sameText(file, entry) && sameTime(file, entry))
+  // An entry with another name is another file's, though it be of the same second.
+  pair((file, entry) => sameTime(file, entry) && !(file.isNamed && entry[2]))
   // People raise a file's `when` by hand to make drizzle's migrator see it. It is still the file that was applied.
-  const pending = leftOver(unedited, sameText)
-  return { pending, edited: inexact.filter((file) => !unedited.includes(file)), unknown: unpaired.length }
+  pair(sameText)
+  return { pending, edited: files.filter((file) => edited.has(file)), unknown: unpaired.length }
+}
+
+const sameText = (file: MigrationFile, [hash]: Entry) => file.hashes.includes(hash)
+
+/** `drizzle-kit up` cuts a file's time down to the second. */
+function sameTime({ when, isNamed }: MigrationFile, [, recorded, name]: Entry): boolean {
+  if (recorded === null) return false
+  return isNamed || name ? Math.floor(Number(recorded) / 1000) === Math.floor(when / 1000) : recorded === String(when)
 }
 
 /** The comment on the ledger of a tenant whose `create` has not ended: the tables beside it are that create's own. */

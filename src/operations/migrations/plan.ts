@@ -19,11 +19,12 @@ export function refusalOf(record: TenantRecord, pending: readonly MigrationFile[
 }
 
 function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Statement): string | undefined {
-  const { kind, names, subjects, redirects, text } = statement
-  if (/\$.*\$/.test(schemaName) && redirects.length > 0 && text.includes('$')) {
+  const { kind, installs, names, subjects, edits, text } = statement
+  if ([schemaName, ...sharedSchemas].some((name) => /\$.*\$/.test(name)) && edits.length > 0 && text.includes('$')) {
     return `The schema's name could end a dollar-quoted body here. Choose a "schemaName" with no "$".`
   }
-  if (kind === 'extension' && sharedSchemas.length === 0 && !names.has('schema')) {
+  const isInstall = installs || (kind === 'extension' && names.has('create'))
+  if (isInstall && sharedSchemas.length === 0 && !names.has('schema')) {
     return `An extension is installed once in a database, so it can't lie in a tenant's schema. Add "public" to "sharedSchemas".`
   }
   const schema = subjects.map(otherSchema).find((name) => name !== undefined && !sharedSchemas.includes(name))
@@ -31,7 +32,7 @@ function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Stat
   return `Schema ${quote(schema)} would be shared by every tenant of the database. If that is meant, add it to "sharedSchemas".`
 }
 
-export const positionOf = (file: MigrationFile, { line }: Statement) => `${file.tag}.sql:${line}`
+export const positionOf = ({ path }: MigrationFile, { line }: Statement) => `${path}:${line}`
 
 /** The schemas that the files put objects in, beside the default one. */
 export function schemasOf(files: readonly MigrationFile[]): string[] {

@@ -52,17 +52,16 @@ const REFUSED: readonly Rule[] = [
   ],
 ]
 
-const BY_HAND_LATER = 'Run it by hand once no tenant and no earlier migration needs'
 const OMITTED: readonly Rule[] = [
   [
     /^(drop (?:role|user|group))(?! mapping) /,
     ['database', 'schema'],
-    `was left out, because a role belongs to the whole server. ${BY_HAND_LATER} the role.`,
+    'was left out, because a role belongs to the whole server.',
   ],
   [
     /^(drop (?:extension|server|foreign data wrapper))(?! .* cascade ) /,
     ['schema'],
-    `was left out, because it acts on the whole database. ${BY_HAND_LATER} what it drops.`,
+    'was left out, because it acts on the whole database.',
   ],
 ]
 
@@ -73,7 +72,15 @@ const matching = (rules: readonly Rule[], head: string): Refusal[] =>
     return { under, reason: `${named.startsWith('\\') ? named.replace(' ', '') : named.toUpperCase()} ${reason}` }
   })
 
-export const findOmission = (head: string): Refusal | undefined => matching(OMITTED, head)[0]
+/** A statement that is left out with a warning, because other tenants may still need what it would drop. */
+export interface Omission extends Refusal {
+  fix: string
+}
+
+export function findOmission(head: string): Omission | undefined {
+  const [found] = matching(OMITTED, head)
+  return found && { ...found, fix: 'Run it by hand once every tenant is migrated, unless a new tenant would need it.' }
+}
 
 export function findRefusals(reading: Reading): Refusal[] {
   const refusals = matching(REFUSED, reading.head)

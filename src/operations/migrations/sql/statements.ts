@@ -2,7 +2,7 @@ import { keyword, nameOf, type Token, UnclosedError } from '../../../sql/lexer.j
 import { splitStatements } from '../../../sql/split.js'
 import { withBody } from './body.js'
 import type { Edit } from './edits.js'
-import { findOmission, findRefusals, type Refusal } from './refusals.js'
+import { findOmission, findRefusals, type Omission, type Refusal } from './refusals.js'
 import type { Routines } from './routines.js'
 import { findStandalone, type Standalone } from './standalone.js'
 import { findSubjects, otherSchema, type Subject } from './subjects.js'
@@ -42,8 +42,7 @@ export interface Statement {
   /** Every name in it, and every qualified one as `schema.name`. */
   names: ReadonlySet<string>
   refusals: Refusal[]
-  /** Where it is left out with a warning, because other tenants still need what it would drop. */
-  omission?: Refusal | undefined
+  omission?: Omission | undefined
   setting?: Setting | undefined
   standalone?: Standalone | undefined
 }

@@ -7,6 +7,9 @@ export interface Subject {
   name: string | undefined
   /** Whether the statement drops it, renames it or moves it. */
   ends: boolean
+  /** Whether it creates it as a table, or changes its rows. */
+  makes?: boolean
+  writes?: boolean
 }
 
 const MODIFIERS = words(
@@ -47,9 +50,10 @@ function subjectsOf(tokens: readonly Token[]): Subject[] {
     return word(at) === ',' ? [subject, ...list(at + 1, { schemas, ends })] : [subject]
   }
 
-  if (['insert into', 'merge into', 'delete from'].includes(`${verb} ${word(1)}`)) return list(2)
-  if (verb === 'update') return word(1) === 'set' ? [] : list(1)
-  if (verb === 'truncate') return list(word(1) === 'table' ? 2 : 1)
+  const written = (from: number) => list(from).map((subject) => ({ ...subject, writes: true }))
+  if (['insert into', 'merge into', 'delete from'].includes(`${verb} ${word(1)}`)) return written(2)
+  if (verb === 'update') return word(1) === 'set' ? [] : written(1)
+  if (verb === 'truncate') return written(word(1) === 'table' ? 2 : 1)
   if (verb === 'refresh') return list(3)
   if (verb === 'grant' || verb === 'revoke') {
     const on = after('on')
@@ -68,6 +72,7 @@ function subjectsOf(tokens: readonly Token[]): Subject[] {
   if (kind === 'rule') return list(after(verb === 'create' ? 'to' : 'on'))
   if (ON_A_TABLE.has(kind) || (kind === 'index' && verb === 'create')) return list(after('on'))
   if (!NAMED.has(kind)) return []
+  if (verb === 'create' && kind === 'table') return list(at + 1).map((table) => ({ ...table, makes: true }))
   return [...list(at + 1, { ends }), ...(moved > 0 ? list(moved + 2, { schemas: true }) : [])]
 }
 

@@ -1,0 +1,129 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { TransactionSql } from 'postgres'
+import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from '../failures.js'
+import { inTransaction } from '../places/connection.js'
+import { liftRowSecurity } from '../places/row-security.js'
+import { relationsOf } from './access.js'
+import { ledgerIn, ledgerSchemaOf, lock } from './ledger.js'
+import { retryingLocks } from './lock-waits.js'
+import type { MigrationFile } from './migration-files.js'
+import { schemasOf } from './plan.js'
+import { Progress } from './progress.js'
+import { guardRows } from './row-guard.js'
+import { type MigrationRun, StatementError } from './run.js'
+import { mendAccess } from './settle.js'
+import { readSharedProgress, type SharedProgress } from './shared-progress.js'
+import type { Statement } from './sql/statements.js'
+import { StandaloneStep } from './standalone-step.js'
+import { StatementRunner } from './statement-runner.js'
+import { lastToAddALabel, nextStep, type Step } from './steps.js'
+
+const UNSAFE_NEW_ENUM_VALUE = '55P04'
+const LOOK_AGAIN_MS = 200
+
+/** How one transaction has left the file. */
+type Turn = 'applied' | 'applied elsewhere' | 'unfinished' | (() => Promise<void>)
+
+/**
+ * Applies a file to a settled target, a step at a time. Each step takes the target's lock, reads how far the file has
+ * got, and commits its own progress, so runs that race or are cut off apply it once. Gives `false` if another run
+ * finished the file.
+ */
+export async function applyFile(run: MigrationRun, file: MigrationFile): Promise<boolean> {
+  const application = new FileApplication(run, file)
+  for (;;) {
+    const turn = await retryingLocks(() => application.takeTurn())
+    if (turn !== 'unfinished') return turn === 'applied'
+  }
+}
+
+class FileApplication {
+  /** The statements after which a step has to end, though the file does not say so. */
+  readonly #cuts = new Set<Statement>()
+  readonly #standalones = new Map<Statement, StandaloneStep>()
+  /** Lifting row security locks a table against every tenant, so at first only the tables that a step names are. */
+  #liftsAllAt: number | undefined
+  #step: Step | undefined
+
+  constructor(
+    private readonly run: MigrationRun,
+    private readonly file: MigrationFile,
+  ) {}
+
+  async takeTurn(): Promise<Turn & string> {
+    let turn: Turn
+    try {
+      this.#step = undefined
+      turn = await inTransaction(this.run.sql, (tx) => this.#advance(tx))
+    } catch (error) {
+      if (this.#findsAnotherWay(error)) return 'unfinished'
+      // Our own statements, deferred checks and the commit fail on the file's behalf.
+      throw error instanceof StatementError || !this.#step
+        ? error
+        : new Error(`${this.file.path}: ${explain(error)}`, { cause: error })
+    }
+    if (typeof turn === 'string') return turn
+    await turn()
+    return 'unfinished'
+  }
+
+  #findsAnotherWay(error: unknown): boolean {
+    const step = this.#step
+    if (step === undefined) return false
+    if (error instanceof StatementError && hasCode(error, UNSAFE_NEW_ENUM_VALUE)) {
+      const cut = lastToAddALabel(step, error.statement)
+      if (cut) this.#cuts.add(cut)
+      return cut !== undefined
+    }
+    // A trigger or a function may reach tables that the step does not name.
+    const mayBeFiltered = this.run.target.record.isolation === 'row' && hasCode(error, INSUFFICIENT_PRIVILEGE)
+    if (!mayBeFiltered || this.#liftsAllAt === step.from) return false
+    this.#liftsAllAt = step.from
+    return true
+  }
+
+  async #advance(tx: TransactionSql): Promise<Turn> {
+    const { run, file } = this
+    const schema = ledgerSchemaOf(run.target.record)
+    await lock(tx, schema)
+    const progress = await Progress.read(tx, ledgerIn(schema), file, run.files)
+    if (progress.isRecorded) return 'applied elsewhere'
+    const step = nextStep(file, progress.done(), this.#cuts)
+    this.#step = step
+    const shared = await readSharedProgress(tx, run, file, step.statements)
+
+    const [first] = step.statements
+    if (!first?.standalone) await this.#runStep(tx, step, shared)
+    else if (!shared.hasRun(first)) {
+      const standalone = this.#standalones.get(first) ?? new StandaloneStep(run, file, step, first)
+      this.#standalones.set(first, standalone)
+      const move = await standalone.look(tx, shared.progress ?? progress)
+      if (move.to !== 'record') return move.to === 'send' ? move.send : () => sleep(LOOK_AGAIN_MS)
+    }
+
+    await shared.advance(step.to)
+    const isLast = step.to === file.statements.length
+    await (isLast ? progress.finish() : progress.save(step.to))
+    return isLast ? 'applied' : 'unfinished'
+  }
+
+  async #runStep(tx: TransactionSql, step: Step, shared: SharedProgress): Promise<void> {
+    const { target, files } = this.run
+    const runner = await StatementRunner.open(tx, this.run, this.file, step)
+    const closeUnsafe = await guardRows(tx, target)
+    const before = await relationsOf(tx, target, schemasOf(files))
+    const lifts = ({ name }: { name: string }) =>
+      this.#liftsAllAt === step.from || step.statements.some(({ names }) => names.has(name))
+    const forceAgain = target.record.isolation === 'row' ? await liftRowSecurity(tx, lifts) : undefined
+
+    await runner.start()
+    for (const statement of step.statements) if (!shared.hasRun(statement)) await runner.send(statement)
+    // A table with deferred checks waiting can't be altered.
+    await tx`set constraints all immediate`
+    await runner.end()
+
+    await forceAgain?.()
+    await mendAccess(tx, this.run, before)
+    await closeUnsafe()
+  }
+}

@@ -1,0 +1,161 @@
+import { quote } from '../../errors.js'
+import { quoteName } from '../../sql/quoting.js'
+import type { Queries } from '../places/connection.js'
+import type { MigrationTarget } from '../places/migration-target.js'
+import { compare, DRIZZLE_SCHEMA, type Entry, LEDGER, LEDGER_COLUMNS, ledgerIn, readLedgers } from './ledger.js'
+import type { MigrationFile } from './migration-files.js'
+import { schemasOf } from './plan.js'
+import { readUnfinished } from './progress.js'
+import { otherSchema } from './sql/subjects.js'
+
+/** A table of the shape of drizzle's ledger, as `migrationsSchema` and `migrationsTable` make one. */
+interface OtherLedger {
+  schema: string
+  name: string
+  table: string
+  readable: boolean
+  entries: Entry[]
+}
+
+/** What a target's past says about the files that its own ledger lacks. */
+export interface History {
+  /** The files that a ledger under another name, or in another schema, records for it. */
+  inherited: MigrationFile[]
+  /** Those ledgers. */
+  inheritedFrom: string[]
+  /** Why the pending files may have been applied already, and the way on. */
+  doubt?: string
+}
+
+export interface Candidate {
+  target: MigrationTarget
+  pending: readonly MigrationFile[]
+  /** The entries of its own ledger, if it has one. */
+  entries: readonly Entry[] | undefined
+}
+
+export const MARK_APPLIED = 'markApplied (--mark-applied <tag>, once for each file)'
+
+/** For targets of one database that have files pending. It takes a few queries, however many they are. */
+export async function readHistories(
+  sql: Queries,
+  candidates: readonly Candidate[],
+  files: readonly MigrationFile[],
+): Promise<History[]> {
+  const ledgers = await readOtherLedgers(sql, schemasOf(files))
+  const tables = await readFirstTables(sql, candidates, files)
+  const histories: History[] = []
+  for (const [index, candidate] of candidates.entries()) {
+    const { schemaName } = candidate.target.record
+    const isOwn = ({ schema, name }: OtherLedger) => schema === (schemaName ?? DRIZZLE_SCHEMA) && name === LEDGER
+    const others = ledgers.filter((ledger) => !isOwn(ledger))
+    const recordedIn = ({ entries }: OtherLedger) => {
+      const { pending } = compare(files, entries)
+      // Another application's ledger has other hashes, though a time in it could be the same.
+      const isOurs = entries.some(([hash]) => files.some(({ hashes }) => hashes.includes(hash)))
+      return isOurs ? candidate.pending.filter((file) => !pending.includes(file)) : []
+    }
+    const telling = others.filter((ledger) => recordedIn(ledger).length > 0)
+    const table = tables.get(index)
+    const trusted = telling.filter((ledger) =>
+      schemaName ? ledger.schema === schemaName : !isATenants(ledger, candidate, table),
+    )
+    const recorded = new Set(trusted.flatMap(recordedIn))
+    const history: History = {
+      inherited: candidate.pending.filter((file) => recorded.has(file)),
+      inheritedFrom: trusted.map((ledger) => ledger.table),
+    }
+    if (table !== undefined && recorded.size === 0 && !(await hasBegun(sql, candidate))) {
+      history.doubt = doubtAbout(
+        candidate,
+        table,
+        telling[0],
+        others.find(({ readable }) => !readable),
+      )
+    }
+    histories.push(history)
+  }
+  return histories
+}
+
+/** `schema` tenants may live beside `row` tenants. A database that has none of the files' tables has not had them. */
+const isATenants = ({ name }: OtherLedger, { target }: Candidate, table: string | undefined) =>
+  target.record.isolation === 'row' && name === LEDGER && table === undefined
+
+async function hasBegun(sql: Queries, { target, entries }: Candidate): Promise<boolean> {
+  const ledger = ledgerIn(target.record.schemaName ?? DRIZZLE_SCHEMA)
+  return entries !== undefined && (await readUnfinished(sql, ledger)).length > 0
+}
+
+/** For a target that has the application's tables and an empty ledger. */
+function doubtAbout(
+  { target, pending }: Candidate,
+  table: string,
+  leftBehind: OtherLedger | undefined,
+  unreadable: OtherLedger | undefined,
+): string | undefined {
+  const found = `The table ${quote(table, 130)} is there already, but the ledger records no migration.`
+  if (leftBehind) {
+    const own = ledgerIn(target.record.schemaName ?? DRIZZLE_SCHEMA)
+    return [
+      `${found} The ledger ${leftBehind.table} does, and may have been left behind when the schema was renamed.`,
+      `If it is this tenant's ledger, copy it as the role that migrates, and try again:`,
+      `CREATE TABLE IF NOT EXISTS ${own} (${LEDGER_COLUMNS});`,
+      `INSERT INTO ${own} (hash, created_at) SELECT hash, created_at FROM ${leftBehind.table} ORDER BY id;`,
+      `Otherwise, record the files that these tables already have with ${MARK_APPLIED}.`,
+    ].join('\n')
+  }
+  if (unreadable) {
+    return `${found} ${unreadable.table} may be its ledger, and the role that migrates may not read it. Grant that role SELECT on it, or record the files that were applied with ${MARK_APPLIED}.`
+  }
+  // Structure that is made twice fails or does no harm. Rows that are changed twice are wrong, with no error.
+  const writing = pending.find(({ statements }) =>
+    statements.some(({ subjects }) => subjects.some(({ writes }) => writes)),
+  )
+  if (writing === undefined) return undefined
+  return `${found} ${writing.path} changes rows, and may have been applied before. Bring the ledger from where the tables came from, or record the files that were applied with ${MARK_APPLIED}.`
+}
+
+/** A ledger of the usual name beside other tables is a `schema` tenant's, unless the files use that schema too. */
+async function readOtherLedgers(sql: Queries, fileSchemas: readonly string[]): Promise<OtherLedger[]> {
+  const rows = await sql<Omit<OtherLedger, 'table' | 'entries'>[]>`
+    select n.nspname::text as schema, c.relname::text as name,
+      has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') as readable
+    from pg_class c join pg_namespace n on n.oid = c.relnamespace
+    where c.relkind = 'r' and c.relpersistence <> 't' and c.relnatts between 3 and 5 and c.relname !~ '^__tenantry_'
+      and (c.relname <> ${LEDGER} or c.relnamespace not in (
+          select relnamespace from pg_class where relkind in ('r', 'p') and relname <> ${LEDGER})
+        or to_jsonb(n.nspname::text) <@ ${JSON.stringify(['public', DRIZZLE_SCHEMA, ...fileSchemas])}::text::jsonb)
+      and (select count(*) from pg_attribute a where a.attrelid = c.oid
+        and (a.attname, a.atttypid) in (('id', 'int4'::regtype), ('hash', 'text'::regtype), ('created_at', 'int8'::regtype))) = 3
+    order by 1, 2`
+  const ledgers = rows.map(
+    (row): OtherLedger => ({ ...row, table: `${quoteName(row.schema)}.${quoteName(row.name)}`, entries: [] }),
+  )
+  const readable = ledgers.filter((ledger) => ledger.readable)
+  const entries = await readLedgers(
+    sql,
+    readable.map(({ table }) => table),
+  )
+  for (const [index, ledger] of readable.entries()) ledger.entries = entries[index] ?? []
+  return ledgers
+}
+
+/** For each candidate whose ledger is empty, by its index: a table that it has, and that the files would make. */
+async function readFirstTables(sql: Queries, candidates: readonly Candidate[], files: readonly MigrationFile[]) {
+  const statements = files.flatMap((file) => file.statements)
+  const made = statements.flatMap(({ subjects }) => subjects).filter(({ makes }) => makes)
+  const wanted = candidates.flatMap(({ target, entries = [] }, place) =>
+    entries.length === 0 ? { place, schema: target.record.schemaName ?? null } : [],
+  )
+  if (wanted.length === 0) return new Map<number, string>()
+  const own = made.filter((subject) => !otherSchema(subject)).map(({ name }) => name)
+  const rows = await sql<{ place: number; name: string }[]>`
+    select distinct on (w.place) w.place, n.nspname || '.' || c.relname as name
+    from jsonb_to_recordset(${JSON.stringify(wanted)}::text::jsonb) as w(place int, schema text)
+    join pg_namespace n on n.nspname = coalesce(w.schema::name, current_schema())
+    join pg_class c on c.relnamespace = n.oid and c.relkind in ('r', 'p')
+    where c.relname = any(array(select jsonb_array_elements_text(${JSON.stringify([...new Set(own)])}::text::jsonb)::name))
+    order by 1, 2`
+  return new Map(rows.map(({ place, name }) => [place, name]))
+}

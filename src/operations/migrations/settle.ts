@@ -1,0 +1,57 @@
+import type { TransactionSql } from 'postgres'
+import { inTransaction } from '../places/connection.js'
+import { missingAccess } from './access.js'
+import { DRIZZLE_SCHEMA, ensureLedger, ledgerIn, ledgerSchemaOf, lock } from './ledger.js'
+import { limitLockWaits, retryingLocks } from './lock-waits.js'
+import type { MigrationFile } from './migration-files.js'
+import { schemasOf } from './plan.js'
+import { Progress } from './progress.js'
+import { guardRows } from './row-guard.js'
+import type { MigrationRun } from './run.js'
+import { isShared, readSharedProgress } from './shared-progress.js'
+
+export interface Settling {
+  /** The files to put in the ledger without running them. */
+  record?: readonly MigrationFile[]
+  /** Joins the transaction. */
+  also?: ((tx: TransactionSql) => Promise<void>) | undefined
+}
+
+/** Makes the target's schema and ledger if they are missing, and mends its access. */
+export function settle(run: MigrationRun, { record = [], also }: Settling = {}): Promise<void> {
+  const { sql, target, files, lockTimeoutMs } = run
+  const schema = ledgerSchemaOf(target.record)
+  return retryingLocks(() =>
+    inTransaction(sql, async (tx) => {
+      await lock(tx, schema)
+      await ensureLedger(tx, schema, { hasNames: files.some(({ isNamed }) => isNamed) })
+      for (const file of record) await recordFile(tx, run, file)
+      await limitLockWaits(tx, lockTimeoutMs)
+      await also?.(tx)
+      const closeUnsafe = await guardRows(tx, target)
+      await mendAccess(tx, run)
+      await closeUnsafe()
+    }),
+  )
+}
+
+/** Where a file was applied, so were its shared statements, and the next tenant must not run them again. */
+async function recordFile(tx: TransactionSql, run: MigrationRun, file: MigrationFile): Promise<void> {
+  const progress = await Progress.read(tx, ledgerIn(ledgerSchemaOf(run.target.record)), file, run.files)
+  await progress.finish()
+  if (!file.statements.some(isShared)) return
+  const shared = await readSharedProgress(tx, run, file, file.statements)
+  await shared.advance(file.statements.length)
+}
+
+/** `before` are the relations that the target had when the transaction began. */
+export async function mendAccess(tx: TransactionSql, { target, files }: MigrationRun, before?: string[]) {
+  const missing = async () => (await missingAccess(tx, [target], schemasOf(files), before)).flat()
+  let statements = await missing()
+  // Postgres fails one of two transactions that grant on the same object, as two tenants do on a shared schema.
+  if (statements.length > 0 && target.record.isolation === 'schema' && schemasOf(files).length > 0) {
+    await lock(tx, DRIZZLE_SCHEMA)
+    statements = await missing()
+  }
+  if (statements.length > 0) await tx.unsafe(statements.join(';'))
+}

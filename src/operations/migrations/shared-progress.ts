@@ -1,0 +1,49 @@
+import type { Queries } from '../places/connection.js'
+import { DATABASE_LEDGER, DRIZZLE_SCHEMA, ensureLedger, exists, lock, SHARED_LEDGER } from './ledger.js'
+import type { MigrationFile } from './migration-files.js'
+import { Progress } from './progress.js'
+import type { MigrationRun } from './run.js'
+import type { Statement } from './sql/statements.js'
+
+export const isShared = ({ kind }: Statement) => kind === 'shared' || kind === 'extension'
+
+/** How far the targets of one database have got, between them, with a file's shared statements. */
+export interface SharedProgress {
+  /** Whether another target has run the statement. */
+  hasRun(statement: Statement): boolean
+  /** The shared ledger's progress, if this target is one that writes to it. */
+  progress?: Progress | undefined
+  /** Records that the shared statements among the file's first `done` have run. */
+  advance(done: number): Promise<void>
+}
+
+const NOTHING_SHARED: SharedProgress = { hasRun: () => false, advance: async () => {} }
+
+/** Takes the database's lock if `statements` need it. The first target to reach a shared statement runs it. */
+export async function readSharedProgress(
+  tx: Queries,
+  { target, files }: MigrationRun,
+  file: MigrationFile,
+  statements: readonly Statement[],
+): Promise<SharedProgress> {
+  const changesDatabase = (each: Statement) => isShared(each) || each.installs || each.kind === 'publication'
+  if (statements.some(changesDatabase)) await lock(tx, DRIZZLE_SCHEMA)
+  if (!statements.some(isShared)) return NOTHING_SHARED
+
+  const writes = target.record.isolation === 'schema'
+  if (writes) await ensureLedger(tx, DRIZZLE_SCHEMA, { table: SHARED_LEDGER })
+  const read = async (table: string) => ((await exists(tx, table)) ? Progress.read(tx, table, file, files) : undefined)
+  const shared = await read(SHARED_LEDGER)
+  // `row` tenants, or the application as it was before it had tenants, run the same files in the same database.
+  const ofDatabase = writes ? await read(DATABASE_LEDGER) : undefined
+  const before = Math.max(shared?.done() ?? 0, ofDatabase?.done() ?? 0)
+  const progress = writes ? shared : undefined
+  return {
+    hasRun: (statement) => isShared(statement) && file.statements.indexOf(statement) < before,
+    progress,
+    async advance(done) {
+      if (done <= before) return
+      await (file.statements.slice(done).some(isShared) ? progress?.save(done) : progress?.finish())
+    },
+  }
+}

@@ -1,0 +1,119 @@
+import { randomUUID } from 'node:crypto'
+import type { TransactionSql } from 'postgres'
+import { hasCode } from '../failures.js'
+import { FileSettings } from './file-settings.js'
+import { LOCK_NOT_AVAILABLE } from './lock-waits.js'
+import type { MigrationFile } from './migration-files.js'
+import type { Progress } from './progress.js'
+import { type MigrationRun, StatementError } from './run.js'
+import { isShared } from './shared-progress.js'
+import type { Statement } from './sql/statements.js'
+import { planStandalone, type StandalonePlan } from './standalone-plan.js'
+import { StatementRunner } from './statement-runner.js'
+import { type Step, settingsBefore } from './steps.js'
+
+/*
+ * A concurrent index build waits for every older snapshot in its database, and a run that waits for a lock holds one.
+ * So no lock of ours is held during the build, which a pooler would not allow anyway. Runs keep out of each other's
+ * way in short transactions instead:
+ *
+ * 1. A run that finds the table free claims the statement in the ledger's progress, commits, and sends it.
+ * 2. Other runs look again from time to time, while the claim is fresh or a session holds the table.
+ * 3. Whoever looks next reads the outcome from the catalog. So a killed run's build, which the server carries on with,
+ *    counts if it succeeds, and is made again if it does not.
+ */
+
+/** How long a claim holds before its statement shows in pg_locks. */
+const CLAIM_SECONDS = 3
+const ALREADY_EXISTS = '42P07'
+
+/** What to do once the transaction that looked has committed. */
+export type Move = { to: 'wait' } | { to: 'record' } | { to: 'send'; send(): Promise<void> }
+
+/** One run's dealings with one statement that runs outside a transaction. */
+export class StandaloneStep {
+  readonly #id = randomUUID()
+  #isComplete = false
+
+  constructor(
+    private readonly run: MigrationRun,
+    private readonly file: MigrationFile,
+    private readonly step: Step,
+    private readonly statement: Statement,
+  ) {}
+
+  /** `progress` is that of the ledger which all the runs that could send the statement have in common. */
+  async look(tx: TransactionSql, progress: Progress): Promise<Move> {
+    if (this.#isComplete) return { to: 'record' }
+    const { run, file, step, statement } = this
+    const { claim } = progress
+    const runner = await StatementRunner.open(tx, run, file, step)
+    await runner.start()
+    const ownSchema = isShared(statement) ? undefined : run.target.record.schemaName
+    const plan = await this.#atLine(async () =>
+      planStandalone(tx, await runner.textOf(statement), { ownSchema, wasClaimed: claim !== undefined }),
+    )
+    await runner.end()
+
+    const { now, busy } = await readLocks(tx, plan.tables)
+    const isAnothers = claim !== undefined && claim.by !== this.#id
+    if (isAnothers && busy) return { to: 'wait' }
+    if (plan.text === undefined) return { to: 'record' }
+    if (isAnothers && now - claim.at < CLAIM_SECONDS) return { to: 'wait' }
+    if (busy && run.lockTimeoutMs === 0) return { to: 'wait' }
+    if (busy) {
+      const cause = Object.assign(new Error('could not obtain a lock on the table'), { code: LOCK_NOT_AVAILABLE })
+      throw new StatementError(file, statement, cause)
+    }
+    await progress.save(step.from, { by: this.#id, at: now })
+    return { to: 'send', send: () => this.#atLine(() => this.#send(plan, runner.settings.isPooled)) }
+  }
+
+  async #send({ text = '', completes = false, cleanUp }: StandalonePlan, isPooled: boolean): Promise<void> {
+    const { sql, lockTimeoutMs } = this.run
+    // Behind a pooler, a setting would stay on some server connection, and the statement might get another one.
+    const settings = isPooled ? undefined : await FileSettings.read(sql, {})
+    try {
+      if (settings) {
+        // The other statements of this kind keep no reader or writer waiting, however long they wait themselves.
+        if (/^vacuum\b.*\bfull\b/is.test(text)) await sql.unsafe(`set lock_timeout = ${lockTimeoutMs}`)
+        const lasting = settingsBefore(this.file, this.step).filter(({ setting }) => setting?.isLocal === false)
+        for (const each of lasting) if (each.edits.length === 0) await sql.unsafe(each.text)
+      }
+      await sql.unsafe(text)
+      this.#isComplete = completes
+    } catch (error) {
+      // Another run took this one for dead, and got there first.
+      if (hasCode(error, ALREADY_EXISTS)) return
+      // An invalid index slows every write, and a unique one refuses some. If this fails too, the next run drops it.
+      if (cleanUp && hasCode(error, ...BAD_DATA)) await sql.unsafe(cleanUp).catch(() => {})
+      throw error
+    } finally {
+      await settings?.undo().catch(() => {})
+    }
+  }
+
+  async #atLine<T>(fn: () => Promise<T>): Promise<T> {
+    try {
+      return await fn()
+    } catch (error) {
+      throw new StatementError(this.file, this.statement, error)
+    }
+  }
+}
+
+/** A duplicate, a value that the index's expression refuses, or one that is too long for it. */
+const BAD_DATA = ['23505', '22P02', '22012', '54000']
+
+/** The server's time in seconds, and whether a session holds or awaits a lock that the statement would wait for. */
+async function readLocks(tx: TransactionSql, tables: readonly string[]): Promise<{ now: number; busy: boolean }> {
+  // Autovacuum has no user, and gives way by itself.
+  const [row] = await tx<{ now: string; busy: boolean }[]>`
+    select extract(epoch from clock_timestamp())::text as now, exists (
+      select from pg_locks l left join pg_stat_activity a on a.pid = l.pid
+      where l.database = (select oid from pg_database where datname = current_database())
+        and l.relation = any(${`{${tables.join()}}`}::text::oid[]) and l.pid is distinct from pg_backend_pid()
+        and l.mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock')
+        and (a.pid is null or a.usesysid is not null)) as busy`
+  return { now: Number(row?.now), busy: row?.busy === true }
+}

@@ -1,0 +1,47 @@
+import type { TenantRecord } from '../../config/types.js'
+import type { Queries } from '../places/connection.js'
+import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
+import type { Edit, TenantPlace } from './sql/edits.js'
+
+const NAMED = [
+  ['pg_class', 'relname', 'relnamespace'],
+  ['pg_type', 'typname', 'typnamespace'],
+  ['pg_proc', 'proname', 'pronamespace'],
+  ['pg_opclass', 'opcname', 'opcnamespace'],
+  ['pg_ts_dict', 'dictname', 'dictnamespace'],
+  ['pg_ts_config', 'cfgname', 'cfgnamespace'],
+]
+
+/** Asks the database what `edits` need to know about the schemas beside the tenant's. */
+export async function readTenantPlace(
+  sql: Queries,
+  { schemaName: schema = 'public', sharedSchemas }: TenantRecord,
+  edits: readonly Edit[],
+): Promise<TenantPlace> {
+  const extensionNames = new Set<string>()
+  const sharedNames = new Set<string>()
+  const place = { schema, sharedSchemas, publicIsTaken: false, extensionNames, sharedNames }
+
+  const objects = NAMED.map(
+    ([catalog, name, namespace]) => `
+      select o.${name}::text as name, n.nspname::text as schema, exists (
+        select from pg_catalog.pg_depend d
+        where d.classid = 'pg_catalog.${catalog}'::regclass and d.objid = o.oid and d.deptype = 'e') as member
+      from pg_catalog.${catalog} o join pg_catalog.pg_namespace n on n.oid = o.${namespace}
+      where o.${name} = any(array(select jsonb_array_elements_text($1::text::jsonb)::name))
+        and o.${namespace} = any(array(
+          select oid from pg_catalog.pg_namespace
+          where nspname = any(array(select jsonb_array_elements_text($2::text::jsonb)::name))))`,
+  )
+  const names = new Set([LEDGER, ...edits.flatMap(({ name }) => name ?? [])])
+  const rows = await sql.unsafe<{ name: string; schema: string; member: boolean }[]>(objects.join(' union all '), [
+    JSON.stringify([...names]),
+    JSON.stringify(['public', DRIZZLE_SCHEMA, ...sharedSchemas]),
+  ])
+  for (const row of rows) {
+    if (row.name === LEDGER) place.publicIsTaken ||= row.schema === 'public' || row.schema === DRIZZLE_SCHEMA
+    else if (row.member && row.schema === 'public') extensionNames.add(row.name)
+    else if (!row.member && sharedSchemas.includes(row.schema)) sharedNames.add(row.name)
+  }
+  return place
+}
