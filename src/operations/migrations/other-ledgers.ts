@@ -2,7 +2,17 @@ import { quote } from '../../errors.js'
 import { quoteName } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
-import { compare, DRIZZLE_SCHEMA, type Entry, LEDGER, LEDGER_COLUMNS, ledgerIn, readLedgers } from './ledger.js'
+import {
+  compare,
+  DRIZZLE_SCHEMA,
+  type Entry,
+  exists,
+  LEDGER,
+  LEDGER_COLUMNS,
+  ledgerIn,
+  ledgerSchemaOf,
+  readLedgers,
+} from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { readUnfinished } from './progress.js'
@@ -24,14 +34,14 @@ export interface History {
   /** Those ledgers. */
   inheritedFrom: string[]
   /** Why the pending files may have been applied already, and the way on. */
-  doubt?: string
+  doubt?: string | undefined
 }
 
 export interface Candidate {
   target: MigrationTarget
   pending: readonly MigrationFile[]
-  /** The entries of its own ledger, if it has one. */
-  entries: readonly Entry[] | undefined
+  /** Whether its own ledger is missing or empty. */
+  isBlank: boolean
 }
 
 export const MARK_APPLIED = 'markApplied (--mark-applied <tag>, once for each file)'
@@ -82,9 +92,11 @@ export async function readHistories(
 const isATenants = ({ name }: OtherLedger, { target }: Candidate, table: string | undefined) =>
   target.record.isolation === 'row' && name === LEDGER && table === undefined
 
-async function hasBegun(sql: Queries, { target, entries }: Candidate): Promise<boolean> {
-  const ledger = ledgerIn(target.record.schemaName ?? DRIZZLE_SCHEMA)
-  return entries !== undefined && (await readUnfinished(sql, ledger)).length > 0
+/** Reads the ledger afresh: the tables may be those of a run that has started since it was read. */
+async function hasBegun(sql: Queries, { target }: Candidate): Promise<boolean> {
+  const ledger = ledgerIn(ledgerSchemaOf(target.record))
+  if (!(await exists(sql, ledger))) return false
+  return (await readUnfinished(sql, ledger)).length > 0 || (await readLedgers(sql, [ledger])).flat().length > 0
 }
 
 /** For a target that has the application's tables and an empty ledger. */
@@ -96,7 +108,7 @@ function doubtAbout(
 ): string | undefined {
   const found = `The table ${quote(table, 130)} is there already, but the ledger records no migration.`
   if (leftBehind) {
-    const own = ledgerIn(target.record.schemaName ?? DRIZZLE_SCHEMA)
+    const own = ledgerIn(ledgerSchemaOf(target.record))
     return [
       `${found} The ledger ${leftBehind.table} does, and may have been left behind when the schema was renamed.`,
       `If it is this tenant's ledger, copy it as the role that migrates, and try again:`,
@@ -145,8 +157,8 @@ async function readOtherLedgers(sql: Queries, fileSchemas: readonly string[]): P
 async function readFirstTables(sql: Queries, candidates: readonly Candidate[], files: readonly MigrationFile[]) {
   const statements = files.flatMap((file) => file.statements)
   const made = statements.flatMap(({ subjects }) => subjects).filter(({ makes }) => makes)
-  const wanted = candidates.flatMap(({ target, entries = [] }, place) =>
-    entries.length === 0 ? { place, schema: target.record.schemaName ?? null } : [],
+  const wanted = candidates.flatMap(({ target, isBlank }, place) =>
+    isBlank ? { place, schema: target.record.schemaName ?? null } : [],
   )
   if (wanted.length === 0) return new Map<number, string>()
   const own = made.filter((subject) => !otherSchema(subject)).map(({ name }) => name)

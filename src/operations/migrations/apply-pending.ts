@@ -1,0 +1,79 @@
+import type { Databases } from '../../database/types.js'
+import { ConfigInvalid, quote } from '../../errors.js'
+import { explain, hasCode } from '../failures.js'
+import { asOwner } from '../places/connection.js'
+import { applyFile } from './apply-file.js'
+import { ledgerIn, ledgerSchemaOf } from './ledger.js'
+import type { MigrationFile } from './migration-files.js'
+import { refusalOf } from './plan.js'
+import { DEFAULT_LOCK_TIMEOUT_MS, type MigrationRun } from './run.js'
+import { type Settling, settle } from './settle.js'
+import type { Survey } from './survey.js'
+
+/** A table, column, schema, function or other object is there already. */
+const ALREADY_EXISTS = ['42P07', '42701', '42P06', '42723', '42710']
+
+export interface Applying extends Pick<Settling, 'also'> {
+  /** The whole folder. */
+  files: readonly MigrationFile[]
+  /** The files to record without running them. */
+  marked?: readonly MigrationFile[] | undefined
+  /** The last file to apply. Default: the last of the folder. */
+  upTo?: MigrationFile | undefined
+  lockTimeoutMs?: number | undefined
+  warn: MigrationRun['warn']
+  /** Called for each pending file once the ledger has it, with what this run did for that. */
+  onRecorded?(file: MigrationFile, by: 'applied' | 'marked' | 'another run'): void
+}
+
+/** The files of `tags`, for `markApplied`. */
+export function filesTagged(files: readonly MigrationFile[], tags: readonly string[] = []): MigrationFile[] {
+  const unknown = tags.find((tag) => !files.some((file) => file.tag === tag))
+  if (unknown === undefined) return files.filter(({ tag }) => tags.includes(tag))
+  const example = files[0] ? `, such as ${quote(files[0].tag)}` : ''
+  throw new ConfigInvalid(
+    `markApplied (--mark-applied) names ${quote(unknown)}, which is not in the migrations folder. Give a file's tag${example}.`,
+  )
+}
+
+/** The pending files that would be run. */
+export function filesToRun({ pending }: Survey, { files, marked = [], upTo }: Omit<Applying, 'warn'>): MigrationFile[] {
+  const last = upTo === undefined ? files.length : files.indexOf(upTo)
+  return pending.filter((file) => !marked.includes(file) && files.indexOf(file) <= last)
+}
+
+/** Why the target's pending files must not be run. It needs no connection. */
+export function obstacleTo(found: Survey, applying: Omit<Applying, 'warn'>): string | undefined {
+  const doubt = applying.marked?.length ? undefined : found.doubt
+  return doubt ?? refusalOf(found.target.record, filesToRun(found, applying))
+}
+
+/** Makes the target's schema and ledger if they are missing, and applies its pending files in order. */
+export function applyPending(databases: Databases, found: Survey, applying: Applying): Promise<void> {
+  const { target, pending, inherited, inheritedFrom } = found
+  const { files, also, warn, onRecorded, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS } = applying
+  return asOwner(databases, target.record, async (sql) => {
+    const run: MigrationRun = { sql, target, files, lockTimeoutMs, warn }
+    const marked = pending.filter((file) => applying.marked?.includes(file))
+    await settle(run, { record: [...inherited, ...marked], also })
+    for (const file of marked) onRecorded?.(file, 'marked')
+    if (inherited.length > 0) {
+      warn(
+        `The entries of the ledger ${inheritedFrom.join(' and ')} were copied to ${ledgerIn(ledgerSchemaOf(target.record))}, which alone records the files applied from now on.`,
+        "If drizzle's own migrator still runs here, take migrationsSchema and migrationsTable out of its options. Otherwise it would apply those files again.",
+      )
+    }
+    for (const file of filesToRun(found, applying)) {
+      const applied = await applyFile(run, file).catch((error: unknown) => {
+        throw hasCode(error, ...ALREADY_EXISTS) ? alreadyThere(file, error) : error
+      })
+      onRecorded?.(file, applied ? 'applied' : 'another run')
+    }
+  })
+}
+
+const alreadyThere = ({ tag }: MigrationFile, cause: unknown) =>
+  new Error(
+    `${explain(cause)}. If this file's changes were made before, by hand or by drizzle-kit push, record it without running it: markApplied (--mark-applied ${tag}). If the tables came from elsewhere, bring their ledger too.`,
+    { cause },
+  )
