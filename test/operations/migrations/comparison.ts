@@ -6,7 +6,20 @@ import { drizzle as drizzle1 } from 'drizzle-orm-1/postgres-js'
 import { migrate as migrate1 } from 'drizzle-orm-1/postgres-js/migrator'
 import postgres from 'postgres'
 import { expect } from 'vitest'
-import { column, query } from '../deployment.js'
+import { column, createDeployment, query } from '../deployment.js'
+
+/** A deployment whose files are `0000_file`, `0001_file` and so on. */
+export async function withFiles(...texts) {
+  const d = await createDeployment(null)
+  for (const [index, text] of texts.entries()) d.addMigration(`000${index}_file`, text)
+  return d
+}
+
+/** An empty database that the deployment's role owns. */
+export async function createPlain(d, database) {
+  await query(`${d.owner.server}/postgres`, `create database ${d.name(database)}`)
+  return d.url(database)
+}
 
 export const errors = (report) => report.targets.flatMap(({ error }) => error ?? [])
 
@@ -61,8 +74,8 @@ export async function structureOf(url, schema = 'public') {
  */
 export async function compareWithDrizzle(d, { keys = {}, prepare = '' } = {}) {
   for (const database of ['plain', 'own', 'schemas', 'releases']) {
-    await query(`${d.owner.server}/postgres`, `create database ${d.name(database)}`)
-    if (prepare) await query(d.url(database), prepare)
+    const url = await createPlain(d, database)
+    if (prepare) await query(url, prepare)
   }
   await migrateWithDrizzle(d.url('plain'), d.migrations)
   const expected = await structureOf(d.url('plain'))

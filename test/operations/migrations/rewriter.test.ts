@@ -1,10 +1,16 @@
 import fc from 'fast-check'
 import { describe, expect, it } from 'vitest'
+import { applyEdits } from '../../../src/operations/migrations/sql/edits.js'
 import { readStatements } from '../../../src/operations/migrations/sql/statements.js'
-import { redirect } from '../../../src/sql/redirects.js'
 
+const alone = {
+  sharedSchemas: [],
+  publicIsTaken: false,
+  extensionNames: new Set<string>(),
+  sharedNames: new Set<string>(),
+}
 const rewrite = (sql, schema = 't') =>
-  readStatements(sql).map(({ text, redirects }) => redirect(text, redirects, schema))
+  readStatements(sql).map(({ text, edits }) => applyEdits(text, edits, { ...alone, schema }))
 const refusals = (sql, isolation) =>
   readStatements(sql).flatMap((each) => each.refusals.filter(({ under }) => under.includes(isolation)))
 
@@ -23,6 +29,14 @@ describe('the rewriter', () => {
       'create function public.f(language text) returns int as $f$ select public.g($$public.x$$) $f$ language sql',
       'create function "t".f(language text) returns int as $f$ select "t".g($$public.x$$) $f$ language sql',
     ],
+    ["do $$ begin execute 'drop table public.a'; end $$", `do $$ begin execute 'drop table "t".a'; end $$`],
+    ['grant usage on schema public, public to a', 'grant usage on schema "t", "t" to a'],
+    ['select from drizzle.__drizzle_migrations', 'select from "t".__drizzle_migrations'],
+    ['\\restrict 9aB\nSET search_path = public, pg_catalog', 'SET search_path = "t", pg_catalog'],
+    [
+      "do $$ begin set local search_path to public; perform set_config('search_path', 'public', true); end $$",
+      `do $$ begin set local search_path to "t"; perform set_config('search_path', '"t"', true); end $$`,
+    ],
   ])('redirects %s', (sql, expected) => expect(rewrite(sql)).toEqual([expected]))
 
   it.each([
@@ -30,6 +44,11 @@ describe('the rewriter', () => {
     `select E'a'\n'\\' public.x'`,
     'select "Public".a, republic.a, public$.a, a.public.b, "a""public".b /* /* */ public.a */ from public',
     'create policy p on a to public using (true)',
+    "update settings set schema_name = 'public' where table_schema = 'public'",
+    "select 'pg_class'::regclass, pg_class, a is distinct from pg_type from a",
+    "create view v as select from pg_enum where enumlabel = 'public'",
+    "do $$ declare r pg_class%rowtype; v text := 'public.a'; begin execute format('insert into a values (%L, %L)', v, 'public'); end $$",
+    'alter role a set search_path to public',
     'create extension citext with schema public',
     "create function f() returns int language plv8 as $$ return public.x // it's $$",
     'create function f() returns int begin atomic select case when true then 1 end; select 2; end',
@@ -43,25 +62,22 @@ describe('the rewriter', () => {
   })
 
   it.each([
-    ['CREATE UNIQUE INDEX CONCURRENTLY "i" ON "a" ("b")', 'database', 'CREATE UNIQUE INDEX CONCURRENTLY'],
-    ['drop index concurrently i', 'row', 'DROP INDEX CONCURRENTLY'],
-    ['reindex table concurrently a', 'row', 'REINDEX'],
-    ['vacuum', 'database', 'VACUUM'],
-    ['select 1; COMMIT', 'database', 'COMMIT'],
+    ['reindex (verbose) database a', 'row', 'REINDEX'],
+    ['begin; select 1; ROLLBACK', 'database', 'ROLLBACK'],
+    ['\\connect other\nselect 1', 'database', '\\connect is a command of psql'],
+    ['ALTER ROLE "a" RENAME TO "b"', 'database', 'ALTER ROLE'],
+    ['create event trigger e on ddl_command_end execute function f()', 'schema', 'all tenants share'],
+    ['create trigger t after insert on auth.users execute function public.f()', 'schema', 'all tenants share'],
+    ['do $$ begin create publication p for table a; end $$', 'schema', 'CREATE PUBLICATION in a block'],
+    ["do $$ begin execute 'select from information_schema.' || v; end $$", 'schema', 'from pieces'],
+    ["select from pg_tables where schemaname like 'public%'", 'schema', 'current_schema()'],
     ['copy a (b) from stdin', 'database', 'COPY'],
     ["select 'a", 'database', 'a string is never closed'],
-    ['DROP ROLE "a"', 'database', 'DROP ROLE'],
     ['set row_security = on', 'row', 'row_security'],
-    ['SET search_path TO public', 'schema', 'search_path'],
-    ["select pg_catalog.set_config('search_path', '', false)", 'schema', 'search_path'],
     ['drop schema public cascade', 'schema', "can't drop or rename"],
     ['ALTER TABLE "reference"."a" SET SCHEMA public', 'schema', 'all tenants share'],
     ['ALTER TABLE "public"."a" SET SCHEMA "reference"', 'schema', 'all tenants share'],
     ['alter table reference.a add foreign key (b) references "public"."b"', 'schema', 'all tenants share'],
-    ["do $$ begin execute 'drop table public.a'; end $$", 'schema', 'from a string'],
-    ["do 'begin drop table public.a; end'", 'schema', 'from a string'],
-    ["select 1 from pg_tables where schemaname = 'public'", 'schema', 'current_schema()'],
-    ['do $$ begin create extension citext; end $$', 'schema', 'CREATE EXTENSION'],
     ['drop extension citext cascade', 'schema', 'DROP EXTENSION'],
   ])('refuses %s under %s', (sql, isolation, named) => {
     expect(refusals(sql, isolation)[0]?.reason).toContain(named)
@@ -151,7 +167,25 @@ describe('over random scripts, the rewriter', () => {
   })
 
   it('reads or refuses any text, and never throws', () => {
-    const words = fc.constantFrom(...TRAPS, 'do ', 'create ', 'function ', 'as ', 'drop ', 'table ', 'e', ',', '.')
+    const words = fc.constantFrom(
+      ...TRAPS,
+      'do ',
+      'create ',
+      'function ',
+      'as ',
+      'drop ',
+      'table ',
+      'e',
+      ',',
+      '.',
+      ')',
+      'execute ',
+      'format',
+      "'public'",
+      ' from pg_class ',
+      '::regclass',
+      '=',
+    )
     const property = fc.property(fc.array(words, { maxLength: 20 }), (parts) => {
       const sql = parts.join('')
       for (const { text, refusals } of readStatements(sql)) {
