@@ -1,4 +1,4 @@
-import type { Command } from 'commander'
+import { type Command, InvalidArgumentError } from 'commander'
 import { createOperations, type MigrationOutcome } from '../operations/create-operations.js'
 import { groupBy } from '../operations/places/migration-target.js'
 import { examples, type Invocation, positiveInteger, repeated, showInvalid } from './command.js'
@@ -11,6 +11,8 @@ interface Flags {
   dryRun?: boolean
   createDatabases?: boolean
   concurrency?: number
+  lockTimeout?: number
+  markApplied?: string[]
 }
 
 export function addMigrate(program: Command, { open, report, wantsJson }: Invocation): void {
@@ -21,13 +23,32 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
     .option('--dry-run', 'show what is pending or would be refused, and change nothing')
     .option('--create-databases', 'create the databases that are missing')
     .option('--concurrency <n>', 'how many databases or schemas at once', positiveInteger)
-    .addHelpText('after', examples('migrate', 'migrate --dry-run', 'migrate --tenant acme --tenant globex'))
-    .action(async ({ tenant: tenants, ...flags }: Flags) => {
+    .option(
+      '--lock-timeout <ms>',
+      "how long to wait for a table's lock before trying again (default: 3000; 0: for ever)",
+      milliseconds,
+    )
+    .option('--mark-applied <tag>', 'record a migration without running it; may be repeated', repeated)
+    .addHelpText(
+      'after',
+      examples(
+        'migrate',
+        'migrate --dry-run',
+        'migrate --tenant acme --tenant globex',
+        'migrate --tenant acme --mark-applied 0007_add_slug',
+      ),
+    )
+    .action(async ({ tenant: tenants, lockTimeout: lockTimeoutMs, ...flags }: Flags) => {
       const { ok, targets, warnings, invalid } = await open(async (wiring) => {
         const bar = wantsJson() ? undefined : createProgressBar(process.stderr)
         bar?.start()
         try {
-          const result = await createOperations(wiring).migrate({ tenants, ...flags, onProgress: bar?.advance })
+          const result = await createOperations(wiring).migrate({
+            tenants,
+            lockTimeoutMs,
+            ...flags,
+            onProgress: bar?.advance,
+          })
           return { ...result, invalid: tenants ? [] : wiring.invalid }
         } finally {
           bar?.end()
@@ -44,6 +65,11 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
     })
 }
 
+function milliseconds(value: string): number {
+  if (!/^\d{1,9}$/.test(value)) throw new InvalidArgumentError('Give a whole number of milliseconds, 0 or more.')
+  return Number(value)
+}
+
 /** Tenants that fared alike share a line, and failures come last, where the eye lands. */
 function summarise(targets: MigrationOutcome[], dryRun: boolean): string[] {
   const having = (wanted: MigrationOutcome['status']) => targets.filter(({ status }) => status === wanted)
@@ -53,10 +79,14 @@ function summarise(targets: MigrationOutcome[], dryRun: boolean): string[] {
       return `${paint(colour, label.padEnd(8))} ${ids}: ${paragraph(said, ' '.repeat(9))}`
     })
   const setUp = 'its database, schema or grants'
-  const applied = targets.filter((target) => target.status === 'migrated' || target.applied.length > 0)
+  const applied = targets.filter(
+    ({ status, applied, marked }) => applied.length > 0 || (status === 'migrated' && !marked),
+  )
+  const marked = targets.filter((target) => target.marked)
   const edited = targets.filter((target) => target.edited.length > 0)
   const changed = dryRun ? 'pending' : 'migrated'
   return [
+    ...section('marked', 'green', marked, (target) => `${target.marked?.join(', ')} (recorded, not run)`),
     ...section('migrated', 'green', applied, (target) => target.applied.join(', ') || setUp),
     ...section('pending', 'yellow', having('pending'), ({ pending }) => pending.join(', ') || setUp),
     ...section('edited', 'yellow', edited, (target) => `${target.edited.join(', ')} (not run again)`),

@@ -40,12 +40,14 @@ export async function hold(database, text) {
   const sql = postgres(`${sharedServer().url}/${database}`, { max: 1 })
   onTestFinished(() => sql.end({ timeout: 0 }))
   await sql.unsafe(text)
+  // Inside a transaction, pg_stat_activity shows what it showed at first.
+  const afresh = (query) => sql.unsafe('select pg_stat_clear_snapshot()').then(() => sql.unsafe(query))
   const blocked = `from pg_stat_activity where datname = '${database}' and wait_event_type = 'Lock'`
   return {
     release: () => sql.end(),
-    killWaiting: () => sql.unsafe(`select pg_terminate_backend(pid) ${blocked}`),
+    killWaiting: () => afresh(`select pg_terminate_backend(pid) ${blocked}`),
     async waiting(sessions = 1) {
-      while ((await sql.unsafe(`select pg_sleep(0.01), (select count(*)::int ${blocked})`))[0].count < sessions);
+      while ((await afresh(`select pg_sleep(0.01), (select count(*)::int ${blocked})`))[0].count < sessions);
     },
   }
 }

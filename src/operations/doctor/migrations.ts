@@ -3,7 +3,10 @@ import { refusalOf } from '../migrations/plan.js'
 import type { Survey } from '../migrations/survey.js'
 import { type Finding, idsOf } from './finding.js'
 
-export function checkMigrations({ target, pending, edited, unknown, unsettled, error }: Survey): Finding[] {
+const RUN_MIGRATE = 'Run: tenantry migrate'
+
+export function checkMigrations(found: Survey): Finding[] {
+  const { target, pending, edited, unknown, unsettled, inherited, inheritedFrom, doubt, error } = found
   const findings: Finding[] = []
   const add = (severity: Finding['severity'], problem: string, fix: string) =>
     findings.push({ severity, check: 'migrations', tenants: idsOf(target.records), problem, fix })
@@ -14,9 +17,12 @@ export function checkMigrations({ target, pending, edited, unknown, unsettled, e
     return findings
   }
   const refusal = refusalOf(target.record, pending)
-  if (refusal) add('error', refusal, 'Change the files as it says, then run: tenantry migrate')
-  else if (pending.length > 0) add('error', `Pending: ${tags(pending)}.`, 'Run: tenantry migrate')
-  else if (unsettled) add('warning', 'A schema, a grant or forced row security is missing.', 'Run: tenantry migrate')
+  if (doubt) add('error', doubt, 'Do as it says, then run: tenantry migrate')
+  else if (refusal) add('error', refusal, 'Change the files as it says, then run: tenantry migrate')
+  else if (pending.length > 0) add('error', `Pending: ${tags(pending)}.`, RUN_MIGRATE)
+  else if (inherited.length > 0) {
+    add('warning', `Only the ledger ${inheritedFrom.join(' and ')} records ${tags(inherited)}.`, RUN_MIGRATE)
+  } else if (unsettled) add('warning', 'A schema, a grant or forced row security is missing.', RUN_MIGRATE)
   if (edited.length > 0) {
     add(
       'warning',

@@ -5,25 +5,31 @@ import { ConfigInvalid } from '../../errors.js'
 import { explain, isMissingDatabase } from '../failures.js'
 import { checkOptions, requireTenant } from '../options.js'
 import { concurrencyWithin, inParallel } from '../parallel.js'
-import { asOwner } from '../places/connection.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
 import { type Located, locate } from '../places/locate.js'
 import { databaseOf, groupBy, ownerUrl } from '../places/migration-target.js'
 import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
 import { createDatabase } from '../provisioning/maintenance-database.js'
 import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from '../types.js'
-import { applyFile, settle } from './apply.js'
+import { type Applying, applyPending, filesTagged, obstacleTo } from './apply-pending.js'
 import { clearMark } from './ledger.js'
-import { type MigrationFile, readMigrationFiles } from './migration-files.js'
+import { type MigrationFile, readMigrationFolder } from './migration-files.js'
 import { refusalOf } from './plan.js'
 import { reviewRows } from './row-review.js'
 import { type Survey, survey } from './survey.js'
+import { strayWarnings, Warnings } from './warnings.js'
 
 const Options = z.strictObject({
   tenants: z.array(z.string()).optional(),
   dryRun: z.boolean().optional(),
   createDatabases: z.boolean().optional(),
   concurrency: z.int().positive().optional(),
+  lockTimeoutMs: z
+    .int()
+    .min(0)
+    .max(2 ** 31 - 1)
+    .optional(),
+  markApplied: z.array(z.string()).optional(),
   onProgress: z.function().optional(),
 })
 
@@ -34,7 +40,8 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   if (migrations === undefined && !options.createDatabases) {
     throw new ConfigInvalid('There is nothing to migrate from. Set "migrations" to the folder that drizzle-kit writes.')
   }
-  const files = await readMigrationFiles(migrations)
+  const { files, strays } = await readMigrationFolder(migrations)
+  const applying = { files, marked: filesTagged(files, options.markApplied), lockTimeoutMs: options.lockTimeoutMs }
   const all = await directory.list()
   const chosen = new Map<string, TenantRecord>()
   for (const id of options.tenants ?? []) {
@@ -59,7 +66,7 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
     if (records.some((record) => created.has(routeOf(ownerUrl(record))))) found.unsettled = true
     found.error ??= records.map(({ id }) => refusals.get(id)).find(Boolean)
   }
-  const warnings: MigrationReport['warnings'] = []
+  const warnings = new Warnings(strayWarnings(strays))
   const work = surveys.map((found) => ({
     found,
     outcome: outcomeOf(found),
@@ -67,10 +74,11 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   let done = 0
   await inParallel(work, concurrency, async ({ found, outcome }) => {
     try {
-      await bringUpToDate(wiring, found, files, options, outcome, all)
+      const warn = warnings.about(outcome.tenants)
+      await bringUpToDate(wiring, found, { ...applying, warn }, options, outcome, all)
       if (outcome.status !== 'pending') {
         const review = await reviewRows(databases, found.target, { dryRun: options.dryRun })
-        warnings.push(...review.warnings)
+        for (const warning of review.warnings) warnings.add(warning)
         if (review.error) throw new Error(review.error)
       }
     } catch (error) {
@@ -88,7 +96,7 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
 
   const outcomes = work.map(({ outcome }) => outcome)
   if (!options.dryRun) databases.recheck()
-  return { ok: outcomes.every(({ status }) => status !== 'failed'), targets: outcomes, warnings }
+  return { ok: outcomes.every(({ status }) => status !== 'failed'), targets: outcomes, warnings: warnings.list() }
 }
 
 /** Gives the routes of the databases that it made. A failure is met again, and reported, when the target is migrated. */
@@ -142,18 +150,19 @@ function outcomeOf({ target: { record, records }, pending, edited }: Survey): Mi
 
 async function bringUpToDate(
   { databases }: Wiring,
-  { target, pending, unsettled, error }: Survey,
-  files: readonly MigrationFile[],
+  found: Survey,
+  applying: Applying,
   { dryRun, createDatabases }: MigrateOptions,
   outcome: MigrationOutcome,
   all: readonly TenantRecord[],
 ): Promise<void> {
+  const { target, pending, unsettled, error } = found
   const { record } = target
   const isMissing = createDatabases && isMissingDatabase(error)
   if (error !== undefined && !isMissing) throw error
   if (pending.length === 0 && !unsettled && !isMissing) return
-  const refusal = refusalOf(record, pending)
-  if (refusal) throw new Error(refusal)
+  const obstacle = obstacleTo(found, applying)
+  if (obstacle) throw new Error(obstacle)
   if (dryRun) {
     outcome.status = 'pending'
     return
@@ -163,13 +172,15 @@ async function bringUpToDate(
     await createDatabase(databases, record, all)
     await checkAdminLeadsHome(databases, record)
   }
-  await asOwner(databases, record, async (sql) => {
+  await applyPending(databases, found, {
+    ...applying,
     // The tenant is listed, so its create has ended, even if it was cut off before it could say so.
-    await settle(sql, target, files, (tx) => clearMark(tx, record))
-    for (const file of pending) {
-      if (await applyFile(sql, target, file, files)) outcome.applied.push(file.tag)
-      outcome.pending.shift()
-    }
+    also: (tx) => clearMark(tx, record),
+    onRecorded({ tag }, by) {
+      if (by === 'applied') outcome.applied.push(tag)
+      if (by === 'marked') outcome.marked = [...(outcome.marked ?? []), tag]
+      outcome.pending = outcome.pending.filter((each) => each !== tag)
+    },
   })
-  if (outcome.applied.length > 0 || pending.length === 0) outcome.status = 'migrated'
+  if (outcome.applied.length > 0 || outcome.marked || pending.length === 0) outcome.status = 'migrated'
 }

@@ -8,12 +8,13 @@ import { checkAdminLeadsHome } from '../places/identity.js'
 import { groupBy, type MigrationTarget, ownerUrl } from '../places/migration-target.js'
 import { listedCheck } from '../provisioning/maintenance-database.js'
 import { missingAccess } from './access.js'
-import { compare, type Entry, LEDGER, ledgerIn, ledgerSchemaOf, markOf, readLedgers, type Standing } from './ledger.js'
+import { compare, LEDGER, ledgerIn, ledgerSchemaOf, markOf, readLedgers, type Standing } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
+import { type History, readHistories } from './other-ledgers.js'
 import { schemasOf } from './plan.js'
 
 /** How a target stands, as read without a lock. */
-export interface Survey extends Standing {
+export interface Survey extends Standing, History {
   target: MigrationTarget
   /** Whether it lacks its schema, a grant or forced row security, or still has the mark of its `create`. */
   unsettled: boolean
@@ -28,9 +29,6 @@ interface SurveyOptions {
   sightings?: ReadonlyMap<string, Sighting>
 }
 
-/** A query holds a lock on each table that it reads, and the server has room for only some thousands. */
-const LEDGERS_PER_QUERY = 500
-
 /** Reads every target, in the order given, with one connection and a few queries for each database. */
 export async function survey(
   databases: Databases,
@@ -38,7 +36,9 @@ export async function survey(
   files: readonly MigrationFile[],
   { concurrency = 1, listsFirst = false, sightings }: SurveyOptions,
 ): Promise<Survey[]> {
-  const surveys = targets.map((target): Survey => ({ target, unsettled: false, ...compare(files, []) }))
+  const surveys = targets.map(
+    (target): Survey => ({ target, unsettled: false, inherited: [], inheritedFrom: [], ...compare(files, []) }),
+  )
   const groups = groupBy(
     surveys,
     ({ target }) => `${routeOf(target.record.connectionString)} ${ownerUrl(target.record)}`,
@@ -69,26 +69,38 @@ async function fillIn(sql: Queries, surveys: readonly Survey[], files: readonly 
   const found = new Map(rows.map((row) => [row.schema, row]))
 
   const readable = surveys.filter((each) => found.get(schemaOf(each))?.readable)
-  const entries: Entry[][] = []
-  for (let start = 0; start < readable.length; start += LEDGERS_PER_QUERY) {
-    const tables = readable
-      .slice(start, start + LEDGERS_PER_QUERY)
-      .map(schemaOf)
-      .map(ledgerIn)
-    entries.push(...(await readLedgers(sql, tables)))
-  }
+  const entries = await readLedgers(sql, readable.map(schemaOf).map(ledgerIn))
   for (const [index, each] of readable.entries()) Object.assign(each, compare(files, entries[index] ?? []))
+
+  await addHistories(sql, surveys, files)
 
   const targets = surveys.map(({ target }) => target)
   const access = await missingAccess(sql, targets, schemasOf(files))
   for (const [index, each] of surveys.entries()) {
     const { id, isolation } = each.target.record
     const row = found.get(schemaOf(each))
-    each.unsettled = (isolation === 'schema' && !row) || row?.mark === markOf(id) || access[index]?.length !== 0
+    each.unsettled ||= (isolation === 'schema' && !row) || row?.mark === markOf(id) || access[index]?.length !== 0
     if (row?.readable === false) {
       each.error = new Error(
         `The role may not read the ledger in schema ${quote(row.schema)}. Set "adminConnectionString" to the role that owns it.`,
       )
     }
+  }
+}
+
+/** A file that the ledger lacks may have been applied under another ledger. A run with nothing to do never asks. */
+async function addHistories(sql: Queries, surveys: readonly Survey[], files: readonly MigrationFile[]): Promise<void> {
+  const behind = surveys.filter(({ pending }) => pending.length > 0)
+  if (behind.length === 0) return
+  const candidates = behind.map(({ target, pending, unknown }) => ({
+    target,
+    pending,
+    isBlank: pending.length === files.length && unknown === 0,
+  }))
+  const histories = await readHistories(sql, candidates, files)
+  for (const [index, each] of behind.entries()) {
+    Object.assign(each, histories[index])
+    each.pending = each.pending.filter((file) => !each.inherited.includes(file))
+    each.unsettled = each.inherited.length > 0
   }
 }

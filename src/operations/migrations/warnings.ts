@@ -32,3 +32,12 @@ export function strayWarnings(strays: readonly string[]): MigrationWarning[] {
     fix: 'If a merge lost its journal entry, restore the entry. If it was written by hand, run "drizzle-kit generate --custom" and put its SQL in the new file. Otherwise delete it.',
   }))
 }
+
+/** For a new tenant, which starts with whatever the folder gives it. */
+export function folderWarnings(folder: string | undefined, strays: readonly string[]): MigrationWarning[] {
+  if (folder !== undefined) return strayWarnings(strays)
+  const problem = 'No migration was applied to the new tenant, because the configuration has no "migrations" key.'
+  const fix =
+    'If the tenant needs tables, set "migrations" to the folder that drizzle-kit writes, and run: tenantry migrate'
+  return [{ check: 'migrations', tenants: [], problem, fix }]
+}

@@ -76,7 +76,7 @@ describe('a ledger with another name or place', () => {
   it.each([
     ['database', { migrationsSchema: 'public' }, {}],
     ['database', { migrationsSchema: 'meta', migrationsTable: 'history' }, {}],
-    ['row', { migrationsTable: 'history' }, { sharedTables: ['products', 'more'] }],
+    ['row', { migrationsSchema: 'public' }, { sharedTables: ['products', 'more'] }],
     ['schema', { migrationsSchema: 'public', migrationsTable: 'history' }, { schemaName: 'public' }],
   ])('is used under %s for %o, so that no file runs twice', async (isolation, options, keys) => {
     const { d, tenant } = await existing(options)
@@ -126,7 +126,7 @@ describe('markApplied', () => {
     const tenancy = await d.open([])
     const create = (options) => tenancy.tenants.create(tenant('database'), options)
     await expect(create({ adopt: true })).rejects.toThrow(/0001_double_prices.sql changes rows.*--mark-applied/)
-    await expect(create({ markApplied: TAGS })).rejects.toThrow(/adopt/)
+    await expect(create({ markApplied: TAGS })).rejects.toThrow(/already holds tables/)
     await create({ adopt: true, markApplied: TAGS })
     expect(await prices(tenancy)).toEqual([10])
   })

@@ -108,11 +108,11 @@ describe('migrate', () => {
     expect(column(await d.sql('a', "select to_regclass('half')"))).toEqual([null])
   })
 
-  it('refuses CREATE INDEX CONCURRENTLY by name before any file is applied', async () => {
+  it('refuses a ROLLBACK by name before any file is applied', async () => {
     const d = await createDeployment()
-    d.addMigration('0002_index', 'CREATE INDEX CONCURRENTLY "by_text" ON "notes" USING btree ("text");')
+    d.addMigration('0002_undo', 'BEGIN; DELETE FROM notes;\nROLLBACK;')
     const report = await (await d.open([d.tenant('a')])).migrate(CREATE)
-    expect(errors(report)[0]).toContain('0002_index.sql:1: CREATE INDEX CONCURRENTLY')
+    expect(errors(report)[0]).toContain('0002_undo.sql:2: ROLLBACK')
     expect(await hasDatabase(d.name('a'))).toBe(false)
   })
 
