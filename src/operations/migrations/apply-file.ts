@@ -120,10 +120,10 @@ class FileApplication {
     for (const statement of step.statements) if (!shared.hasRun(statement)) await runner.send(statement)
     // A table with deferred checks waiting can't be altered.
     await tx`set constraints all immediate`
-    await runner.end()
-
-    await forceAgain?.()
-    await mendAccess(tx, this.run, before)
-    await closeUnsafe()
+    await runner.end(async () => {
+      await forceAgain?.()
+      await mendAccess(tx, this.run, before)
+      await closeUnsafe()
+    })
   }
 }

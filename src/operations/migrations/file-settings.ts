@@ -49,12 +49,14 @@ export class FileSettings {
     await this.sql.unsafe(setAll({ search_path: row?.path ?? '' }, true))
   }
 
-  /** The file's lock timeout stays until the transaction ends, since our own statements after it take locks too. */
-  async undo(): Promise<void> {
-    const [row] = await this.sql<{ timeout: string }[]>`select current_setting('lock_timeout') as timeout`
-    const timeout = setAll({ lock_timeout: row?.timeout ?? '0' }, true)
-    await this.sql.unsafe(
-      `reset session authorization; reset role; reset all; ${setAll(this.found, false)}; ${timeout}`,
-    )
+  /** `closing` runs in between with the connection's role and settings, but with the file's lock timeout. */
+  async undo(closing?: () => Promise<void>): Promise<void> {
+    const reset = `reset session authorization; reset role; reset all; ${setAll(this.found, false)}`
+    if (closing) {
+      const [row] = await this.sql<{ timeout: string }[]>`select current_setting('lock_timeout') as timeout`
+      await this.sql.unsafe(`${reset}; ${setAll({ lock_timeout: row?.timeout ?? '0' }, true)}`)
+      await closing()
+    }
+    await this.sql.unsafe(reset)
   }
 }

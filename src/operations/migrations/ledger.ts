@@ -13,7 +13,7 @@ export const DRIZZLE_SCHEMA = 'drizzle'
 export const DATABASE_LEDGER = `${DRIZZLE_SCHEMA}.${LEDGER}`
 /** The files whose shared statements have run in a database of `schema` tenants. */
 export const SHARED_LEDGER = `${DRIZZLE_SCHEMA}.__tenantry_shared_migrations`
-const LOCK_CLASS = 0x74656e74
+export const LOCK_CLASS = 0x74656e74
 
 /** A file's hash, the journal's `when` as text, and the name that drizzle 1.0 adds. */
 export type Entry = readonly [hash: string, when: string | null, name?: string | null]

@@ -56,9 +56,9 @@ export class StatementRunner {
     }
   }
 
-  /** Takes back whatever the statements have left on the connection. */
-  async end(): Promise<void> {
-    await this.settings.undo()
+  /** Takes back whatever the statements have left on the connection, and runs our own `closing` statements. */
+  async end(closing?: () => Promise<void>): Promise<void> {
+    await this.settings.undo(closing)
     if (!this.settings.isPooled) return
     const { statements } = this.step
     if (statements.some(makesTemporary)) await this.tx`discard temp`
