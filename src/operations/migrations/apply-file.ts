@@ -21,8 +21,10 @@ import { lastToAddALabel, nextStep, type Step } from './steps.js'
 const UNSAFE_NEW_ENUM_VALUE = '55P04'
 const LOOK_AGAIN_MS = 200
 
-/** How one transaction has left the file. */
-type Turn = 'applied' | 'applied elsewhere' | 'unfinished' | (() => Promise<void>)
+/** How far a step has brought the file. */
+type Outcome = 'applied' | 'applied elsewhere' | 'unfinished'
+/** What has to happen outside a transaction before the same step is looked at again. */
+type Interlude = () => Promise<void>
 
 /**
  * Applies a file to a settled target, a step at a time. Each step takes the target's lock, reads how far the file has
@@ -32,8 +34,8 @@ type Turn = 'applied' | 'applied elsewhere' | 'unfinished' | (() => Promise<void
 export async function applyFile(run: MigrationRun, file: MigrationFile): Promise<boolean> {
   const application = new FileApplication(run, file)
   for (;;) {
-    const turn = await retryingLocks(() => application.takeTurn())
-    if (turn !== 'unfinished') return turn === 'applied'
+    const outcome = await retryingLocks(() => application.finishStep())
+    if (outcome !== 'unfinished') return outcome === 'applied'
   }
 }
 
@@ -50,21 +52,18 @@ class FileApplication {
     private readonly file: MigrationFile,
   ) {}
 
-  async takeTurn(): Promise<Turn & string> {
-    let turn: Turn
-    try {
+  async finishStep(): Promise<Outcome> {
+    for (;;) {
       this.#step = undefined
-      turn = await inTransaction(this.run.sql, (tx) => this.#advance(tx))
-    } catch (error) {
-      if (this.#findsAnotherWay(error)) return 'unfinished'
-      // Our own statements, deferred checks and the commit fail on the file's behalf.
-      throw error instanceof StatementError || !this.#step
-        ? error
-        : new Error(`${this.file.path}: ${explain(error)}`, { cause: error })
+      const next = await inTransaction(this.run.sql, (tx) => this.#advance(tx)).catch((error: unknown) => {
+        if (this.#findsAnotherWay(error)) return undefined
+        if (error instanceof StatementError || this.#step === undefined) throw error
+        // Our own statements, deferred checks and the commit fail on the file's behalf.
+        throw new Error(`${this.file.path}: ${explain(error)}`, { cause: error })
+      })
+      if (typeof next === 'string') return next
+      await next?.()
     }
-    if (typeof turn === 'string') return turn
-    await turn()
-    return 'unfinished'
   }
 
   #findsAnotherWay(error: unknown): boolean {
@@ -72,8 +71,9 @@ class FileApplication {
     if (step === undefined) return false
     if (error instanceof StatementError && hasCode(error, UNSAFE_NEW_ENUM_VALUE)) {
       const cut = lastToAddALabel(step, error.statement)
-      if (cut) this.#cuts.add(cut)
-      return cut !== undefined
+      if (cut === undefined || this.#cuts.has(cut)) return false
+      this.#cuts.add(cut)
+      return true
     }
     // A trigger or a function may reach tables that the step does not name.
     const mayBeFiltered = this.run.target.record.isolation === 'row' && hasCode(error, INSUFFICIENT_PRIVILEGE)
@@ -82,7 +82,7 @@ class FileApplication {
     return true
   }
 
-  async #advance(tx: TransactionSql): Promise<Turn> {
+  async #advance(tx: TransactionSql): Promise<Outcome | Interlude> {
     const { run, file } = this
     const schema = ledgerSchemaOf(run.target.record)
     await lock(tx, schema)

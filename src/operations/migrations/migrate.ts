@@ -1,5 +1,6 @@
 import { z } from 'zod'
 import { routeOf } from '../../config/claims/claims.js'
+import { samePlace } from '../../config/claims/needs.js'
 import type { TenantRecord } from '../../config/types.js'
 import { ConfigInvalid } from '../../errors.js'
 import { explain, isMissingDatabase } from '../failures.js'
@@ -94,9 +95,28 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
     }
   })
 
+  if (!options.dryRun) await failMoved(wiring, work)
   const outcomes = work.map(({ outcome }) => outcome)
   if (!options.dryRun) databases.recheck()
   return { ok: outcomes.every(({ status }) => status !== 'failed'), targets: outcomes, warnings: warnings.list() }
+}
+
+/** A tenant that was moved while this run waited for its target's lock has a new place, which the run did not see. */
+async function failMoved({ directory }: Wiring, work: readonly { found: Survey; outcome: MigrationOutcome }[]) {
+  const changed = work.filter(({ found, outcome }) => found.pending.length > 0 && outcome.status !== 'failed')
+  if (changed.length === 0) return
+  // A store that can't be read now takes nothing from what was applied.
+  const records = await directory
+    .reload()
+    .then(() => directory.list())
+    .catch(() => [])
+  const now = new Map(records.map((record) => [record.id, record]))
+  for (const { found, outcome } of changed) {
+    const moved = found.target.records.find((record) => !samePlace(now.get(record.id) ?? record, record))
+    if (moved === undefined) continue
+    outcome.status = 'failed'
+    outcome.error = `Tenant "${moved.id}" was moved during the run. Run migrate again.`
+  }
 }
 
 /** Gives the routes of the databases that it made. A failure is met again, and reported, when the target is migrated. */

@@ -17,8 +17,8 @@ const Unfinished = z.object({
   /** How many of its statements are finished, and the hash of their text. */
   done: z.int(),
   hash: z.string(),
-  /** The run that is about to send the next statement outside a transaction, and the server's time when it said so. */
-  claim: z.object({ by: z.string(), at: z.number() }).optional(),
+  /** The run that sends the next statement outside a transaction, when it said so, and the index it builds. */
+  claim: z.object({ by: z.string(), at: z.number(), index: z.string().optional() }).optional(),
 })
 type Unfinished = z.infer<typeof Unfinished>
 export type Claim = NonNullable<Unfinished['claim']>

@@ -1,18 +1,19 @@
 import type { TransactionSql } from 'postgres'
 import { lex } from '../../sql/lexer.js'
 import { quoteName } from '../../sql/quoting.js'
-import { DEFINITION, spellOutIndex } from './index-definition.js'
-import { findStandalone, type RelationName, type Standalone } from './sql/standalone.js'
+import { DEFINITION, spellOutIndex, type WantedIndex } from './index-definition.js'
+import type { Claim } from './progress.js'
+import { findStandalone, type RelationName } from './sql/standalone.js'
 import { TokenList } from './sql/token-list.js'
 
 /** What a statement that runs outside a transaction still has to do, judging by the catalog. */
 export interface StandalonePlan {
-  /** The oids of the tables that it locks. */
-  tables: string[]
   /** What to send next, with every name qualified. There is nothing if the statement's work is done. */
   text?: string
-  /** Whether its work is done once `text` has run. If not, it is planned again. */
+  /** Whether its work is done once `text` has run. Otherwise the catalog is asked again. */
   completes?: boolean
+  /** The name of the index that `text` builds. */
+  index?: string
   /** What to send if `text` fails. */
   cleanUp?: string
 }
@@ -25,43 +26,51 @@ interface Relation {
   qualified: string
 }
 
-interface Circumstances {
-  /** The schema of a name that has none. Without it, the search path decides. */
-  ownSchema: string | undefined
-  /** Whether an earlier run may have sent the statement. */
-  wasClaimed: boolean
+/** A statement that runs outside a transaction, with the relations that it names looked up. */
+export interface ResolvedStandalone {
+  /** The oids of the tables that it locks. */
+  tables: string[]
+  /** Reads the catalog, so call it once no other run is at work on the tables. */
+  plan(): Promise<StandalonePlan>
 }
 
-/** `text` is the statement as it reads for the target, and the transaction has the file's settings. */
-export async function planStandalone(tx: TransactionSql, text: string, given: Circumstances): Promise<StandalonePlan> {
+/**
+ * `text` is the statement as it reads for the target, and the transaction has the file's settings. A name with no
+ * schema is in `ownSchema`, or else on the search path. With a `claim`, an earlier run may have sent the statement.
+ */
+export async function resolveStandalone(
+  tx: TransactionSql,
+  text: string,
+  ownSchema: string | undefined,
+  claim: Claim | undefined,
+): Promise<ResolvedStandalone> {
   const standalone = findStandalone(new TokenList(lex(text)))
   if (standalone === undefined) throw new Error('The statement can run in a transaction.')
-  const { action, relations: names, optional } = standalone
+  const { action, relations: names, optional, index } = standalone
   const relations: Relation[] = []
   for (const name of names) {
-    const relation = await resolve(tx, name, given.ownSchema)
+    const relation = await resolve(tx, name, ownSchema)
     if (relation) relations.push(relation)
-    else if (action === 'drop index' && (optional || given.wasClaimed)) return { tables: [] }
+    else if (action === 'drop index' && (optional || claim)) return { tables: [], plan: async () => ({}) }
     else throw new Error(`relation ${quoteName(name.name)} does not exist`)
   }
-  const withNames = (written: readonly string[]) =>
-    names.reduceRight(
-      (result, { start, end }, index) => result.slice(0, start) + written[index] + result.slice(end),
+
+  async function plan(): Promise<StandalonePlan> {
+    const [first] = relations
+    if (index && first) return planIndex(tx, first, { ...index, tail: text.slice(names[0]?.end) }, optional, claim)
+    const qualified = names.reduceRight(
+      (result, { start, end }, at) => result.slice(0, start) + relations[at]?.qualified + result.slice(end),
       text,
     )
-
-  const [first] = relations
-  if (action === 'create index' && first) {
-    return planIndex(tx, standalone, first, (copy) => withNames([copy]).replace(/\bconcurrently\b/i, ''))
+    if (action === 'drop index') return { text: `drop index concurrently if exists ${first?.qualified}` }
+    if (first || ownSchema === undefined) return { text: qualified, completes: true }
+    // A VACUUM that names no table is for all of the tenant's.
+    const own = await tx<{ name: string }[]>`
+      select format('%I.%I', n.nspname, c.relname) as name from pg_class c join pg_namespace n on n.oid = c.relnamespace
+      where n.nspname = ${ownSchema} and c.relkind in ('r', 'm')`
+    return { text: `${text} ${own.map(({ name }) => name).join(', ')}`, completes: true }
   }
-  const tables = relations.map(({ table }) => table)
-  const qualified = withNames(relations.map((relation) => relation.qualified))
-  if (first || given.ownSchema === undefined) return { tables, text: qualified, completes: true }
-  // A VACUUM that names no table is for all of the tenant's.
-  const own = await tx<{ name: string }[]>`
-    select format('%I.%I', n.nspname, c.relname) as name from pg_class c join pg_namespace n on n.oid = c.relnamespace
-    where n.nspname = ${given.ownSchema} and c.relkind in ('r', 'm')`
-  return { tables, text: `${text} ${own.map(({ name }) => name).join(', ')}`, completes: true }
+  return { tables: relations.map(({ table }) => table), plan }
 }
 
 async function resolve(tx: TransactionSql, { schema, name }: RelationName, ownSchema: string | undefined) {
@@ -76,33 +85,31 @@ async function resolve(tx: TransactionSql, { schema, name }: RelationName, ownSc
 
 async function planIndex(
   tx: TransactionSql,
-  { index, optional }: Standalone,
   table: Relation,
-  onCopy: (copy: string) => string,
+  wanted: WantedIndex,
+  optional: boolean,
+  claim: Claim | undefined,
 ): Promise<StandalonePlan> {
-  const { name: given, definition, predicate } = await spellOutIndex(tx, table, onCopy)
-  const tables = [table.table]
+  const { name: given, definition, tail } = await spellOutIndex(tx, table, wanted)
+  // Postgres numbers the name of an index that has none, until it is free.
   for (let number = 0; ; number++) {
     const name = number === 0 ? given : `${given.slice(0, 63 - String(number).length)}${number}`
     const qualified = `${quoteName(table.schema)}.${quoteName(name)}`
     const drop = `drop index concurrently if exists ${qualified}`
-    const [found] = await tx.unsafe<{ invalid: boolean | null; same: boolean | null }[]>(
-      `select i.indrelid = $2::text::oid and not i.indisvalid as invalid,
-        i.indrelid = $2::text::oid and i.indisunique::text = $3::text and ${DEFINITION} = $4::text as same
-      from pg_class c left join pg_index i on i.indexrelid = c.oid where c.oid = to_regclass($1::text)`,
-      [qualified, table.table, String(index?.unique), definition],
+    const [found] = await tx.unsafe<{ valid: boolean | null; same: boolean | null }[]>(
+      `select i.indisvalid as valid, i.indisunique::text = $3::text and ${DEFINITION} = $4::text as same
+      from pg_class c left join pg_index i on i.indexrelid = c.oid and i.indrelid = $2::text::oid
+      where c.oid = to_regclass($1::text)`,
+      [qualified, table.table, String(wanted.unique), definition],
     )
     if (found === undefined) {
-      const where = predicate === null ? '' : ` WHERE ${predicate}`
-      const space = index?.tablespace === undefined ? '' : ` tablespace ${quoteName(index.tablespace)}`
-      const body = definition.slice(0, definition.length - where.length) + space + where
-      const head = `create ${index?.unique ? 'unique ' : ''}index concurrently ${quoteName(name)}`
-      return { tables, text: `${head} on ${table.qualified} ${body}`, completes: true, cleanUp: drop }
+      const head = `create ${wanted.unique ? 'unique ' : ''}index concurrently ${quoteName(name)}`
+      return { text: `${head} on ${table.qualified} ${tail}`, index: name, cleanUp: drop }
     }
     // IF NOT EXISTS would take what a failed build has left for the index.
-    if (found.invalid) return { tables, text: drop }
-    if (found.same || optional) return { tables }
-    if (index?.name !== undefined) {
+    if (found.valid === false) return { text: drop }
+    if (found.same || optional || (found.valid && claim?.index === name)) return {}
+    if (wanted.name !== undefined) {
       throw Object.assign(new Error(`relation ${quoteName(name)} already exists`), { code: '42P07' })
     }
   }

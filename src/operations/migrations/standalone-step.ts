@@ -4,11 +4,11 @@ import { hasCode } from '../failures.js'
 import { FileSettings } from './file-settings.js'
 import { LOCK_NOT_AVAILABLE } from './lock-waits.js'
 import type { MigrationFile } from './migration-files.js'
-import type { Progress } from './progress.js'
+import type { Claim, Progress } from './progress.js'
 import { type MigrationRun, StatementError } from './run.js'
 import { isShared } from './shared-progress.js'
 import type { Statement } from './sql/statements.js'
-import { planStandalone, type StandalonePlan } from './standalone-plan.js'
+import { resolveStandalone, type StandalonePlan } from './standalone-plan.js'
 import { StatementRunner } from './statement-runner.js'
 import { type Step, settingsBefore } from './steps.js'
 
@@ -26,9 +26,13 @@ import { type Step, settingsBefore } from './steps.js'
 /** How long a claim holds before its statement shows in pg_locks. */
 const CLAIM_SECONDS = 3
 const ALREADY_EXISTS = '42P07'
+/** A duplicate, a value that the index's expression refuses, or one that is too long for it. */
+const BAD_DATA = ['23505', '22P02', '22012', '54000']
 
 /** What to do once the transaction that looked has committed. */
 export type Move = { to: 'wait' } | { to: 'record' } | { to: 'send'; send(): Promise<void> }
+
+type Decision = { to: 'wait' } | { to: 'record' } | { to: 'claim'; plan: StandalonePlan; claim: Claim }
 
 /** One run's dealings with one statement that runs outside a transaction. */
 export class StandaloneStep {
@@ -45,28 +49,28 @@ export class StandaloneStep {
   /** `progress` is that of the ledger which all the runs that could send the statement have in common. */
   async look(tx: TransactionSql, progress: Progress): Promise<Move> {
     if (this.#isComplete) return { to: 'record' }
-    const { run, file, step, statement } = this
-    const { claim } = progress
-    const runner = await StatementRunner.open(tx, run, file, step)
+    const runner = await StatementRunner.open(tx, this.run, this.file, this.step)
     await runner.start()
-    const ownSchema = isShared(statement) ? undefined : run.target.record.schemaName
-    const plan = await this.#atLine(async () =>
-      planStandalone(tx, await runner.textOf(statement), { ownSchema, wasClaimed: claim !== undefined }),
-    )
+    const move = await this.#atLine(() => this.#decide(tx, runner, progress.claim))
     await runner.end()
+    if (move.to !== 'claim') return move
+    await progress.save(this.step.from, move.claim)
+    return { to: 'send', send: () => this.#atLine(() => this.#send(move.plan, runner.settings.isPooled)) }
+  }
 
-    const { now, busy } = await readLocks(tx, plan.tables)
-    const isAnothers = claim !== undefined && claim.by !== this.#id
-    if (isAnothers && busy) return { to: 'wait' }
+  async #decide(tx: TransactionSql, runner: StatementRunner, claim: Claim | undefined): Promise<Decision> {
+    const { run, statement } = this
+    const ownSchema = isShared(statement) ? undefined : run.target.record.schemaName
+    const resolved = await resolveStandalone(tx, await runner.textOf(statement), ownSchema, claim)
+    const { now, modes } = await readLocks(tx, resolved.tables)
+    const isAtWork = modes.includes('ShareUpdateExclusiveLock') || now - (claim?.at ?? 0) < CLAIM_SECONDS
+    if (claim && claim.by !== this.#id && isAtWork) return { to: 'wait' }
+
+    const plan = await resolved.plan()
     if (plan.text === undefined) return { to: 'record' }
-    if (isAnothers && now - claim.at < CLAIM_SECONDS) return { to: 'wait' }
-    if (busy && run.lockTimeoutMs === 0) return { to: 'wait' }
-    if (busy) {
-      const cause = Object.assign(new Error('could not obtain a lock on the table'), { code: LOCK_NOT_AVAILABLE })
-      throw new StatementError(file, statement, cause)
-    }
-    await progress.save(step.from, { by: this.#id, at: now })
-    return { to: 'send', send: () => this.#atLine(() => this.#send(plan, runner.settings.isPooled)) }
+    if (modes.length === 0) return { to: 'claim', plan, claim: { by: this.#id, at: now, index: plan.index } }
+    if (run.lockTimeoutMs === 0) return { to: 'wait' }
+    throw Object.assign(new Error('could not obtain a lock on the table'), { code: LOCK_NOT_AVAILABLE })
   }
 
   async #send({ text = '', completes = false, cleanUp }: StandalonePlan, isPooled: boolean): Promise<void> {
@@ -102,18 +106,15 @@ export class StandaloneStep {
   }
 }
 
-/** A duplicate, a value that the index's expression refuses, or one that is too long for it. */
-const BAD_DATA = ['23505', '22P02', '22012', '54000']
-
-/** The server's time in seconds, and whether a session holds or awaits a lock that the statement would wait for. */
-async function readLocks(tx: TransactionSql, tables: readonly string[]): Promise<{ now: number; busy: boolean }> {
+/** The server's time in seconds, and the locks that other sessions hold or await and that the statement would wait for. */
+async function readLocks(tx: TransactionSql, tables: readonly string[]): Promise<{ now: number; modes: string[] }> {
   // Autovacuum has no user, and gives way by itself.
-  const [row] = await tx<{ now: string; busy: boolean }[]>`
-    select extract(epoch from clock_timestamp())::text as now, exists (
-      select from pg_locks l left join pg_stat_activity a on a.pid = l.pid
-      where l.database = (select oid from pg_database where datname = current_database())
-        and l.relation = any(${`{${tables.join()}}`}::text::oid[]) and l.pid is distinct from pg_backend_pid()
-        and l.mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock')
-        and (a.pid is null or a.usesysid is not null)) as busy`
-  return { now: Number(row?.now), busy: row?.busy === true }
+  const [row] = await tx<{ now: string; modes: string | null }[]>`
+    select extract(epoch from clock_timestamp())::text as now, string_agg(distinct l.mode, ',') as modes
+    from pg_locks l left join pg_stat_activity a on a.pid = l.pid
+    where l.database = (select oid from pg_database where datname = current_database())
+      and l.relation = any(${`{${tables.join()}}`}::text::oid[]) and l.pid is distinct from pg_backend_pid()
+      and l.mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock')
+      and (a.pid is null or a.usesysid is not null)`
+  return { now: Number(row?.now), modes: row?.modes?.split(',') ?? [] }
 }

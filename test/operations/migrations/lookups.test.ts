@@ -73,6 +73,7 @@ const SPELLINGS = [
   `relnamespace::regnamespace::text = 'public'`,
   `relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = 'public')`,
   `current_schema() = 'public'`,
+  `EXISTS (SELECT FROM pg_indexes WHERE indexdef LIKE '% ON public.posts USING %')`,
   `c.oid = 'public.posts'::pg_catalog.regclass`,
   `c.oid = CAST('"public"."posts"' AS regclass)`,
   `c.oid = to_regclass(format('%I.%I', 'public', 'posts'))`,
@@ -129,11 +130,13 @@ CREATE VIEW own_tables AS SELECT tablename FROM pg_tables WHERE schemaname = 'pu
 ${unless(`SELECT FROM pg_class WHERE relname = 'all_types'`, 'CREATE VIEW all_types AS SELECT typname FROM pg_type')}`
 
 const CALLS = `
+CREATE TABLE a_log (audience text CHECK (audience = 'public'));
 CALL add_key('f1', 'ALTER TABLE public.posts ADD CONSTRAINT f1 CHECK (id < 100)');
 DO $$ BEGIN IF has_column('title') AND has_column('title', 'public') THEN ${addColumn('f2')}; END IF; END $$;
 INSERT INTO posts (title, schema_name) VALUES ('public.kept', 'public');
 DO $$ BEGIN IF EXISTS (SELECT FROM pg_class WHERE relname = 'posts') THEN
   UPDATE posts SET audience = 'public' WHERE schema_name = 'public'; END IF; END $$;
+INSERT INTO a_log SELECT 'public' WHERE EXISTS (SELECT FROM pg_tables WHERE schemaname = 'public');
 SET search_path TO public;
 CREATE TABLE after_set ();
 RESET search_path;

@@ -39,7 +39,7 @@ describe('a file with BEGIN, COMMIT or a concurrent index', () => {
       NOTES,
       // drizzle gets away with this on an empty database alone.
       `ALTER TYPE mood ADD VALUE 'sad';${BREAK}ALTER TABLE notes ALTER mood SET DEFAULT 'sad';`,
-      'BEGIN; CREATE TABLE a (n int); COMMIT;',
+      'BEGIN; CREATE TABLE a (n int, kind varchar(9)); COMMIT;',
       `ALTER TYPE mood ADD VALUE 'glad';${BREAK}COMMIT;${BREAK}INSERT INTO notes (mood) VALUES ('glad');`,
       [
         'COMMIT;',
@@ -47,6 +47,8 @@ describe('a file with BEGIN, COMMIT or a concurrent index', () => {
         'CREATE UNIQUE INDEX CONCURRENTLY IF NOT EXISTS "one""s" ON public.a USING btree (n DESC) WITH (fillfactor = 50);',
         'CREATE INDEX CONCURRENTLY ON a (n);',
         'CREATE INDEX CONCURRENTLY ON a (n) WHERE n > 0;',
+        // Postgres prints this condition in a form that it reads back differently.
+        "CREATE INDEX CONCURRENTLY by_kind ON a (n) WHERE kind IN ('x', 'y');",
         'CREATE INDEX CONCURRENTLY gone ON a (n);',
         'DROP INDEX CONCURRENTLY gone;',
         'DROP INDEX CONCURRENTLY IF EXISTS "public"."never";',
@@ -56,7 +58,7 @@ describe('a file with BEGIN, COMMIT or a concurrent index', () => {
       'START TRANSACTION; CREATE TEMP TABLE kept AS SELECT 1 AS n; END; BEGIN; CREATE TABLE b AS TABLE kept; COMMIT;',
     )
     const { expected } = await compareWithDrizzle(d)
-    expect(expected.filter((line) => line.includes('INDEX'))).toHaveLength(4)
+    expect(expected.filter((line) => line.includes('INDEX'))).toHaveLength(5)
   }, 90_000)
 
   it('is one transaction inside a pair round it', async () => {

@@ -16,7 +16,7 @@ const TAKES_A_NAME =
   /^(?:nextval|currval|setval|to_reg(?!namespace|role)\w+|pg_get_(?:serial_sequence|viewdef)|pg_(?:total_relation|relation|table|indexes)_size|pg_partition_(?:tree|root|ancestors)|row_security_active|create_hypertable)$/
 const TAKES_A_CONFIGURATION = /^(?:to_tsvector|(?:plain|phrase|websearch_)?to_tsquery|ts_headline)$/
 const ASKS_A_PRIVILEGE = /^has_(?:table|sequence|function|type|any_column)_privilege$/
-const QUOTES_DATA = words('quote_literal quote_nullable quote_ident')
+const QUOTES_DATA = words('quote_literal quote_nullable quote_ident obj_description')
 const ENDS_THE_COMMAND = words('using into loop')
 const SEPARATES = words(', when then else end as select array')
 
@@ -78,13 +78,6 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
     for (const each of assignments) if (each.name === name) read(each.value, isName)
   }
 
-  for (const clause of list.clauses()) {
-    const outer = list.outer(clause)
-    const start = outer.find((at) => isExecute(list, at))
-    if (start === undefined) continue
-    const to = outer.find((at) => at > start && ENDS_THE_COMMAND.has(list.word(at))) ?? clause.to
-    read({ from: start + 1, to }, false)
-  }
   for (const { type, value } of assignments) if (NAME_TYPE.test(type ?? '')) read(value, true)
   for (let at = 0; at < list.length; at++) {
     const call = list.callAt(at)
@@ -93,6 +86,13 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
     for (const span of call && routine ? routine.argumentsFor(list, call, 'name') : []) read(span, true)
     const name = call ? nameArgument(call) : castOperand(list, at)
     if (name) read(name, true)
+  }
+  for (const clause of list.clauses()) {
+    const outer = list.outer(clause)
+    const start = outer.find((at) => isExecute(list, at))
+    if (start === undefined) continue
+    const to = outer.find((at) => at > start && ENDS_THE_COMMAND.has(list.word(at))) ?? clause.to
+    read({ from: start + 1, to }, false)
   }
   return { strings: [...strings.values()], variables }
 }

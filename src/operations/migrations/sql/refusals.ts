@@ -38,6 +38,11 @@ const REFUSED: readonly Rule[] = [
     ALL,
     'would leave the ledger unsure of what the file has done. Take it out, with the statements that it should undo.',
   ],
+  [
+    /^(begin|start transaction|set transaction) .*(?:serializable|repeatable read) /,
+    ALL,
+    'asks for an isolation level, and each step runs at READ COMMITTED. Take the level out, and LOCK the tables that must not change meanwhile.',
+  ],
   [/^(copy) .* (?:from stdin|to stdout) /, ALL, 'through the client works only in psql. Write INSERT statements.'],
   [/^(\\ \w+) /, ALL, 'is a command of psql, and not SQL. Take it out.'],
   [

@@ -5,14 +5,15 @@ import type { Routines } from './routines.js'
 import { type Span, type TokenList, words } from './token-list.js'
 import type { Assignment } from './variables.js'
 
-/** How a value is used: as a schema's bare name, as that name in SQL's own spelling, or as something else. */
-type Role = 'name' | 'identifier' | 'data'
+/** How a value is used: as a schema's bare name, as that name in SQL's spelling, as a printed definition, or as data. */
+type Role = 'name' | 'identifier' | 'definition' | 'data'
 
 const ENDS_AN_OPERAND =
   words(`, ; and or where on when then else end if elsif elseif while case select perform from join
   having loop set into using return returning group order limit union except intersect as begin declare values`)
 const COMPARES = words('= < > ~ in like ilike similar distinct')
 const ALWAYS_A_SCHEMA = words('current_schema current_schemas tg_table_schema')
+const PRINTS_A_DEFINITION = words('indexdef pg_get_indexdef pg_get_triggerdef')
 const READS_A_TABLE = words('from update')
 const COLUMN = `(?:${[...SCHEMA_COLUMNS].join('|')})"?\\s*(?:=|<>|!=)\\s*`
 const BEFORE_A_SCHEMA = new RegExp(
@@ -24,6 +25,9 @@ const UNCLEAR = `It is not clear whether 'public' here means the schema, which i
 
 /** Tells the string 'public' that means the schema from the same string as data, such as an enum's label. */
 export class SchemaStrings {
+  /** For each bracket, the operand that each token in it belongs to. A seed may say 'public' in thousands of rows. */
+  readonly #operands = new Map<number, Map<number, Span>>()
+
   constructor(
     private readonly list: TokenList,
     private readonly assignments: readonly Assignment[],
@@ -36,6 +40,7 @@ export class SchemaStrings {
     const edits = found.edits.length
     // An application's table may have a column called schema_name too.
     const ownColumns = !looksUp && list.some(clause, (at) => READS_A_TABLE.has(list.word(at)))
+    const isOpen = looksUp && list.some(clause, (at) => this.#isOpenSchemaColumn(at))
     for (let at = clause.from; at < clause.to; at++) {
       const text = list.text(at)
       if (text === undefined || !/\bpublic\b/i.test(text)) continue
@@ -43,9 +48,10 @@ export class SchemaStrings {
       const role = this.#variableRole(at) ?? this.#roleOf(at, ownColumns)
       const write = (value: (schema: string) => string) =>
         found.edits.push({ ...list.range({ from: at, to: at + 1 }), write: ({ schema }) => plainText(value(schema)) })
-      if (role === 'data' || (role === undefined && !(isBare && looksUp))) continue
+      if (role === 'data' || (role === undefined && !(isBare && isOpen))) continue
       const spell = role === 'identifier' ? printedName : (schema: string) => schema
       if (role === undefined || role === 'unclear') found.problems.push(UNCLEAR)
+      else if (role === 'definition') write((schema) => text.replace(/\bpublic(?=\\?\.)/g, () => printedName(schema)))
       else if (isBare || (role === 'identifier' && /^(?:"public"|public)$/i.test(text))) write(spell)
       else if (/^public\.[^.]+$/.test(text)) write((schema) => spell(schema) + text.slice('public'.length))
       else if (/^\{.*\}$/.test(text)) {
@@ -54,6 +60,13 @@ export class SchemaStrings {
       } else if (!/\s/.test(text)) found.problems.push(UNCLEAR)
     }
     return found.edits.length > edits
+  }
+
+  /** A schema's name that is not plainly compared with a constant may get its match from anywhere in the query. */
+  #isOpenSchemaColumn(at: number): boolean {
+    const name = this.list.name(at) ?? ''
+    const isClosed = /^(?:= (?:\?|current_schema)|(?:not )?(?:in \(|like) \?)/.test(this.list.phrase(at + 1, 4))
+    return (SCHEMA_COLUMNS.has(name) && !isClosed) || (name === 'regnamespace' && this.list.text(at - 3) === undefined)
   }
 
   /** Whether the variable or parameter is used as a schema's name. */
@@ -99,7 +112,8 @@ export class SchemaStrings {
     const comparison = this.#comparison(from)
     if (comparison === undefined) return undefined
     const names = this.#namesIn(comparison, from, to)
-    if (names.includes('regnamespace')) return names.includes('to_regnamespace') ? 'data' : 'identifier'
+    if (names.some((name) => PRINTS_A_DEFINITION.has(name))) return 'definition'
+    if (names.includes('regnamespace')) return 'identifier'
     if (!names.some((name) => ALWAYS_A_SCHEMA.has(name) || (SCHEMA_COLUMNS.has(name) && !ownColumns))) return 'data'
     const isAlone = !list.some(comparison, (at) => at !== from && list.text(at) === 'public')
     if (!isAlone && list.text(from) === 'public' && list.word(comparison.from) === '(') return 'unclear'
@@ -150,17 +164,26 @@ export class SchemaStrings {
   /** The smallest comparison that has the token as an operand, or in a list or a call that is one. */
   #comparison(index: number): Span | undefined {
     const { list } = this
-    const ends = (at: number) => ENDS_AN_OPERAND.has(list.word(at)) && list.word(at - 1) !== 'distinct'
     for (let at = index; at >= 0; at = list.parent(at)) {
       const open = list.parent(at)
-      const inside = { from: open + 1, to: open < 0 ? list.length : list.partner(open) }
-      const operand = list.split(inside, ends).find(({ from, to }) => from <= at && at < to)
+      const operand = this.#operandsIn(open).get(at)
       if (operand === undefined) return undefined
       const compares = (each: number) => COMPARES.has(list.word(each)) && list.word(each - 1) !== ':'
       if (list.outer(operand).some(compares)) return operand
-      if (['select', 'values'].includes(list.word(inside.from))) return undefined
+      if (['select', 'values'].includes(list.word(open + 1))) return undefined
     }
     return undefined
+  }
+
+  #operandsIn(open: number): Map<number, Span> {
+    const { list } = this
+    const known = this.#operands.get(open)
+    if (known) return known
+    const ends = (at: number) => ENDS_AN_OPERAND.has(list.word(at)) && list.word(at - 1) !== 'distinct'
+    const spans = list.split({ from: open + 1, to: open < 0 ? list.length : list.partner(open) }, ends)
+    const operands = new Map(spans.flatMap((span) => list.outer(span).map((at) => [at, span] as const)))
+    this.#operands.set(open, operands)
+    return operands
   }
 
   /** The names that a comparison's operands give, without the token's own and without a subquery's conditions. */
