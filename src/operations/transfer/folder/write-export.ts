@@ -1,0 +1,74 @@
+import { createHash } from 'node:crypto'
+import { type FileHandle, mkdir, open, readdir, rm, rmdir } from 'node:fs/promises'
+import { join } from 'node:path'
+import { pipeline } from 'node:stream/promises'
+import { constants, createGzip } from 'node:zlib'
+import { ProvisioningFailed, quote } from '../../../errors.js'
+import { hasCode } from '../../failures.js'
+import type { TakeSnapshot } from '../snapshot.js'
+import type { TenantCopy } from '../tenant-copy.js'
+import { copyMeter, type Transfer } from '../transfer.js'
+import { FORMAT, formatManifest, MANIFEST_FILE, type Manifest, type ManifestTable } from './manifest.js'
+
+/** Writes a snapshot into a new or empty folder. If that fails, what was written is removed again. */
+export async function writeExport(transfer: Transfer, folder: string, takeSnapshot: TakeSnapshot): Promise<Manifest> {
+  const isNew = await claimFolder(folder)
+  const written: string[] = []
+
+  async function write(name: string, fill: (file: FileHandle) => Promise<void>): Promise<void> {
+    // A customer's data is for this user's eyes alone, and another export into the folder must not be overwritten.
+    const file = await open(join(folder, name), 'wx', 0o600)
+    written.push(name)
+    try {
+      await fill(file)
+      await file.sync()
+    } finally {
+      await file.close()
+    }
+  }
+
+  async function writeTables(copy: TenantCopy): Promise<Manifest> {
+    const exportedAt = new Date().toISOString()
+    const metered = copyMeter(transfer, copy.tables.length)
+    const tables: ManifestTable[] = []
+    for (const [index, table] of copy.tables.entries()) {
+      const name = `${String(index + 1).padStart(4, '0')}-${table.name.replace(/\W/g, '_')}.copy.gz`
+      const hash = createHash('sha256')
+      let bytes = 0
+      await write(name, (file) => {
+        const gzip = createGzip({ level: constants.Z_BEST_SPEED, chunkSize: 1 << 16 })
+        return pipeline(metered(table.name, copy.read(table)), gzip, async (chunks: AsyncIterable<Buffer>) => {
+          for await (const chunk of chunks) {
+            hash.update(chunk)
+            bytes += chunk.length
+            await file.appendFile(chunk)
+          }
+        })
+      })
+      tables.push({ ...table, file: name, ...(await copy.digest(table)), bytes, sha256: hash.digest('hex') })
+    }
+    const { tenant, migrations, sequences, views, sharedTables } = copy
+    return { format: FORMAT, exportedAt, tenant, migrations, tables, sequences, views, sharedTables }
+  }
+
+  try {
+    const manifest = await takeSnapshot(writeTables)
+    // Last, so that an export which was killed has none.
+    await write(MANIFEST_FILE, (file) => file.writeFile(formatManifest(manifest)))
+    return manifest
+  } catch (error) {
+    await Promise.allSettled(written.map((name) => rm(join(folder, name))))
+    if (isNew) await rmdir(folder).catch(() => {})
+    throw error
+  }
+}
+
+async function claimFolder(folder: string): Promise<boolean> {
+  try {
+    const isNew = (await mkdir(folder, { recursive: true, mode: 0o700 })) !== undefined
+    if ((await readdir(folder)).length === 0) return isNew
+  } catch (error) {
+    if (!hasCode(error, 'EEXIST')) throw error
+  }
+  throw new ProvisioningFailed(`${quote(folder, 300)} is not an empty folder. Name a new folder, or an empty one.`)
+}

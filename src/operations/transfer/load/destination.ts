@@ -1,0 +1,100 @@
+import type { TenantRecord } from '../../../config/types.js'
+import { ProvisioningFailed } from '../../../errors.js'
+import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
+import { addTransferPolicies, policyRemovals, tablesWithHiddenRows, USE_TRANSFER_POLICY } from '../place/policies.js'
+import { type PlaceSession, withSession } from '../place/session.js'
+import { type PlaceTable, readTables } from '../place/tables.js'
+import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
+import type { TenantCopy } from '../tenant-copy.js'
+import type { Transfer } from '../transfer.js'
+import { loadCopy, rehearseLoad } from './load-copy.js'
+import { insertTriggers, isGuarded, remake, SILENCE_TRIGGERS } from './shared-triggers.js'
+
+const ATTEMPTS = 10
+
+/** A migrated place that is ready to take a tenant's data. */
+export interface Destination {
+  /** Replaces the tenant's data there with the copy's, all or nothing, and gives the number of rows. */
+  load(copy: TenantCopy, signal?: AbortSignal): Promise<number>
+}
+
+const sharedAmong = (tables: PlaceTable[]) => tables.filter(({ holding }) => holding === 'rows')
+
+/** Makes the tables that tenants share ready for a load, which may wait for locks, and puts them back after `fn`. */
+export async function withDestination<T>(
+  transfer: Transfer,
+  record: TenantRecord,
+  fn: (destination: Destination) => Promise<T>,
+): Promise<T> {
+  const { databases } = transfer
+  let shared: PlaceTable[] = []
+
+  async function prepare(session: PlaceSession): Promise<void> {
+    const hidden = await session.transaction(async () => {
+      shared = sharedAmong(await readTables(session))
+      return tablesWithHiddenRows(session, shared, true)
+    })
+    await addTransferPolicies(session, hidden)
+    await guardTriggers(session, shared, true)
+  }
+
+  async function loadIfReady(session: PlaceSession, copy: TenantCopy): Promise<number | undefined> {
+    await lockLedger(session)
+    const tables = await readTables(session)
+    const rows = sharedAmong(tables)
+    await session.run(rows.map(({ source }) => `lock table ${source} in row exclusive mode`))
+    // Another load into this database may have tidied up since this one prepared.
+    if (!(await insertTriggers(session, rows)).every(isGuarded)) return undefined
+    if ((await tablesWithHiddenRows(session, rows, true)).length > 0) return undefined
+    return loadCopy(transfer, session, copy, tables)
+  }
+
+  const load: Destination['load'] = (copy, signal = transfer.signal) =>
+    withSession(databases, record, signal, async (session) => {
+      for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
+        const settings = [USE_TRANSFER_POLICY, SILENCE_TRIGGERS]
+        const rows = await session.transaction(() => loadIfReady(session, copy), undefined, settings)
+        if (rows !== undefined) return rows
+        await prepare(session)
+      }
+      throw new ProvisioningFailed('The tables at the new place keep changing. Try again when no migration is running.')
+    })
+
+  try {
+    await withSession(databases, record, transfer.signal, prepare)
+    return await fn({ load })
+  } finally {
+    if (shared.length > 0) {
+      await tidyUp(transfer, record, "a load's trigger conditions and policy", async (session) => {
+        await guardTriggers(session, shared, false, TIDY_ATTEMPTS)
+        for (const removal of await policyRemovals(session, shared)) {
+          await session.briefly(() => session.query(removal), TIDY_ATTEMPTS)
+        }
+      })
+    }
+  }
+}
+
+/** Refuses a copy that a load would refuse for its tables or its keys. It changes nothing. */
+export function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantCopy): Promise<void> {
+  return withSession(transfer.databases, record, transfer.signal, (session) =>
+    session.transaction(async () => rehearseLoad(session, copy, await readTables(session))),
+  )
+}
+
+/** Keeps migrations and other loads out until the transaction ends. It also lets the transaction through a fence. */
+const lockLedger = (session: PlaceSession) => session.wait(lock(session.sql, ledgerSchemaOf(session.record)))
+
+/** One trigger a transaction, so that a lock is never held while another is awaited. */
+async function guardTriggers(session: PlaceSession, tables: PlaceTable[], guarded: boolean, attempts?: number) {
+  const next = async () => (await insertTriggers(session, tables)).find((trigger) => isGuarded(trigger) !== guarded)
+  while (tables.length > 0 && (await next())) {
+    await session.briefly(async () => {
+      await lockLedger(session)
+      const trigger = await next()
+      if (trigger === undefined) return
+      await session.run(remake(trigger, guarded))
+      if ((await next())?.oid === trigger.oid) throw new Error(`Can't silence a trigger: ${trigger.definition}`)
+    }, attempts)
+  }
+}

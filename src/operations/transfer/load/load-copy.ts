@@ -1,0 +1,134 @@
+import postgres from 'postgres'
+import { ProvisioningFailed, quote } from '../../../errors.js'
+import { appliedMigrations } from '../place/applied-migrations.js'
+import { digestOf } from '../place/digest.js'
+import { oidArray } from '../place/relations.js'
+import { raiseSequences } from '../place/sequences.js'
+import type { PlaceSession } from '../place/session.js'
+import { type PlaceTable, tenantRowsIn } from '../place/tables.js'
+import { type Digest, showName, showNames, type TenantCopy } from '../tenant-copy.js'
+import { copyMeter, type Transfer } from '../transfer.js'
+import { checkCollisions, collision, crossingKeys } from './collisions.js'
+import { matchTables, type TablePair } from './match-tables.js'
+import { refreshViews, unbindOwnTables } from './own-tables.js'
+import { checkAlreadyThere, copyInto, insertStaged, isRewritten, stage, stageOf } from './staging.js'
+
+/** Loads a copy within the session's transaction, compares what arrived with it, and gives the number of rows. */
+export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: TenantCopy, tables: PlaceTable[]) {
+  await checkSameMigrations(transfer, session, copy)
+  const { loaded, expected, notCopied } = matchTables(session, copy, tables)
+  const shared = loaded.filter(({ to }) => to.holding === 'rows')
+  const own = loaded.filter(({ to }) => to.holding === 'own')
+  const metered = copyMeter(transfer, loaded.length + expected.length)
+  const read = ({ from }: TablePair) => metered(from.name, copy.read(from))
+  await checkNoRules(session, [...shared, ...own.filter(isRewritten)])
+
+  try {
+    for (const pair of [...expected, ...shared]) {
+      await stage(session, pair, read(pair))
+      await (expected.includes(pair) ? checkAlreadyThere(session, pair) : checkCollisions(session, pair))
+    }
+    // Before the rows, or another tenant could draw a key that one of them has.
+    await raiseSequences(session, copy.sequences, copy.tenant.isolation === 'database')
+
+    const ownTables = tables.filter(({ holding }) => holding === 'own')
+    const restore = await unbindOwnTables(session, ownTables)
+    // What a migration seeded is in the copy too, as the tenant has since changed it.
+    if (own.length > 0) await session.query(`truncate ${own.map(({ to }) => to.source).join()}`)
+    for (const pair of own.filter(isRewritten)) {
+      await stage(session, pair, read(pair))
+    }
+    const isStaged = (pair: TablePair) => pair.to.holding === 'rows' || isRewritten(pair)
+    const direct = own.filter((pair) => !isStaged(pair))
+    await insertTogether(session, loaded.filter(isStaged))
+    for (const pair of direct) await session.copyIn(copyInto(pair.to.qualified, pair), read(pair))
+
+    await transfer.report('compare')
+    // The source adds up its rows while this side builds its indexes and adds up its own.
+    const sent = digestsOf(loaded, ({ from }) => copy.digest(from))
+    sent.catch(() => {})
+    await session.query('set constraints all immediate')
+    const arrived = await digestsOf(loaded, ({ from, to }) => {
+      const tenantValue = from.tenantValue === null ? null : to.tenantValue
+      return digestOf(session, tenantRowsIn(session, to), { ...session.record, columns: to.columns, tenantValue })
+    })
+    await session.run(restore)
+    await refreshViews(session, copy.views)
+    const rows = compare(loaded, await session.wait(sent), arrived)
+    if (notCopied.length > 0) transfer.warn(sharedTablesWarning(notCopied))
+    return rows
+  } catch (error) {
+    throw explainKeys(error, shared.length > 0)
+  }
+}
+
+/** The part of a load that can refuse the copy for its tables and keys. It writes only to temporary tables. */
+export async function rehearseLoad(session: PlaceSession, copy: TenantCopy, tables: PlaceTable[]): Promise<void> {
+  const { loaded, expected } = matchTables(session, copy, tables)
+  for (const pair of [...expected, ...loaded]) {
+    const isExpected = expected.includes(pair)
+    if (!isExpected && (await crossingKeys(session, pair)).length === 0) continue
+    await stage(session, pair, copy.read(pair.from))
+    await (isExpected ? checkAlreadyThere(session, pair) : checkCollisions(session, pair))
+    await session.query(`drop table ${stageOf(pair)}`)
+  }
+}
+
+export const sharedTablesWarning = (tables: TenantCopy['sharedTables']) =>
+  `These tables belong to no one tenant, so their rows were not copied: ${showNames(tables)}.`
+
+/** One statement, so that foreign keys are checked when all tables are done, whatever their order or cycles. */
+async function insertTogether(session: PlaceSession, pairs: TablePair[]): Promise<void> {
+  const inserts = pairs.map((pair, index) => `insert_${index} as (${insertStaged(session, pair)})`)
+  if (inserts.length > 0) await session.query(`with ${inserts.join()} select`)
+}
+
+async function checkSameMigrations({ files }: Transfer, session: PlaceSession, copy: TenantCopy): Promise<void> {
+  const known = (hash: string) => files.find(({ hashes }) => hashes.includes(hash))?.hash ?? hash
+  const sorted = (all: TenantCopy['migrations']) => all.map(({ hash }) => known(hash)).sort()
+  const [ours, theirs] = [sorted(await appliedMigrations(session, files)), sorted(copy.migrations)]
+  if (ours.join() === theirs.join()) return
+  throw new ProvisioningFailed(
+    `The data and the new place are not at the same migration: the data has ${theirs.length} applied, and the place ${ours.length}. Migrate both with this release of the application, and try again.`,
+  )
+}
+
+/** COPY ignores rules, but INSERT follows them. */
+async function checkNoRules(session: PlaceSession, pairs: TablePair[]): Promise<void> {
+  const [rule] = await session.query<{ name: string; table: string }>(`
+    select rulename::text as name, ev_class::regclass::text as table from pg_rewrite
+    where ev_class = any(${oidArray(pairs.map(({ to }) => to))}) and ev_type = '3' and ev_enabled in ('O', 'A')`)
+  if (rule === undefined) return
+  throw new ProvisioningFailed(
+    `Table ${quote(rule.table)} can't be carried: its rule ${quote(rule.name)} would act on the rows again. Use a trigger instead.`,
+  )
+}
+
+async function digestsOf(pairs: TablePair[], digest: (pair: TablePair) => Promise<Digest>): Promise<Digest[]> {
+  const digests: Digest[] = []
+  for (const pair of pairs) digests.push(await digest(pair))
+  return digests
+}
+
+function compare(pairs: TablePair[], sent: Digest[], arrived: Digest[]): number {
+  for (const [index, { to }] of pairs.entries()) {
+    const [one, other] = [sent[index], arrived[index]]
+    if (one?.rows === other?.rows && one?.checksum === other?.checksum) continue
+    const how =
+      one?.rows === other?.rows ? 'the checksums differ' : `it has ${other?.rows} rows instead of ${one?.rows}`
+    throw new ProvisioningFailed(
+      `Table ${showName(to)} did not arrive as it was sent: ${how}. Check that its columns have the same types in both places.`,
+    )
+  }
+  return arrived.reduce((sum, { rows }) => sum + rows, 0)
+}
+
+function explainKeys(error: unknown, isShared: boolean): unknown {
+  if (!(error instanceof postgres.PostgresError) || error.table_name === undefined) return error
+  const [table, key] = [quote(error.table_name), error.constraint_name ?? '']
+  if (isShared && ['23505', '23P01'].includes(error.code)) return collision(table, key)
+  if (error.code !== '23503') return error
+  return new ProvisioningFailed(
+    `Table ${table} has a row whose foreign key ${quote(key)} refers to a row that is neither the tenant's nor at the new place. Add that row there, or remove the reference.`,
+  )
+}

@@ -1,0 +1,74 @@
+import { ProvisioningFailed, quote } from '../../../errors.js'
+import type { PlaceSession } from '../place/session.js'
+import { isTenants, type PlaceTable } from '../place/tables.js'
+import { type CopiedTable, keyOf, type PortableName, showName, showNames, type TenantCopy } from '../tenant-copy.js'
+
+/** A table of the copy, and the table that takes its rows. All names in SQL come from `to`, and so from the server. */
+export interface TablePair {
+  from: CopiedTable
+  /** With its columns in the order of the copy's. */
+  to: PlaceTable
+}
+
+export interface Matching {
+  /** The tables whose rows are loaded. */
+  loaded: TablePair[]
+  /** The tenant had these to itself, and here they are shared. Their rows must be here already. */
+  expected: TablePair[]
+  /** The shared tables of the source, whose rows stay there. */
+  notCopied: PortableName[]
+}
+
+/** Pairs the copy's tables with the place's, and refuses by name those that can't be carried. */
+export function matchTables({ record }: PlaceSession, copy: TenantCopy, tables: readonly PlaceTable[]): Matching {
+  const here = new Map(tables.map((table) => [keyOf(table), table]))
+  const matching: Matching = { loaded: [], expected: [], notCopied: [...copy.sharedTables] }
+  const unmade: CopiedTable[] = []
+  const unplaced: CopiedTable[] = []
+  for (const from of copy.tables) {
+    const to = here.get(keyOf(from))
+    if (from.isShared && to?.holding !== 'own') matching.notCopied.push(from)
+    else if (to === undefined) unmade.push(from)
+    else if (to.holding === 'apart') unplaced.push(from)
+    else matching[isTenants(to) ? 'loaded' : 'expected'].push({ from, to: inOrderOf(from, to) })
+  }
+  if (unmade.length > 0) {
+    throw new ProvisioningFailed(
+      `The migrations don't make the table ${showNames(unmade)}, so its rows can't be carried. Add a migration that makes it, or drop it.`,
+    )
+  }
+  if (unplaced.length > 0) throw lacksTenantColumn(unplaced, record.tenantColumn)
+  for (const { from, to } of matching.loaded) {
+    if (from.tenantValue === null || !to.hasTenantColumn || to.tenantValue !== null) continue
+    throw new ProvisioningFailed(
+      `The column ${quote(record.tenantColumn)} of table ${showName(to)} can't hold the value ${quote(record.tenantValue)}. Give the tenant a "tenantValue" of that column's type.`,
+    )
+  }
+  const isKeyed = copy.tables.some(({ tenantValue }) => tenantValue !== null)
+  if (isKeyed && copy.tenant.tenantColumn !== record.tenantColumn) {
+    throw new ProvisioningFailed(
+      `The data has its tenant in the column ${quote(copy.tenant.tenantColumn)}, not ${quote(record.tenantColumn)}. Set "tenantColumn" to match.`,
+    )
+  }
+  return matching
+}
+
+function inOrderOf(from: CopiedTable, to: PlaceTable): PlaceTable {
+  const lacking = (one: CopiedTable, other: CopiedTable) =>
+    one.columns.find(({ name }) => !other.columns.some((column) => column.name === name))
+  const [extra, missing] = [lacking(from, to), lacking(to, from)]
+  const odd = extra ?? missing
+  if (odd) {
+    const how = extra ? "has a column that the migrations don't make" : 'lacks a column that the migrations make'
+    throw new ProvisioningFailed(
+      `Table ${showName(from)} ${how}, ${quote(odd.name)}, so its rows can't be carried. Make the table and the migrations agree.`,
+    )
+  }
+  return { ...to, columns: from.columns.flatMap(({ name }) => to.columns.filter((column) => column.name === name)) }
+}
+
+export function lacksTenantColumn(tables: readonly PortableName[], column: string): Error {
+  return new ProvisioningFailed(
+    `Table ${showNames(tables)} has no ${quote(column)} column, so its rows can't be carried into a table that tenants share. Give it tenantId() and tenantPolicy() in a migration.`,
+  )
+}

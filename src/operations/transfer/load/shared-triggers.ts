@@ -1,0 +1,58 @@
+import { OWN_PREFIX, withPartitions } from '../place/relations.js'
+import type { PlaceSession } from '../place/session.js'
+import type { PlaceTable } from '../place/tables.js'
+import { TRIGGER_STATE } from './own-tables.js'
+
+/*
+ * DISABLE TRIGGER would either silence a shared table's triggers for every tenant, or lock them all out until the load
+ * commits, and session_replication_role needs a superuser. So for the length of a load, each insert trigger gets a
+ * condition that only the load's transaction fails. One that a killed load left changes nothing for anyone else.
+ */
+const SETTING = 'tenantry.fire_triggers'
+export const SILENCE_TRIGGERS = `set local ${SETTING} = 'off'`
+
+/** As Postgres prints it, so that it can be found again. The trigger's own condition follows, and a bracket. */
+const GUARD = `COALESCE((NULLIF(current_setting('${SETTING}'::text, true), ''::text))::boolean, `
+
+export interface InsertTrigger {
+  oid: string
+  definition: string
+  /** The statements that drop it, and that give a new one its state and comment. */
+  drop: string
+  finish: string
+  replaceable: boolean
+}
+
+export const isGuarded = ({ definition }: InsertTrigger) => definition.includes(`WHEN (${GUARD}`)
+
+export function insertTriggers(session: PlaceSession, tables: readonly PlaceTable[]): Promise<InsertTrigger[]> {
+  return session.query<InsertTrigger>(`
+    select g.oid::text as oid, pg_get_triggerdef(g.oid) as definition,
+      format('drop trigger %I on %s', g.tgname, g.tgrelid::regclass) as drop,
+      concat_ws(';', (
+          select string_agg(${TRIGGER_STATE}, ';' order by t.oid) from pg_trigger t
+          where t.tgname = g.tgname and t.tgenabled <> 'O'
+            and (t.oid = g.oid or t.tgrelid in (select relid from pg_partition_tree(g.tgrelid)))),
+        format('comment on trigger %I on %s is %L', g.tgname, g.tgrelid::regclass, obj_description(g.oid, 'pg_trigger'))
+      ) as finish,
+      g.tgconstraint = 0 and current_setting('server_version_num')::int >= 140000 as replaceable
+    from pg_trigger g
+    where g.tgrelid in (${withPartitions(tables)}) and g.tgtype & 4 <> 0 and g.tgenabled in ('O', 'A')
+      and not g.tgisinternal and g.tgparentid = 0 and not starts_with(g.tgname, '${OWN_PREFIX}')
+    order by g.oid`)
+}
+
+/** The statements that make the trigger anew, with or without the guard. */
+export function remake({ definition, drop, finish, replaceable }: InsertTrigger, guarded: boolean): string[] {
+  const unquoted = definition.replace(/'[^']*'|"[^"]*"/g, (quoted) => '_'.repeat(quoted.length))
+  const each = / FOR EACH (?:ROW|STATEMENT) /.exec(unquoted)
+  const end = unquoted.lastIndexOf('EXECUTE FUNCTION ')
+  if (each === null || end < 0) throw new Error(`Can't read the definition of a trigger: ${definition}`)
+  const start = each.index + each[0].length
+  const written = definition.slice(start + 'WHEN ('.length, Math.max(start, end - ') '.length)) || 'true'
+  const own = written.startsWith(GUARD) ? written.slice(GUARD.length, -1) : written
+  const condition = guarded ? `${GUARD}${own})` : own
+  const create = `${definition.slice(0, start)}${condition === 'true' ? '' : `WHEN (${condition}) `}${definition.slice(end)}`
+  // Replacing does not wait for readers, as dropping does.
+  return replaceable ? [create.replace('CREATE', 'CREATE OR REPLACE'), finish] : [drop, create, finish]
+}

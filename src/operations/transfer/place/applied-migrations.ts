@@ -1,0 +1,32 @@
+import { ProvisioningFailed, quote } from '../../../errors.js'
+import { compare, exists, ledgerIn, ledgerSchemaOf, readLedgers } from '../../migrations/ledger.js'
+import type { MigrationFile } from '../../migrations/migration-files.js'
+import type { CopiedMigration } from '../tenant-copy.js'
+import type { PlaceSession } from './session.js'
+
+/** What the place's ledger records. A file that was edited since it was applied is given as it is now. */
+export async function appliedMigrations({ sql, record }: PlaceSession, files: readonly MigrationFile[]) {
+  const ledger = ledgerIn(ledgerSchemaOf(record))
+  const [entries = []] = (await exists(sql, ledger)) ? await readLedgers(sql, [ledger]) : []
+  const { pending, unknown } = compare(files, entries)
+  const known = files.filter((file) => !pending.includes(file)).map(({ tag, hash }): CopiedMigration => ({ tag, hash }))
+  const others = entries.filter(([hash]) => !files.some(({ hashes }) => hashes.includes(hash)))
+  return [...known, ...others.slice(others.length - unknown).map(([hash]) => ({ tag: null, hash }))]
+}
+
+/** The files that a copy was made with, in the folder's order. `whose` names the copy in the refusal. */
+export function filesOf(migrations: readonly CopiedMigration[], files: readonly MigrationFile[], whose: string) {
+  const left = new Set(files)
+  for (const { tag, hash } of migrations) {
+    const alike = [...left].filter(({ hashes }) => hashes.includes(hash))
+    const file = alike.find((each) => each.tag === tag) ?? alike[0]
+    if (file) left.delete(file)
+    else {
+      const how = files.some((each) => each.tag === tag) ? 'has another text in' : 'is not in'
+      throw new ProvisioningFailed(
+        `${whose} comes from other migrations: its migration ${quote(tag ?? hash)} ${how} the "migrations" folder. Use the release of the application that has that file.`,
+      )
+    }
+  }
+  return files.filter((file) => !left.has(file))
+}

@@ -1,0 +1,19 @@
+import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
+import { deleteRowsOf } from '../../provisioning/tenant-rows.js'
+import type { PlaceSession } from './session.js'
+import { readTables, tenantRowsIn } from './tables.js'
+
+/** Deletes a row tenant's rows as `remove` does, and also those that a transfer carries in tables with no policy. */
+export async function deleteTenantRows(session: PlaceSession): Promise<void> {
+  const deleteUnbound = () =>
+    session.transaction(async () => {
+      await lock(session.sql, ledgerSchemaOf(session.record))
+      const unbound = (await readTables(session)).filter(({ holding, isBound }) => holding === 'rows' && !isBound)
+      const deletes = unbound.map((table, index) => `delete_${index} as (delete from ${tenantRowsIn(session, table)})`)
+      if (deletes.length > 0) await session.query(`with ${deletes.join()} select`)
+    })
+  // Such rows may refer to the others, and a trigger may write more of them as the others go.
+  await deleteUnbound()
+  await deleteRowsOf(session.sql, session.record)
+  await deleteUnbound()
+}

@@ -1,0 +1,92 @@
+import { TENANT_SETTING } from '../../../database/drizzle/row-columns.js'
+import { ProvisioningFailed, quote } from '../../../errors.js'
+import { quoteName } from '../../../sql/quoting.js'
+import { showName } from '../tenant-copy.js'
+import { OWN_PREFIX, oidArray } from './relations.js'
+import type { PlaceSession } from './session.js'
+import type { PlaceTable } from './tables.js'
+
+/*
+ * Forced row security binds the owner too, and lifting it locks a table against every tenant until the transaction
+ * ends. So a transfer works through the policies. Where they don't give the owner all of a tenant's rows, it adds one
+ * for as long as it runs, which applies only in transactions that make the setting below.
+ */
+const POLICY = `${OWN_PREFIX}transfer`
+const SETTING = 'tenantry.transfer'
+export const USE_TRANSFER_POLICY = `set local ${SETTING} = 'on'`
+
+interface Policy {
+  oid: string
+  name: string
+  command: string
+  permissive: boolean
+  using: string | null
+  check: string | null
+}
+
+/** The tables whose policies would hide some of the tenant's rows from this role, or refuse them if it `writes`. */
+export async function tablesWithHiddenRows(session: PlaceSession, tables: readonly PlaceTable[], writes: boolean) {
+  const filtered = tables.filter(({ isFiltered }) => isFiltered)
+  if (filtered.length === 0) return []
+  const policies = await session.query<Policy>(`
+    select polrelid::text as oid, polname::text as name, polcmd::text as command, polpermissive as permissive,
+      pg_get_expr(polqual, polrelid) as using, pg_get_expr(coalesce(polwithcheck, polqual), polrelid) as check
+    from pg_policy where polrelid = any(${oidArray(filtered)})
+      and exists (select from unnest(polroles) as role where case when role = 0 then true else pg_has_role(role, 'usage') end)`)
+  const accesses = [['r', 'using'] as const, ...(writes ? [['a', 'check'] as const] : [])]
+
+  return filtered.filter((table) => {
+    const verdicts = accesses.map(([command, part]) => {
+      const applying = policies.filter((each) => each.oid === table.oid && ['*', command].includes(each.command))
+      const passes = (policy: Policy) => policy.name === POLICY || passesAll(policy[part], session.record.tenantColumn)
+      const barring = applying.find((policy) => !policy.permissive && policy[part] !== null && !passes(policy))
+      if (barring) {
+        throw new ProvisioningFailed(
+          `The restrictive policy ${quote(barring.name)} may hide rows of table ${showName(table)} from its owner, so the table can't be carried whole. Limit that policy to the application's role, or set "adminConnectionString" to a role with BYPASSRLS.`,
+        )
+      }
+      return applying.some((policy) => policy.permissive && passes(policy))
+    })
+    return verdicts.includes(false)
+  })
+}
+
+/** Whether a policy's expression, as Postgres prints it, asks for nothing but the tenant's value. */
+function passesAll(expression: string | null, column: string): boolean {
+  const bare = (text: string) =>
+    text.replace(
+      /::(?:character varying|\w+)|\bAS (?:"[^"]*"|\w+)|\b(?:SELECT|NULLIF)\b|, (?:true|false|'')|[()"\s]/g,
+      '',
+    )
+  const [name, setting] = [bare(column), `current_setting'${TENANT_SETTING}'`]
+  return ['true', `${name}=${setting}`, `${setting}=${name}`].includes(bare(expression ?? ''))
+}
+
+export async function addTransferPolicies(session: PlaceSession, tables: readonly PlaceTable[]): Promise<void> {
+  const { tenantColumn } = session.record
+  for (const { qualified, isBound, hasTenantColumn, holding, columns } of tables) {
+    const type = columns.find(({ name }) => name === tenantColumn)?.type.replace(/\(.*\)/, '') ?? 'text'
+    const isOwnRow = `${quoteName(tenantColumn)} = nullif(current_setting('${TENANT_SETTING}', true), '')::${type}`
+    // The isolation checks of running processes must find this policy as tight as the table's own.
+    const conditions = [
+      ...(holding === 'rows' || (isBound && hasTenantColumn) ? [isOwnRow] : []),
+      `current_setting('${SETTING}', true) = 'on'`,
+    ]
+    await session.briefly(() =>
+      session.run([
+        `drop policy if exists ${POLICY} on ${qualified}`,
+        `create policy ${POLICY} on ${qualified} to current_user using (${conditions.join(' and ')})`,
+      ]),
+    )
+  }
+}
+
+/** The statements that remove the policies of this transfer, and of any that was killed. */
+export async function policyRemovals(session: PlaceSession, tables: readonly PlaceTable[]): Promise<string[]> {
+  const found = await session.query<{ oid: string }>(
+    `select polrelid::text as oid from pg_policy where polname = '${POLICY}' and polrelid = any(${oidArray(tables)})`,
+  )
+  return tables
+    .filter((table) => found.some(({ oid }) => oid === table.oid))
+    .map(({ qualified }) => `drop policy if exists ${POLICY} on ${qualified}`)
+}

@@ -1,0 +1,39 @@
+import { CATALOG_SCHEMA } from '../../../config/checks/names.js'
+import type { TenantRecord } from '../../../config/types.js'
+import { quoteText } from '../../../sql/quoting.js'
+import { DRIZZLE_SCHEMA, LEDGER } from '../../migrations/ledger.js'
+import { IS_TENANT_SCHEMA } from '../../places/row-security.js'
+
+/** Starts the name of every object that a transfer makes in a database. */
+export const OWN_PREFIX = '__tenantry_'
+
+export const textArray = (texts: readonly string[]) => `array[${texts.map(quoteText).join()}]::text[]`
+export const oidArray = (relations: readonly { oid: string }[]) => `'{${relations.map(({ oid }) => oid)}}'::oid[]`
+
+/** A query for the oids of these tables and of all their partitions. */
+export const withPartitions = (tables: readonly { oid: string }[]) =>
+  `select unnest(${oidArray(tables)}) union select relid::oid from unnest(${oidArray(tables)}) as root, pg_partition_tree(root)`
+
+/**
+ * A query for the application's relations that a tenant can reach. It gives the columns of pg_class, and `nspname`,
+ * `qualified`, the portable `schema`, and `own`: whether the relation is this tenant's alone.
+ */
+export function relationsAt({ isolation, schemaName, sharedSchemas }: TenantRecord): string {
+  const home = schemaName === undefined ? `coalesce(current_schema(), 'public')` : quoteText(schemaName)
+  const reached = {
+    database: 'true',
+    schema: `n.nspname = any(${textArray([schemaName ?? '', ...sharedSchemas])})`,
+    row: `not ${IS_TENANT_SCHEMA}`,
+  }
+  const own = { database: 'true', schema: `n.nspname = ${home}`, row: 'false' }
+  return `
+    select c.*, n.nspname, format('%I.%I', n.nspname, c.relname) as qualified,
+      nullif(n.nspname::text, ${home}) as schema, ${own[isolation]} as own
+    from pg_class c join pg_namespace n on n.oid = c.relnamespace
+    where c.relkind in ('r', 'p', 'm', 'S') and ${reached[isolation]}
+      and n.nspname !~ '^(pg_|information_schema$)'
+      and not (n.nspname = '${CATALOG_SCHEMA}' and c.relname in ('catalog', 'tenants', 'reservations'))
+      and not (n.nspname in ('${DRIZZLE_SCHEMA}', ${home}) and starts_with(c.relname, '${LEDGER}'))
+      and not starts_with(c.relname, '${OWN_PREFIX}')
+      and not exists (select from pg_depend d where d.classid = 'pg_class'::regclass and d.objid = c.oid and d.deptype = 'e')`
+}

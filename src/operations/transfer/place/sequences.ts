@@ -1,0 +1,72 @@
+import { ProvisioningFailed } from '../../../errors.js'
+import { quoteText } from '../../../sql/quoting.js'
+import { type CopiedSequence, keyOf, type PortableName, showName, showNames } from '../tenant-copy.js'
+import { relationsAt } from './relations.js'
+import type { PlaceSession } from './session.js'
+
+interface PlaceSequence extends PortableName {
+  qualified: string
+  own: boolean
+  owner: string
+  ascends: boolean
+  /** Null if it has given no value yet. */
+  value: string | null
+}
+
+async function sequencesAt(session: PlaceSession): Promise<PlaceSequence[]> {
+  const found = await session.query<PlaceSequence & { step: string; start: string }>(`
+    select c.schema, c.relname::text as name, c.qualified, c.own, c.relowner::regrole::text as owner,
+      seqincrement > 0 as ascends, seqincrement::text as step, seqstart::text as start
+    from (${relationsAt(session.record)}) as c join pg_sequence on seqrelid = c.oid
+    where c.own or (has_schema_privilege(c.relnamespace, 'usage') and has_sequence_privilege(seqrelid, 'select'))
+    order by c.schema collate "C" nulls first, c.relname`)
+  if (found.length === 0) return []
+  // After RESTART WITH, or setval(…, false), `last_value` is the next value rather than the last one.
+  const reads = found.map(
+    ({ qualified, step, start }, index) => `
+      select ${index} as index, case when is_called then last_value::text
+        when last_value <> ${start} then (last_value::numeric - (${step}))::text end as value from ${qualified}`,
+  )
+  const values = await session.query<{ value: string | null }>(`${reads.join(' union all ')} order by 1`)
+  return found.map((sequence, index) => ({ ...sequence, value: values[index]?.value ?? null }))
+}
+
+/** Sequences are outside any snapshot: read after one was taken, they are past every value in it. */
+export async function readSequences(session: PlaceSession): Promise<CopiedSequence[]> {
+  const found = await sequencesAt(session)
+  return found.flatMap(({ schema, name, value }) => (value === null ? [] : { schema, name, value }))
+}
+
+/** Moves each sequence on to the copy's value, and none back. `isStrict` refuses a sequence that the place lacks. */
+export async function raiseSequences(session: PlaceSession, wanted: readonly CopiedSequence[], isStrict: boolean) {
+  const here = new Map((await sequencesAt(session)).map((sequence) => [keyOf(sequence), sequence]))
+  const missing = wanted.filter((sequence) => !here.has(keyOf(sequence)))
+  if (isStrict && missing.length > 0) {
+    throw new ProvisioningFailed(
+      `The migrations don't make the sequence ${showNames(missing)}, so it can't be carried. Add a migration that makes it, or drop it.`,
+    )
+  }
+  const ownRaises: string[] = []
+  for (const { value, ...name } of wanted) {
+    const sequence = here.get(keyOf(name))
+    if (sequence === undefined || !isBehind(sequence, value)) continue
+    const { qualified, ascends, owner } = sequence
+    const raise = `select setval(${quoteText(qualified)}, ${BigInt(value)}) from ${qualified}
+      where last_value ${ascends ? '<=' : '>='} ${BigInt(value)}`
+    if (sequence.own) ownRaises.push(raise)
+    else {
+      // Other tenants draw from it, and could pass the value between our look and our write. ALTER locks them out.
+      await session
+        .brieflyUndone(() => session.run([`alter sequence ${qualified} owner to ${owner}`, raise]))
+        .catch((cause: unknown) => {
+          if (!(cause instanceof Error) || session.signal?.aborted) throw cause
+          throw new ProvisioningFailed(`Sequence ${showName(sequence)} could not be raised: ${cause.message}`)
+        })
+    }
+  }
+  await session.run(ownRaises)
+}
+
+function isBehind({ value: current, ascends }: PlaceSequence, value: string): boolean {
+  return current === null || (ascends ? BigInt(current) < BigInt(value) : BigInt(current) > BigInt(value))
+}

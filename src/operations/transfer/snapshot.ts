@@ -1,0 +1,121 @@
+import type { TenantRecord } from '../../config/types.js'
+import { ProvisioningFailed } from '../../errors.js'
+import { hasCode } from '../failures.js'
+import { appliedMigrations } from './place/applied-migrations.js'
+import { digestOf } from './place/digest.js'
+import { addTransferPolicies, policyRemovals, tablesWithHiddenRows, USE_TRANSFER_POLICY } from './place/policies.js'
+import { relationsAt } from './place/relations.js'
+import { readSequences } from './place/sequences.js'
+import { type PlaceSession, withSession } from './place/session.js'
+import { columnList, isTenants, type PlaceTable, readTables, tenantRowsIn } from './place/tables.js'
+import { TIDY_ATTEMPTS, tidyUp } from './place/tidy-up.js'
+import { type CopiedTable, keyOf, type PortableName, type TenantCopy } from './tenant-copy.js'
+import type { Transfer } from './transfer.js'
+
+const ATTEMPTS = 5
+const UNDEFINED_TABLE = '42P01'
+
+/** Calls `fn` with the tenant's data as it is at this moment, while the tenant goes on serving. */
+export type TakeSnapshot = <T>(fn: (copy: TenantCopy) => Promise<T>, signal?: AbortSignal) => Promise<T>
+
+/**
+ * Makes a place ready to be read, which may wait for locks, and lets `fn` take snapshots of it. `withShared` adds the
+ * tables that every tenant may use whole, unless they have a tenant column: no copy holds another tenant's row.
+ */
+export async function withSource<T>(
+  transfer: Transfer,
+  record: TenantRecord,
+  { withShared }: { withShared: boolean },
+  fn: (takeSnapshot: TakeSnapshot) => Promise<T>,
+): Promise<T> {
+  const { databases } = transfer
+  const isRead = (table: PlaceTable) =>
+    isTenants(table) || (withShared && table.holding === 'shared' && !table.hasTenantColumn && !table.isFiltered)
+  let tables: PlaceTable[] = []
+  let hasPolicies = false
+
+  async function prepare(session: PlaceSession): Promise<void> {
+    const hidden = await session.transaction(async () => {
+      tables = (await readTables(session)).filter(isRead)
+      hasPolicies ||= (await policyRemovals(session, tables)).length > 0
+      return tablesWithHiddenRows(session, tables, false)
+    }, 'read committed, read only')
+    hasPolicies ||= hidden.length > 0
+    await addTransferPolicies(session, hidden)
+  }
+
+  const takeSnapshot: TakeSnapshot = (use, signal = transfer.signal) =>
+    withSession(databases, record, signal, async (session) => {
+      for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
+        // A TRUNCATE or a rewrite after the snapshot would show the table as empty, so the locks come first.
+        const locks = tables.map(({ source }) => `lock table ${source} in access share mode`)
+        let hasBegun = false
+        const taken = await session
+          .transaction(
+            async () => {
+              const all = await readTables(session)
+              const read = all.filter(isRead)
+              if (read.some(({ oid }) => !tables.some((locked) => locked.oid === oid))) return undefined
+              if ((await tablesWithHiddenRows(session, read, false)).length > 0) return undefined
+              hasBegun = true
+              return { result: await use(await copyOf(transfer, session, all, read)) }
+            },
+            'repeatable read, read only',
+            [USE_TRANSFER_POLICY, ...locks],
+          )
+          .catch((error: unknown) => {
+            if (hasBegun || !hasCode(error, UNDEFINED_TABLE)) throw error
+          })
+        if (taken) return taken.result
+        await prepare(session)
+      }
+      throw new ProvisioningFailed("The tenant's tables keep changing. Try again when no migration is running.")
+    })
+
+  try {
+    await withSession(databases, record, transfer.signal, prepare)
+    return await fn(takeSnapshot)
+  } finally {
+    if (hasPolicies) {
+      await tidyUp(transfer, record, 'the policy that let the owner read', async (session) => {
+        for (const removal of await policyRemovals(session, tables)) {
+          await session.briefly(() => session.query(removal), TIDY_ATTEMPTS)
+        }
+      })
+    }
+  }
+}
+
+async function copyOf(transfer: Transfer, session: PlaceSession, all: PlaceTable[], read: PlaceTable[]) {
+  const { id, isolation, tenantColumn, tenantValue } = session.record
+  if (isolation === 'database' && (await session.query('select from pg_largeobject_metadata limit 1')).length > 0) {
+    throw new ProvisioningFailed(
+      "The database holds large objects (pg_largeobject), which can't be carried. Keep such data in bytea columns.",
+    )
+  }
+  const byKey = new Map(read.map((table) => [keyOf(table), table]))
+  const rowsOf = (table: CopiedTable) => {
+    const found = byKey.get(keyOf(table))
+    if (found === undefined) throw new Error(`The snapshot has no table ${keyOf(table)}.`)
+    return tenantRowsIn(session, found)
+  }
+  const copy: TenantCopy = {
+    tenant: { id, isolation, tenantColumn, tenantValue },
+    migrations: await appliedMigrations(session, transfer.files),
+    tables: read.map(({ schema, name, columns, tenantValue, holding }) => ({
+      schema,
+      name,
+      columns,
+      tenantValue,
+      ...(holding === 'shared' && { isShared: true }),
+    })),
+    sequences: await readSequences(session),
+    views: await session.query<PortableName>(`
+      select schema, relname::text as name from (${relationsAt(session.record)}) as c
+      where relkind = 'm' and own and relispopulated order by oid`),
+    sharedTables: all.filter((table) => !read.includes(table)).map(({ schema, name }) => ({ schema, name })),
+    read: (table) => session.copyOut(`copy (select ${columnList(table)} from ${rowsOf(table)}) to stdout`),
+    digest: (table) => digestOf(session, rowsOf(table), { ...table, tenantColumn }),
+  }
+  return copy
+}
