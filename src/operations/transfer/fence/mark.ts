@@ -1,0 +1,114 @@
+import { createHash } from 'node:crypto'
+import { z } from 'zod'
+import type { TenantRecord } from '../../../config/types.js'
+import { quoteName, quoteText } from '../../../sql/quoting.js'
+import { ledgerSchemaOf } from '../../migrations/ledger.js'
+import { OWN_PREFIX } from '../place/relations.js'
+import type { PlaceSession } from '../place/session.js'
+
+/*
+ * A mark says what a copy of a tenant's data is, and lies beside it, so that it outlasts any process. It is a sequence
+ * next to the ledger: its comment is the JSON below, and its value is the switch of the fence. A table would not do,
+ * since the isolation checks of earlier releases refuse a table with no tenant column. This is a stored format.
+ */
+const PREFIX = `${OWN_PREFIX}copy_`
+export const OPEN = 1
+export const CLOSED = 2
+
+const Address = z.object({
+  /** `host:port`. */
+  server: z.string(),
+  database: z.string(),
+  user: z.string(),
+  isolation: z.enum(['database', 'schema', 'row']),
+  schemaName: z.string().optional(),
+  tenantValue: z.string(),
+  /** The move that left a copy there. It tells that copy even after its server has got another name. */
+  move: z.string().optional(),
+})
+
+const Mark = z.object({
+  /**
+   * `leaving`: a move away has begun. `moved`: it ended, and this is the old copy. `arriving`: a move or an import is
+   * filling this place. `home`: a move ended here. `removed`: the tenant was removed, and its data kept.
+   */
+  state: z.enum(['leaving', 'moved', 'arriving', 'home', 'removed']),
+  id: z.string(),
+  isolation: Address.shape.isolation,
+  schemaName: z.string().optional(),
+  tenantColumn: z.string(),
+  tenantValue: z.string(),
+  since: z.string(),
+  /** The same at both ends of one run of a move. */
+  move: z.string().optional(),
+  /** Where the tenant is going, or went. */
+  to: Address.optional(),
+  /** Where the tenant's earlier moves left old copies. */
+  left: z.array(Address).optional(),
+})
+
+/** A place, with no password. */
+export type Address = z.infer<typeof Address>
+export type Mark = z.infer<typeof Mark> & { isFenced: boolean }
+export type MarkDetails = Pick<Mark, 'state' | 'move' | 'to' | 'left'>
+
+/** The name of the mark, which the fence's function and triggers have too. */
+export function markName({ isolation, tenantValue }: TenantRecord): string {
+  const owner = isolation === 'row' ? `row ${tenantValue}` : isolation
+  return PREFIX + createHash('sha256').update(owner).digest('hex').slice(0, 16)
+}
+
+export const markAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(record))}.${markName(record)}`
+
+/** Every mark in the session's database, or those that also meet a condition on pg_class `c` and pg_namespace `n`. */
+export async function readMarks(session: PlaceSession, condition = 'true'): Promise<Mark[]> {
+  const rows = await session.query<{ comment: string | null; schema: string; fenced: boolean }>(`
+    select obj_description(c.oid, 'pg_class') as comment, n.nspname::text as schema,
+      pg_sequence_last_value(c.oid) = ${CLOSED} as fenced
+    from pg_class c join pg_namespace n on n.oid = c.relnamespace
+    where c.relkind = 'S' and starts_with(c.relname, '${PREFIX}') and ${condition} order by c.oid`)
+  return rows.flatMap(({ comment, schema, fenced }) => {
+    const mark = Mark.safeParse(parseJson(comment ?? '')).data
+    // A schema may have been renamed since, and a mark speaks only for the schema that it lies in.
+    return mark ? { ...mark, ...(mark.isolation === 'schema' && { schemaName: schema }), isFenced: fenced } : []
+  })
+}
+
+export async function readMark(session: PlaceSession): Promise<Mark | undefined> {
+  const { record } = session
+  const here = `n.nspname = ${quoteText(ledgerSchemaOf(record))} and c.relname = '${markName(record)}'`
+  return (await readMarks(session, here))[0]
+}
+
+/** Makes or replaces the mark, and leaves the fence as it is. */
+export async function writeMark(session: PlaceSession, { state, move, to, left }: MarkDetails): Promise<void> {
+  const { id, isolation, schemaName, tenantColumn, tenantValue } = session.record
+  const since = new Date().toISOString()
+  const mark = { state, id, isolation, schemaName, tenantColumn, tenantValue, since, move, to, left }
+  const sequence = markAt(session.record)
+  const schema = ledgerSchemaOf(session.record)
+  await session.transaction(async () => {
+    const [found] = await session.query<{ schema: boolean; mark: boolean }>(`
+      select to_regnamespace(${quoteText(quoteName(schema))}) is not null as schema,
+        to_regclass(${quoteText(sequence)}) is not null as mark`)
+    const create = [
+      `create sequence ${sequence}`,
+      `select setval(${quoteText(sequence)}, ${OPEN})`,
+      // The fence reads it as whichever role is writing.
+      `grant select on sequence ${sequence} to public`,
+    ]
+    await session.run([
+      ...(found?.schema ? [] : [`create schema ${quoteName(schema)}`]),
+      ...(found?.mark ? [] : create),
+      `comment on sequence ${sequence} is ${quoteText(JSON.stringify(mark))}`,
+    ])
+  })
+}
+
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text)
+  } catch {
+    return undefined
+  }
+}
