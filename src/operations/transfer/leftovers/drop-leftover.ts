@@ -1,0 +1,101 @@
+import type { TenantRecord } from '../../../config/types.js'
+import { ProvisioningFailed, quote } from '../../../errors.js'
+import { ownerUrl } from '../../places/migration-target.js'
+import { checkNotCentral } from '../../places/not-central.js'
+import { checkDrop, dropData } from '../../provisioning/drop.js'
+import type { Wiring } from '../../types.js'
+import { addressOf, leadsTo, nameOf } from '../fence/address.js'
+import { removeFence } from '../fence/fence.js'
+import { type Address, writeMark } from '../fence/mark.js'
+import { deleteTenantRows } from '../place/delete-rows.js'
+import { withSession } from '../place/session.js'
+import { withTenantLock } from '../place/tenant-lock.js'
+import { findLeftovers } from './find-leftovers.js'
+import { forgetDropped, prepareDrop } from './lifecycle.js'
+
+/**
+ * Drops the data that tenant `id` left at the place named `from`, as `doctor` lists it. `connectionString` leads there
+ * when no tenant's does. Data that a tenant uses, or that has no mark, is never dropped.
+ */
+export async function dropLeftover(wiring: Wiring, id: string, from: string, connectionString?: string) {
+  const { databases, directory } = wiring
+  const living = await directory.byId(id)
+  if (living === undefined) return drop()
+  // A move of the tenant may be filling that very place.
+  return withTenantLock(databases, living, drop)
+
+  async function drop(): Promise<void> {
+    await directory.reload()
+    const all = await directory.list()
+    const home = all.find((record) => record.id === id)
+    if (home && ownerUrl(home) !== (living && ownerUrl(living))) {
+      throw new ProvisioningFailed(`Tenant "${id}" was changed meanwhile. Try again.`)
+    }
+    const ways = connectionString === undefined ? [] : [wayThrough(id, connectionString, home)]
+    const { unused, used, unreached } = await findLeftovers(wiring, all, ways)
+    const isNamed = (record: TenantRecord) => record.id === id && nameOf(addressOf(record)) === from
+    const copies = unused.filter(({ record }) => isNamed(record))
+    const own = used.find(({ record }) => record.id === id)
+    const isDropped = (address: Address) =>
+      nameOf(address) === from || copies.some(({ record, mark }) => leadsTo(address, record, mark))
+    const isTold = own?.mark.left?.some(isDropped) ?? false
+    if (copies.length === 0 && (!isTold || unreached.some(({ address }) => nameOf(address) === from))) {
+      throw new ProvisioningFailed(
+        `No unused data of tenant "${id}" was found at ${quote(from, 400)}, so nothing was dropped. "tenantry doctor" lists what can be. If no tenant uses that server, give --connection-string.`,
+      )
+    }
+    // A record that leads to an old copy may mean that the newest data is the one which looks unused.
+    if (own?.mark.state === 'moved') {
+      throw new ProvisioningFailed(
+        `The record of tenant "${id}" leads to an old copy. Mend that first: see "tenantry doctor".`,
+      )
+    }
+    for (const { record } of copies) await dropCopy(wiring, record, all, home)
+    if (own === undefined || !isTold) return
+    await withSession(databases, own.record, undefined, async (session) => {
+      const left = own.mark.left?.filter((address) => !isDropped(address)) ?? []
+      await (left.length === 0 && own.mark.state === 'home'
+        ? removeFence(session)
+        : writeMark(session, { ...own.mark, left }))
+    })
+  }
+}
+
+async function dropCopy(
+  wiring: Wiring,
+  copy: TenantRecord,
+  all: readonly TenantRecord[],
+  home: TenantRecord | undefined,
+) {
+  const { databases } = wiring
+  await checkNotCentral(wiring, copy)
+  await prepareDrop(databases, copy)
+  // The check passes over the tenant whose data is dropped, and here that tenant must be kept safe like any other.
+  await checkDrop(databases, { ...copy, id: `${copy.id} (unused copy)` }, all)
+  // An import holds its lock here, and no tenant's record tells of it.
+  if (home === undefined) await withTenantLock(databases, copy, async () => {})
+  if (copy.isolation === 'row') await withSession(databases, copy, undefined, deleteTenantRows)
+  else await dropData(databases, copy, all)
+  await forgetDropped(databases, copy)
+}
+
+function wayThrough(id: string, connectionString: string, home: TenantRecord | undefined): TenantRecord {
+  return {
+    name: id,
+    hosts: [],
+    settings: {},
+    status: 'suspended',
+    limits: { connections: 1, concurrentRequests: undefined },
+    tenantColumn: '',
+    tenantValue: id,
+    ...home,
+    id,
+    isolation: 'database',
+    connectionString,
+    adminConnectionString: undefined,
+    databases: {},
+    schemaName: undefined,
+    sharedSchemas: [],
+    sharedTables: [],
+  }
+}

@@ -1,0 +1,53 @@
+import type { TenantRecord } from '../../../config/types.js'
+import type { Databases } from '../../../database/types.js'
+import { ProvisioningFailed } from '../../../errors.js'
+import { exists, ledgerIn, ledgerSchemaOf } from '../../migrations/ledger.js'
+import { placeOf } from '../../places/migration-target.js'
+import { openFence, removeFence, unfenceSharedTables } from '../fence/fence.js'
+import { readMark, writeMark } from '../fence/mark.js'
+import { atPlace } from '../place/session.js'
+import { updateFlag } from './database-flag.js'
+
+/* What create, update and remove do about the marks that transfers leave. */
+
+/** Refuses an update that would point a tenant at an old copy, or at one that is not whole. */
+export async function checkNotLeftover(databases: Databases, record: TenantRecord): Promise<void> {
+  const mark = await atPlace(databases, record, readMark)
+  if (mark === undefined || !(mark.isFenced || mark.state === 'arriving')) return
+  throw new ProvisioningFailed(
+    `The ${placeOf(record)} holds an old or unfinished copy of tenant "${mark.id}". To bring the tenant's data there, use move.`,
+  )
+}
+
+/** A new tenant has the place now, by adopting what was there or because it was empty. */
+export async function takeOver(databases: Databases, record: TenantRecord): Promise<void> {
+  await atPlace(databases, record, async (session) => {
+    if ((await readMark(session)) === undefined) return
+    await openFence(session)
+    await removeFence(session)
+    await updateFlag(session)
+  })
+}
+
+/** Marks the data of a tenant that was removed, so that `doctor` can list it. */
+export async function markRemoved(databases: Databases, record: TenantRecord): Promise<void> {
+  await atPlace(databases, record, async (session) => {
+    if (record.isolation === 'schema' && !(await exists(session.sql, ledgerIn(ledgerSchemaOf(record))))) return
+    await writeMark(session, { state: 'removed' })
+    await updateFlag(session)
+  })
+}
+
+/** For before a tenant's data is dropped. */
+export async function prepareDrop(databases: Databases, record: TenantRecord): Promise<void> {
+  if (record.isolation === 'schema') await atPlace(databases, record, unfenceSharedTables)
+}
+
+/** For when a tenant's schema or rows have been dropped from a database that stays. */
+export async function forgetDropped(databases: Databases, record: TenantRecord): Promise<void> {
+  if (record.isolation === 'database') return
+  await atPlace(databases, record, async (session) => {
+    if (await readMark(session)) await removeFence(session)
+    await updateFlag(session)
+  })
+}

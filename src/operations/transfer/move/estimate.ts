@@ -1,0 +1,37 @@
+import { checkEmpty } from '../../provisioning/provision.js'
+import { rehearse } from '../load/destination.js'
+import { lacksTenantColumn } from '../load/match-tables.js'
+import { EMPTY_PLACE_ADVICE, type NewPlace } from '../new-place.js'
+import { withSource } from '../snapshot.js'
+import { isListed } from '../tenant-copy.js'
+import type { Transfer } from '../transfer.js'
+import type { Route } from './route.js'
+
+/** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides:
+ * mostly the time that other processes get to hear of the hold. */
+const TIMES_THE_CHECKSUM = { database: 10, schema: 10, row: 24 }
+const FIXED_MS = 1200
+const PER_TABLE_MS = 10
+
+/** A dry run. It reads the tenant's rows once, and judges the hold by how long that takes on these servers. */
+export async function estimateMove(transfer: Transfer, { from, to }: Route, place: NewPlace) {
+  if (place.hasDatabase && place.mark === undefined)
+    await checkEmpty(transfer, to, { files: transfer.files, advice: EMPTY_PLACE_ADVICE })
+  const isMigrated = place.migrations.length === transfer.files.length && place.migrations.length > 0
+  return withSource(transfer, from, { withShared: true }, (takeSnapshot) =>
+    takeSnapshot(async (copy) => {
+      if (isMigrated) await rehearse(transfer, to, copy)
+      const tables = copy.tables.filter(({ isShared }) => !isShared || to.isolation !== 'row')
+      const unplaced = tables.filter(
+        (table) => !table.columns.some(({ name }) => name === to.tenantColumn) && !isListed(table, to.sharedTables),
+      )
+      if (to.isolation === 'row' && unplaced.length > 0) throw lacksTenantColumn(unplaced, to.tenantColumn)
+
+      const started = performance.now()
+      let rows = 0
+      for (const table of tables) rows += (await copy.digest(table)).rows
+      const copyMs = (performance.now() - started) * TIMES_THE_CHECKSUM[to.isolation]
+      return { rows, heldMs: Math.round(FIXED_MS + PER_TABLE_MS * tables.length + copyMs) }
+    }),
+  )
+}

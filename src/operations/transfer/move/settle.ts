@@ -1,0 +1,42 @@
+import type { TenantRecord } from '../../../config/types.js'
+import { explain } from '../../failures.js'
+import { placeOf } from '../../places/migration-target.js'
+import { openFence, removeFence } from '../fence/fence.js'
+import { type MarkDetails, readMark, writeMark } from '../fence/mark.js'
+import { updateFlag } from '../leftovers/database-flag.js'
+import { analyzeOwnTables } from '../load/own-tables.js'
+import { withSession } from '../place/session.js'
+import { leftBehind, TIDY_ATTEMPTS } from '../place/tidy-up.js'
+import type { Transfer } from '../transfer.js'
+
+/**
+ * Makes a place the tenant's home again, or for the first time: its fence is opened, and then taken away. Taking it away
+ * waits for locks, so while requests are held the caller `keepsTriggers`.
+ */
+export function settleIn(
+  transfer: Transfer,
+  record: TenantRecord,
+  { move, left = [] }: Pick<MarkDetails, 'move' | 'left'>,
+  { keepsTriggers = false } = {},
+): Promise<void> {
+  return withSession(transfer.databases, record, undefined, async (session) => {
+    // In this order, so that a mark which says "home" is never beside a closed fence.
+    if ((await readMark(session))?.isFenced) await openFence(session)
+    await writeMark(session, { state: 'home', move, left })
+    if (keepsTriggers) return
+    const tidy = async () => {
+      await removeFence(session, { keepsMark: left.length > 0, attempts: TIDY_ATTEMPTS })
+      await updateFlag(session)
+      if (move !== undefined) await analyzeOwnTables(session)
+    }
+    await tidy().catch(leftBehind(transfer, record, 'the open fence'))
+  })
+}
+
+/** The old copy is fenced whether or not this succeeds, so a failure is a warning. */
+export async function markOldCopy(transfer: Transfer, record: TenantRecord, details: Omit<MarkDetails, 'state'>) {
+  await withSession(transfer.databases, record, undefined, async (session) => {
+    await writeMark(session, { state: 'moved', ...details })
+    await updateFlag(session)
+  }).catch((error: unknown) => transfer.warn(`Could not mark the old copy in ${placeOf(record)}: ${explain(error)}`))
+}

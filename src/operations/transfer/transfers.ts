@@ -1,0 +1,111 @@
+import { resolve } from 'node:path'
+import { z } from 'zod'
+import type { TenantInput, TenantRecord } from '../../config/types.js'
+import { ProvisioningFailed, quote } from '../../errors.js'
+import { toTenant } from '../../tenants/tenant.js'
+import { checkOptions, requireTenant } from '../options.js'
+import { createWith } from '../provisioning/create-with.js'
+import type { Wiring } from '../types.js'
+import { readMark } from './fence/mark.js'
+import { fillTenant, finishFill, type Origin } from './fill-tenant.js'
+import { readExport } from './folder/read-export.js'
+import { writeExport } from './folder/write-export.js'
+import { sharedTablesWarning } from './load/load-copy.js'
+import { moveTenant } from './move/move.js'
+import { filesOf } from './place/applied-migrations.js'
+import { withSession } from './place/session.js'
+import { requireConnections, runTransfer } from './run-transfer.js'
+import { type TakeSnapshot, withSource } from './snapshot.js'
+import type { Transfer } from './transfer.js'
+import { PLACE_KEYS, type Transfers } from './types.js'
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+const Options = z.strictObject({ onProgress: z.function().optional(), signal: z.instanceof(AbortSignal).optional() })
+const MoveOptions = Options.extend({
+  holdMs: z.int().positive().max(LONGEST_TIMER_MS).optional(),
+  dryRun: z.boolean().optional(),
+})
+const Folder = z.object({ folder: z.string().min(1) })
+/** The store checks the values, as it does for an update. */
+const Place = z.object({ place: z.partialRecord(z.enum(PLACE_KEYS), z.unknown()) })
+
+export function createTransfers(wiring: Wiring): Transfers {
+  const { directory } = wiring
+
+  async function createFrom(transfer: Transfer, input: TenantInput, origin: Origin) {
+    filesOf(origin.migrations, transfer.files, origin.name)
+    let rows = 0
+    const created = await createWith(wiring, input, async (record, others) => {
+      rows = await fillTenant(transfer, record, others, origin)
+    })
+    await finishFill(transfer, created)
+    return { tenant: toTenant(created), rows }
+  }
+
+  return {
+    async export(id, folder, options = {}) {
+      checkOptions('tenants.export()', Folder, { folder })
+      checkOptions('tenants.export()', Options, options)
+      const record = await requireTenant(directory, id)
+      return runTransfer(wiring, `Tenant "${record.id}" was not exported.`, options, (transfer) =>
+        withLiveSource(transfer, record, false, async (takeSnapshot) => {
+          const { tables, sharedTables } = await writeExport(transfer, resolve(folder), takeSnapshot)
+          if (sharedTables.length > 0) transfer.warn(sharedTablesWarning(sharedTables))
+          return { rows: tables.reduce((sum, { rows }) => sum + rows, 0) }
+        }),
+      )
+    },
+
+    async import(input, folder, options = {}) {
+      checkOptions('tenants.import()', Folder, { folder })
+      checkOptions('tenants.import()', Options, options)
+      requireConnections(wiring, 2)
+      return runTransfer(wiring, `Tenant ${quote(String(input?.id))} was not imported.`, options, async (transfer) => {
+        const copy = await readExport(resolve(folder), transfer.signal)
+        return createFrom(transfer, input, {
+          name: 'The export',
+          migrations: copy.migrations,
+          take: (use) => use(copy),
+        })
+      })
+    },
+
+    async clone(id, input, options = {}) {
+      checkOptions('tenants.clone()', Options, options)
+      requireConnections(wiring, 3)
+      const record = await requireTenant(directory, id)
+      return runTransfer(wiring, `Tenant "${record.id}" was not cloned.`, options, (transfer) =>
+        withLiveSource(transfer, record, true, async (take) => {
+          // A snapshot that stayed open while the new place is built would hold up a concurrent index build there.
+          const migrations = await take(async (copy) => copy.migrations)
+          return createFrom(transfer, input, { name: "The tenant's data", migrations, take })
+        }),
+      )
+    },
+
+    async move(id, place, options = {}) {
+      checkOptions('tenants.move()', Place, { place })
+      checkOptions('tenants.move()', MoveOptions, options)
+      requireConnections(wiring, 3)
+      const record = await requireTenant(directory, id)
+      return runTransfer(wiring, `Tenant "${record.id}" was not moved.`, options, (transfer) =>
+        moveTenant(transfer, record, place, options).finally(() => wiring.databases.recheck()),
+      )
+    },
+  }
+}
+
+/** As `withSource`, but refuses a copy that the tenant has left: this process may not have heard of the move. */
+async function withLiveSource<T>(
+  transfer: Transfer,
+  record: TenantRecord,
+  withShared: boolean,
+  fn: (takeSnapshot: TakeSnapshot) => Promise<T>,
+): Promise<T> {
+  if ((await withSession(transfer.databases, record, transfer.signal, readMark))?.state === 'moved') {
+    throw new ProvisioningFailed('Its record leads to an old, fenced copy. "tenantry doctor" says what to do.')
+  }
+  const further = Object.keys(record.databases).map((name) => quote(name))
+  if (further.length > 0) transfer.warn(`Only the main database was copied, not ${further.join(', ')} in "databases".`)
+  return withSource(transfer, record, { withShared }, fn)
+}
