@@ -47,7 +47,9 @@ export const PLACE_KEYS = [
 ] as const
 
 /** Where a tenant's data lies. A key that is left out keeps its value, and `null` gives it its default. */
-export type TenantPlace = Pick<TenantChanges, (typeof PLACE_KEYS)[number]>
+export interface TenantPlace extends Pick<TenantChanges, Exclude<(typeof PLACE_KEYS)[number], 'databases'>> {
+  databases?: Readonly<Record<string, string | null>> | null
+}
 
 export interface MoveOptions extends TransferOptions {
   /** How long requests may be held before the move is undone. Default: 30,000. */
