@@ -1,0 +1,101 @@
+import type { Sql } from 'postgres'
+import { selectOn } from '../../../database/isolation/catalog-query.js'
+import type { Databases } from '../../../database/types.js'
+import { asOwner, inTransaction } from '../../places/connection.js'
+import { groupBy } from '../../places/migration-target.js'
+import { oneLine } from './definitions.js'
+import { type Area, keyOf, type ReadArea, type Structure } from './structure.js'
+import { type DigestRow, type ObjectsRow, PRINT_SETTINGS, structureQuery, WEIGHTS_QUERY } from './structure-query.js'
+
+/** A connection caches each table that it prints, and the server has room for only some thousands of locks. */
+const TABLES_PER_CONNECTION = 10_000
+const LOCKS_PER_TRANSACTION = 1000
+const LOCK_TIMEOUT_MS = 3000
+export const MOST_STRUCTURES = 100
+
+/**
+ * Reads what schemas hold. The server sends a digest for each schema, and the objects only for a digest that is new,
+ * so memory grows with the number of different structures and not with the number of tenants.
+ */
+export class StructureReader {
+  readonly read: ReadArea[] = []
+  readonly failed: { areas: readonly Area[]; error: unknown }[] = []
+  /** The areas whose structure came after `MOST_STRUCTURES` others. */
+  readonly surplus: Area[] = []
+  readonly #structures = new Map<string, Structure>()
+
+  constructor(
+    private readonly databases: Databases,
+    private readonly words: readonly string[],
+  ) {}
+
+  /** Reads areas of one database. It never rejects. */
+  async readDatabase(areas: readonly [Area, ...Area[]]): Promise<void> {
+    const attempt = async <T>(some: readonly Area[], fn: (sql: Sql) => Promise<T>) =>
+      asOwner(this.databases, areas[0].targets[0].record, fn).catch((error: unknown) => {
+        this.failed.push({ areas: some, error })
+      })
+    const isOneTarget = areas.every(({ targets }) => targets[0] === areas[0].targets[0])
+    const batches = isOneTarget ? [areas] : await attempt(areas, (sql) => inBatches(sql, areas))
+    for (const batch of batches ?? []) await attempt(batch, (sql) => this.#readBatch(sql, batch))
+  }
+
+  #readBatch(sql: Sql, areas: readonly Area[]): Promise<void> {
+    return inTransaction(sql, async (tx) => {
+      const select = selectOn(tx)
+      await tx.unsafe(`${PRINT_SETTINGS}; set local lock_timeout = ${LOCK_TIMEOUT_MS}`)
+      const rows = await select<DigestRow>(structureQuery(areas, this.words, 'digest'))
+      const seen = areas.flatMap((area, place) => {
+        const row = rows[place]
+        if (!row || row.isMidway) return []
+        return { area: { ...area, schema: row.schema, path: row.path }, digest: `${row.version} ${row.found}` }
+      })
+
+      const news = seen.filter(({ digest }) => !this.#structures.has(digest))
+      const room = Math.max(0, MOST_STRUCTURES - this.#structures.size)
+      const samples = [...groupBy(news, ({ digest }) => digest).values()]
+        .sort((one, other) => other.length - one.length)
+        .slice(0, room)
+        .map(([first]) => first)
+      const asked = samples.map(({ area }) => area)
+      const details = asked.length > 0 ? await select<ObjectsRow>(structureQuery(asked, this.words, 'objects')) : []
+      for (const [place, { digest }] of samples.entries()) {
+        const row = details[place]
+        if (row && !this.#structures.has(digest)) this.#structures.set(digest, structureOf(row))
+      }
+
+      for (const { area, digest } of seen) {
+        const structure = this.#structures.get(digest)
+        if (structure) this.read.push({ ...area, structure })
+        else this.surplus.push(area)
+      }
+    })
+  }
+}
+
+function structureOf({ version, found }: ObjectsRow): Structure {
+  const objects = found.map((object) => ({ ...object, definition: oneLine(object.definition) }))
+  return { version, objects: new Map(objects.map((object) => [keyOf(object), object])) }
+}
+
+async function inBatches(sql: Sql, areas: readonly Area[]): Promise<Area[][]> {
+  const rows = await selectOn(sql)<{ schema: string; tables: number; locks: number }>(WEIGHTS_QUERY)
+  const shares = new Map(
+    rows.map(({ schema, tables, locks }) => [
+      schema,
+      Math.max(tables / TABLES_PER_CONNECTION, locks / LOCKS_PER_TRANSACTION),
+    ]),
+  )
+  const batches: Area[][] = []
+  let filled = Number.POSITIVE_INFINITY
+  for (const area of areas) {
+    const share = shares.get(area.schema ?? 'public') ?? 0
+    if (filled + share > 1) {
+      batches.push([])
+      filled = 0
+    }
+    batches.at(-1)?.push(area)
+    filled += share
+  }
+  return batches
+}
