@@ -75,7 +75,7 @@ function summarise(targets: MigrationOutcome[], dryRun: boolean): string[] {
   const having = (wanted: MigrationOutcome['status']) => targets.filter(({ status }) => status === wanted)
   const section = (label: string, colour: Colour, chosen: MigrationOutcome[], text: (of: MigrationOutcome) => string) =>
     [...groupBy(chosen, text)].map(([said, alike]) => {
-      const ids = someOf(alike.flatMap(({ tenants }) => tenants))
+      const ids = someOf(alike.flatMap(({ tenants, central }) => (central ? '(central)' : tenants)))
       return `${paint(colour, label.padEnd(8))} ${ids}: ${paragraph(said, ' '.repeat(9))}`
     })
   const setUp = 'its database, schema or grants'

@@ -14,12 +14,10 @@ import type { Survey } from './survey.js'
 const ALREADY_EXISTS = ['42P07', '42701', '42P06', '42723', '42710']
 
 export interface Applying extends Pick<Settling, 'also'> {
-  /** The whole folder. */
+  /** The files that the target was surveyed with: the folder, or its first files to stop at an older release. */
   files: readonly MigrationFile[]
   /** The files to record without running them. */
   marked?: readonly MigrationFile[] | undefined
-  /** The last file to apply. Default: the last of the folder. */
-  upTo?: MigrationFile | undefined
   lockTimeoutMs?: number | undefined
   warn: MigrationRun['warn']
   /** Called for each pending file once the ledger has it, with what this run did for that. */
@@ -36,14 +34,10 @@ export function filesTagged(files: readonly MigrationFile[], tags: readonly stri
   )
 }
 
-/** The pending files that would be run. */
-export function filesToRun({ pending }: Survey, { files, marked = [], upTo }: Omit<Applying, 'warn'>): MigrationFile[] {
-  const last = upTo === undefined ? files.length : files.indexOf(upTo)
-  return pending.filter((file) => !marked.includes(file) && files.indexOf(file) <= last)
-}
+const filesToRun = ({ pending }: Survey, { marked = [] }: Applying) => pending.filter((file) => !marked.includes(file))
 
 /** Why the target's pending files must not be run. It needs no connection. */
-export function obstacleTo(found: Survey, applying: Omit<Applying, 'warn'>): string | undefined {
+export function obstacleTo(found: Survey, applying: Applying): string | undefined {
   const doubt = applying.marked?.length ? undefined : found.doubt
   return doubt ?? refusalOf(found.target.record, filesToRun(found, applying))
 }

@@ -11,7 +11,7 @@ export const DEFAULT_LOCK_TIMEOUT_MS = 3000
 export interface MigrationRun {
   sql: Sql
   target: MigrationTarget
-  /** The whole folder, whichever part of it is applied. */
+  /** Those that are applied already too. */
   files: readonly MigrationFile[]
   lockTimeoutMs: number
   warn(problem: string, fix: string): void

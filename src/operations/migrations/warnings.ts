@@ -1,5 +1,7 @@
 import { quote } from '../../errors.js'
 import type { MigrationWarning } from '../types.js'
+import { type MigrationFile, readMigrationFolder } from './migration-files.js'
+import type { MigrationRun } from './run.js'
 
 /** A run's warnings. Targets that are warned of the same thing share one. */
 export class Warnings {
@@ -33,11 +35,18 @@ export function strayWarnings(strays: readonly string[]): MigrationWarning[] {
   }))
 }
 
-/** For a new tenant, which starts with whatever the folder gives it. */
-export function folderWarnings(folder: string | undefined, strays: readonly string[]): MigrationWarning[] {
-  if (folder !== undefined) return strayWarnings(strays)
-  const problem = 'No migration was applied to the new tenant, because the configuration has no "migrations" key.'
-  const fix =
-    'If the tenant needs tables, set "migrations" to the folder that drizzle-kit writes, and run: tenantry migrate'
-  return [{ check: 'migrations', tenants: [], problem, fix }]
+/** A new tenant starts with whatever the folder gives it, so `create` says what it does not give. */
+export async function readFilesForNewTenant(
+  folder: string | undefined,
+  warn: MigrationRun['warn'],
+): Promise<MigrationFile[]> {
+  const { files, strays } = await readMigrationFolder(folder)
+  for (const { problem, fix } of strayWarnings(strays)) warn(problem, fix)
+  if (folder === undefined) {
+    warn(
+      'The new tenant gets no tables, because the configuration has no "migrations" key.',
+      'If it needs some, set "migrations" to the folder that drizzle-kit writes, and run: tenantry migrate',
+    )
+  }
+  return files
 }
