@@ -25,6 +25,24 @@ async function time(work) {
   return [performance.now() - start, result]
 }
 
+/** The longest time for which the event loop was held while `work` ran. */
+async function longestStall(work) {
+  let longest = 0
+  let last = performance.now()
+  let isDone = false
+  const note = () => {
+    const now = performance.now()
+    longest = Math.max(longest, now - last)
+    last = now
+  }
+  const done = work().finally(() => {
+    isDone = true
+  })
+  while (!isDone) await tick().then(note)
+  await done
+  return longest
+}
+
 async function visit(tenancy, from, to) {
   for (let index = from; index < to; index++) {
     const owner = await tenancy.run(`t${index}`, ({ cradle }) => cradle.db && cradle.checkout.basket.owner)
@@ -45,11 +63,21 @@ const orders = {
     const [startMs, tenancy] = await time(() => started(file))
     const before = readFileSync(file, 'utf8')
     writeFileSync(file, before.replace('"Tenant 7"', '"Renamed"'))
-    const [reloadMs] = await time(() => tenancy.reload())
+    const [parseMs] = await time(() => JSON.parse(before))
+    const [reloadMs, stallMs] = await time(() => longestStall(() => tenancy.reload()))
     if ((await tenancy.tenants.get('t7')).name !== 'Renamed') throw new Error('The reload changed nothing.')
+    writeFileSync(file, before.replace('app_{id}', 'moved_{id}'))
+    const defaultsStallMs = await longestStall(() => tenancy.reload())
     await tenancy.close()
     writeFileSync(file, before)
-    return { startMs, reloadMs }
+    return {
+      startMs,
+      reloadMs,
+      stallMs,
+      defaultsStallMs,
+      stall: stallMs / parseMs,
+      defaultsStall: defaultsStallMs / parseMs,
+    }
   },
   async idle({ file, count }) {
     const before = await heap()

@@ -14,7 +14,7 @@ export function summary(values) {
  * Runs each entry `{ name, job, ids, traffic }` in its own process. They take turns, in an order that rotates, so
  * that a slow spell of the machine falls on all of them; a ratio to `baseline` is taken within each round.
  */
-export async function race(entries, { baseline, rounds, seconds, warmUp, profile }) {
+export async function race(entries, { baseline, rounds, seconds, warmUp, warmUps = 5, profile }) {
   const script = new URL('server.js', import.meta.url)
   const runners = entries.map((entry) => ({ ...entry, child: startChild(script), samples: [], warmed: 0 }))
 
@@ -30,8 +30,8 @@ export async function race(entries, { baseline, rounds, seconds, warmUp, profile
 
   try {
     for (const runner of runners) runner.url = await runner.child.ask('serve', runner.job)
-    // A contestant that spends its first turn opening connections gets up to two more, to have its code compiled too.
-    for (let pass = 0; pass < 3; pass++) {
+    // A contestant that spends its first turn opening connections gets more turns, to have its code compiled too.
+    for (let pass = 0; pass < warmUps; pass++) {
       for (const runner of runners.filter(({ warmed }) => warmed < WARM_REQUESTS)) {
         runner.warmed += (await turn(runner, warmUp, `warm-up ${pass}`)).requests
       }

@@ -48,6 +48,10 @@ function growthTable([small, large]) {
     [
       row('Start-up, ms', 'startMs', 0),
       row('Reload with one tenant changed, ms', 'reloadMs', 0),
+      row('Longest pause of the event loop in that reload, ms', 'stallMs', 0),
+      row('That pause, as a multiple of one `JSON.parse` of the file', 'stall', 1),
+      row('Longest pause when `defaults` changes every tenant, ms', 'defaultsStallMs', 0),
+      row('That pause, as a multiple of one `JSON.parse`', 'defaultsStall', 1),
       row('CPU per request, µs', 'cpu', 1),
     ],
   )

@@ -44,8 +44,7 @@ const growth = (_data, options) =>
     const requests = await race(entries, { ...options, baseline: entries[0].name })
     return sizes.map(({ count, samples }, index) => ({
       count,
-      startMs: summary(samples.map(({ startMs }) => startMs)),
-      reloadMs: summary(samples.map(({ reloadMs }) => reloadMs)),
+      ...Object.fromEntries(Object.keys(samples[0]).map((key) => [key, summary(samples.map((one) => one[key]))])),
       cpu: requests[index].cpu,
     }))
   })
@@ -63,13 +62,18 @@ const pooling = (label, kind, route, count, pool) => async (data, options) => {
   const entries = ['even', 'skewed'].map((traffic) => ({ name: traffic, traffic, job, ids: tenantIds(count) }))
   return {
     label,
-    results: await race(entries, { ...options, rounds: Math.min(options.rounds, 5), seconds: options.seconds * 2 }),
+    results: await race(entries, {
+      ...options,
+      rounds: Math.min(options.rounds, 3),
+      seconds: options.seconds * 2,
+      warmUps: 2,
+    }),
   }
 }
 
 export const scales = {
   growth,
   memory,
-  databases: pooling('200 databases, cap of 20', 'database', 'select', 200, { maxConnections: 20 }),
+  databases: pooling('100 databases, cap of 20', 'database', 'select', 100, { maxConnections: 20 }),
   schemas: pooling('1,000 schemas, default cap', 'schema', 'schema', 1000),
 }

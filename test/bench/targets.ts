@@ -14,6 +14,8 @@ export function verdicts({ speed, growth, memory }) {
     const times = (key) => growth[1][key].median / growth[0][key].median
     lines.push(atMost('Start-up with ten times the tenants, times', times('startMs'), 15))
     lines.push(atMost('Reload with ten times the tenants, times', times('reloadMs'), 15))
+    lines.push(atMost('Longest pause in a reload, in parses', growth[1].stall.median, 3))
+    lines.push(atMost('The same when defaults change', growth[1].defaultsStall.median, 3))
   }
   if (memory) {
     lines.push(atMost('An idle tenant, KB', memory.idle / 1024, 1))

@@ -7,8 +7,6 @@ import type { Wiring } from '../types.js'
 import type { Finding } from './finding.js'
 import type { Probe, Use } from './probe.js'
 
-export { checkCapacity } from './capacity.js'
-
 /** The tenants file can compare only names. Here the servers say which of them are one database. */
 export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<string, Sighting>): Finding[] {
   const served = probes.flatMap(({ uses }) => uses.filter(({ key }) => key !== 'adminConnectionString'))
