@@ -14,7 +14,7 @@ export function driverQuery(
   { params, arrays }: Statement,
   options: typeof UNNAMED,
 ): DriverQuery {
-  const query = sql.unsafe(text, toParameters(sql, params), options)
+  const query = sql.unsafe(text, toParameters(sql, text, params), options)
   if (arrays === 'raw') query.raw()
   else if (arrays) query.values()
   return query

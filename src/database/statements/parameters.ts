@@ -1,4 +1,6 @@
 import postgres, { type Sql } from 'postgres'
+import { IS_DRIZZLE_1 } from '../drizzle/installed.js'
+import { mayMeanOtherJson } from '../drizzle/v1/json-parameters.js'
 
 type Parameters = postgres.ParameterOrJSON<never>[]
 
@@ -17,12 +19,14 @@ const usesDefaultSerializers = new WeakMap<Sql, boolean>()
  * trip. A value whose text is the same for every type is marked `unknown`, and the driver writes it at once. Any other
  * value is left for the driver to ask about.
  */
-export function toParameters(sql: Sql, values: readonly unknown[]): Parameters {
+export function toParameters(sql: Sql, text: string, values: readonly unknown[]): Parameters {
   if (values.length === 0 || !(usesDefaultSerializers.get(sql) ?? setUp(sql))) return values as Parameters
   const { undefined: forUndefined } = sql.options.transform
-  return values.map((value) =>
-    hasOneText(value === undefined ? forUndefined : value) ? sql.typed(value, UNKNOWN_TYPE) : value,
-  ) as Parameters
+  const mustAsk = IS_DRIZZLE_1 ? mayMeanOtherJson(text) : undefined
+  return values.map((value, index) => {
+    const sent = value === undefined ? forUndefined : value
+    return hasOneText(sent) && !mustAsk?.(sent, index) ? sql.typed(value, UNKNOWN_TYPE) : value
+  }) as Parameters
 }
 
 /** Bytes have no one text: they are hex for `bytea`, and UTF-8 for `text`. */
