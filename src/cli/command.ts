@@ -13,6 +13,10 @@ export interface Invocation {
   open<T>(fn: (opened: OpenDeployment) => Promise<T>): Promise<T>
   report(result: Result): void
   wantsJson(): boolean
+  /** For a command that leaves the output to another program. */
+  exitWith(code: number): void
+  /** The arguments after "--". */
+  afterDashes: readonly string[]
 }
 
 export const repeated = (value: string, earlier: string[] = []) => [...earlier, value]

@@ -1,41 +1,77 @@
+import { centralRecord } from '../config/checks/check-central.js'
+import type { CheckedConfig } from '../config/checks/check-config.js'
 import { AsyncContext } from '../context.js'
-import { createDatabases } from '../database/create-databases.js'
+import { createDatabases, type DatabasesOptions } from '../database/create-databases.js'
+import type { PostgresOptions } from '../database/types.js'
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
-import { explain } from '../operations/failures.js'
+import { explain, isMissingDatabase } from '../operations/failures.js'
+import { databaseOf } from '../operations/places/migration-target.js'
+import { createDatabase } from '../operations/provisioning/maintenance-database.js'
 import type { Wiring } from '../operations/types.js'
 import { requireSupportedPeers } from '../tenancy/peers.js'
+import type { AnyTenancyOptions } from '../tenancy/runtime.js'
+import { storeOptionsOf } from '../tenancy/store-options.js'
+import { catalogAddress } from '../tenants/catalog/connect.js'
+import { configOf, type DirectoryOptions } from '../tenants/directory-options.js'
 import { openDirectory } from '../tenants/open-directory.js'
 import { paint, plain } from './terminal.js'
 
 export interface OpenDeployment extends Wiring {
   /** The catalog's tenants that `directory.list()` leaves out, as when a variable of theirs is unset here. */
   invalid: { tenant: string; error: string }[]
+  postgres: PostgresOptions | undefined
 }
 
-/** Opens the tenants file's store and databases for as long as `fn` runs. */
-export async function withDeployment<T>(config: string, fn: (opened: OpenDeployment) => Promise<T>): Promise<T> {
+/** Opens the store and the databases for as long as `fn` runs. `createsCatalog` makes a missing catalog's database. */
+export async function withDeployment<T>(
+  options: AnyTenancyOptions,
+  createsCatalog: boolean,
+  fn: (opened: OpenDeployment) => Promise<T>,
+): Promise<T> {
   requireSupportedPeers()
+  const { schema, postgres, centralPostgres } = options
   const invalid: OpenDeployment['invalid'] = []
   const log = logger((first, message) => {
     if (typeof first === 'object' && 'tenantId' in first && 'err' in first && first.err instanceof ConfigInvalid) {
       invalid.push({ tenant: String(first.tenantId), error: explain(first.err) })
     } else warn(first, message)
   })
-  const directory = await openDirectory({ config, log, onChange: ignore, watch: false })
+  const store = { ...storeOptionsOf(options), log, onChange: ignore, watch: false }
+  const directory = await openDirectory(store).catch(async (error: unknown) => {
+    if (!createsCatalog || !isMissingDatabase(error)) throw error
+    await createCatalogDatabase(store)
+    return openDirectory(store)
+  })
   try {
-    const context = new AsyncContext<unknown, Unit>()
-    // Every failure to connect comes back as an error too, so the pool's log would only say it twice.
-    const databases = createDatabases({ pool: directory.deployment.pool, log: logger(ignore), context })
+    const databases = quietDatabases(directory.deployment.pool, { postgres, centralPostgres })
     try {
-      return await fn({ directory, databases, log, invalid, drained: async () => {} })
+      return await fn({ directory, databases, schema, postgres, log, invalid, drained: async () => {} })
     } finally {
       await databases.close()
     }
   } finally {
     await directory.close()
   }
+}
+
+/** Whoever creates a database owns it, so the central database's admin does, if that database is the catalog's. */
+async function createCatalogDatabase(store: DirectoryOptions): Promise<void> {
+  const input = configOf(store)
+  const config = await new Promise<CheckedConfig>((resolve, reject) => input.load(resolve).catch(reject))
+  await input.close()
+  if (config.catalog === undefined) return
+  const { url, options } = catalogAddress(config.catalog, store.catalogPostgres, store.postgres)
+  const { pool, central } = config.deployment
+  const isShared = central !== undefined && databaseOf(central.record) === databaseOf(centralRecord(url))
+  const databases = quietDatabases(pool, { centralPostgres: options })
+  await createDatabase(databases, isShared ? central.record : centralRecord(url)).finally(() => databases.close())
+}
+
+/** Every failure to connect comes back as an error too, so the pool's log would only say it twice. */
+function quietDatabases(pool: DatabasesOptions['pool'], own: Pick<DatabasesOptions, 'postgres' | 'centralPostgres'>) {
+  return createDatabases({ pool, ...own, log: logger(ignore), context: new AsyncContext<unknown, Unit>() })
 }
 
 function ignore(): void {}

@@ -9,3 +9,6 @@ for (const stream of [process.stdout, process.stderr]) {
 }
 
 process.exitCode = await run(process.argv.slice(2))
+
+// A module that --app loaded may hold a pool or a timer of its own, which would keep the process alive.
+process.stdout.write('', () => process.stderr.write('', () => setTimeout(() => process.exit(), 200).unref()))

@@ -1,5 +1,5 @@
 import { createRequire } from 'node:module'
-import { Command, CommanderError } from 'commander'
+import { Command, CommanderError, Option } from 'commander'
 import { isOwnError } from '../errors.js'
 import { explain } from '../operations/failures.js'
 import { examples, type Invocation, type Result, repeated } from './command.js'
@@ -7,17 +7,22 @@ import { addCreate } from './create.js'
 import { withDeployment } from './deployment.js'
 import { addDoctor } from './doctor.js'
 import { loadEnvFiles } from './env-file.js'
-import { EXIT, UsageError } from './exit-codes.js'
+import { addExec } from './exec/exec.js'
+import { EXIT, NotRunnable, UsageError } from './exit-codes.js'
 import { addList } from './list.js'
+import { loadApp } from './load-app.js'
 import { addMigrate } from './migrate.js'
 import { addRemove } from './remove.js'
 import { addResume } from './resume.js'
+import { addShow } from './show.js'
 import { addSuspend } from './suspend.js'
 import { json, paint, paragraph } from './terminal.js'
+import { addUpdate } from './update.js'
 
 const AFTER_HELP = `${examples(
   'create acme --name "Acme Ltd" --host portal.acme.test',
   'migrate --dry-run',
+  'exec acme -- psql',
   'doctor --config deploy/tenants.json --env-file .env',
 )}
 
@@ -35,6 +40,7 @@ export async function run(args: readonly string[]): Promise<number> {
     .description('Lists, creates, migrates and checks the tenants of a fastify-tenantry deployment.')
     .version(version)
     .option('-c, --config <path>', 'the tenants file', 'tenants.json')
+    .addOption(new Option('--app <module>', 'use the tenancy that this module exports').conflicts('config'))
     .option('--env-file <path>', 'read variables from a file; may be repeated', repeated)
     .option('--json', 'print one JSON document, for errors too')
     .configureHelp({ showGlobalOptions: true })
@@ -43,21 +49,43 @@ export async function run(args: readonly string[]): Promise<number> {
     .exitOverride()
 
   let code: number = EXIT.ok
+  const ownArgs = args.includes('--') ? args.slice(0, args.indexOf('--')) : args
   // Arguments that can't be parsed still get their error in the form that was asked for.
-  const wantsJson = () => program.opts().json === true || args.includes('--json')
+  const wantsJson = () => program.opts().json === true || ownArgs.includes('--json')
+  let createsCatalog = false
+  program.hook('preAction', (_, command) => {
+    const { createDatabases, dryRun } = command.opts()
+    createsCatalog = createDatabases === true && dryRun !== true
+  })
   const invocation: Invocation = {
     wantsJson,
-    open(fn) {
-      const { config, envFile = [] } = program.opts<{ config: string; envFile?: string[] }>()
+    afterDashes: args.slice(ownArgs.length + 1),
+    exitWith(given) {
+      code = given
+    },
+    async open(fn) {
+      const { config, app, envFile = [] } = program.opts<{ config: string; app?: string; envFile?: string[] }>()
       loadEnvFiles(envFile)
-      return withDeployment(config, fn)
+      const runtime = app === undefined ? undefined : await loadApp(app)
+      return withDeployment(runtime?.options ?? { config }, createsCatalog, fn).finally(() => runtime?.close())
     },
     report({ document, lines }: Result) {
       process.stdout.write(`${wantsJson() ? json(document) : lines.join('\n')}\n`)
       code = document.ok ? EXIT.ok : EXIT.failed
     },
   }
-  for (const add of [addList, addCreate, addSuspend, addResume, addRemove, addMigrate, addDoctor]) {
+  for (const add of [
+    addList,
+    addShow,
+    addCreate,
+    addUpdate,
+    addSuspend,
+    addResume,
+    addRemove,
+    addMigrate,
+    addDoctor,
+    addExec,
+  ]) {
     add(program, invocation)
   }
 
@@ -77,6 +105,7 @@ const EXIT_BY_CODE: Record<string, number> = {
   USAGE: EXIT.usage,
   CONFIG_INVALID: EXIT.config,
   TENANT_NOT_FOUND: EXIT.notFound,
+  NOT_RUNNABLE: EXIT.notRunnable,
 }
 
 function describe(error: unknown): { code: string; message: string } {
@@ -84,5 +113,6 @@ function describe(error: unknown): { code: string; message: string } {
     const message = error.code === 'commander.help' ? 'Name a command.' : error.message.replace(/^error: /, '')
     return { code: 'USAGE', message }
   }
-  return { code: error instanceof UsageError || isOwnError(error) ? error.code : 'FAILED', message: explain(error) }
+  const isOurs = error instanceof UsageError || error instanceof NotRunnable || isOwnError(error)
+  return { code: isOurs ? error.code : 'FAILED', message: explain(error) }
 }

@@ -97,7 +97,12 @@ export function createTenancy(options: AnyTenancyOptions): object {
 
 /** The plugin's and the testing entry's way in. */
 export function runtimeOf(tenancy: unknown): Runtime {
-  const runtime: unknown = isObject(tenancy) ? Reflect.get(tenancy, RUNTIME) : undefined
-  if (isObject(runtime)) return runtime as Runtime
+  const runtime = findRuntime(tenancy)
+  if (runtime) return runtime
   throw new ConfigInvalid('"tenancy" must be what createTenancy() returned.')
+}
+
+export function findRuntime(value: unknown): Runtime | undefined {
+  const runtime: unknown = isObject(value) ? Reflect.get(value, RUNTIME) : undefined
+  return isObject(runtime) ? (runtime as Runtime) : undefined
 }

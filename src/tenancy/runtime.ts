@@ -11,7 +11,6 @@ import type { VerifyReport } from '../containers/verify/report.js'
 import { toError, verify } from '../containers/verify/verify.js'
 import { AsyncContext } from '../context.js'
 import { createDatabases } from '../database/create-databases.js'
-import { checkDriverOptions } from '../database/options.js'
 import type { Databases, DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
@@ -22,6 +21,7 @@ import { openDirectory } from '../tenants/open-directory.js'
 import { OPEN_CENTRAL } from './central-db.js'
 import type { Services } from './cradle.js'
 import type { TenancyOptions } from './options.js'
+import { storeOptionsOf } from './store-options.js'
 
 /** The parts that need the tenants file, and so exist only once it has been read. */
 export interface Opened {
@@ -140,14 +140,10 @@ export class Runtime {
   }
 
   async #open(): Promise<Opened> {
-    const { config, store, schema, drizzle, postgres, catalogPostgres, centralPostgres } = this.options
+    const { schema, drizzle, postgres, centralPostgres } = this.options
     const log = forwardingLogger(() => this.root.log)
     const directory = await openDirectory({
-      config,
-      store,
-      catalogPostgres: catalogPostgres && checkDriverOptions(catalogPostgres, 'catalogPostgres'),
-      // A function needs a tenant, and the catalog is none.
-      postgres: typeof postgres === 'function' ? undefined : checkDriverOptions(postgres),
+      ...storeOptionsOf(this.options),
       log,
       onChange: (id, record) => this.#changed(id, record),
     })

@@ -30,7 +30,7 @@ export function useTenantry() {
         (error, stdout, stderr) => resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
       )
     })
-    return Object.assign(ended, { kill: () => child.kill('SIGKILL') })
+    return Object.assign(ended, { child, kill: () => child.kill('SIGKILL') })
   }
   const run = ({ folder: cwd }, args, env?) => start(cwd, process.execPath, [main, ...args], env)
   return {

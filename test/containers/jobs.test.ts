@@ -112,15 +112,24 @@ describe('anyStatus', () => {
     expect(outcomes.map((outcome) => outcome.value).sort()).toEqual(['a', 'b', 'c', 'd', 'down', 'e', 'off'])
   })
 
-  it.each([
-    [{ anyStatus: 'false' }, '"anyStatus" must be true or false'],
-    [{ anystatus: true }, 'Did you mean "anyStatus"?'],
-    [true, 'must be an object.'],
-  ])('is refused as %j', async (options, message) => {
-    const tenancy = makeTenancy({ config })
-    await expect(tenancy.run('off', id, options)).rejects.toThrow(message)
-    await expect(tenancy.forEach(id, options)).rejects.toThrow(message)
-  })
+  it.each([[{ anyStatus: 'false' }, '"anyStatus" must be true or false']])(
+    'is refused as %j',
+    async (options, message) => {
+      const tenancy = makeTenancy({ config })
+      await expect(tenancy.run('off', id, options)).rejects.toThrow(message)
+      await expect(tenancy.forEach(id, options)).rejects.toThrow(message)
+    },
+  )
+})
+
+it('warns once of an option that run or forEach does not know, and goes on', async () => {
+  const tenancy = makeTenancy()
+  for (const _turn of [1, 2]) expect(await tenancy.forEach(() => {}, { retries: 3 })).toHaveLength(2)
+  expect(await tenancy.run('acme', () => 1, { anystatus: true })).toBe(1)
+  expect(tenancy.lines.map(({ msg }) => msg)).toEqual([
+    expect.stringContaining('"retries" is not an option of forEach'),
+    expect.stringContaining('"anystatus" is not an option of run'),
+  ])
 })
 
 describe('a job for a tenant that is not listed yet', () => {
