@@ -37,12 +37,15 @@ function inFolder(content) {
   return { folder, path: join(folder, 'tenants.json') }
 }
 
-it('keeps its entry points, its command and its exports', () => {
+it('keeps its entry points and its command', () => {
   const { exports, bin } = readJson('../../package.json')
   expect(Object.keys(exports)).toEqual(including(pinned.ENTRY_POINTS))
   expect(bin).toHaveProperty('tenantry')
-  expect(Object.keys(main)).toEqual(including(pinned.EXPORTS['fastify-tenantry']))
-  expect(Object.keys(testing)).toEqual(including(pinned.EXPORTS['fastify-tenantry/testing']))
+})
+
+it('exports at run time exactly the names that are listed', () => {
+  expect(Object.keys(main).sort()).toEqual(pinned.EXPORTS['fastify-tenantry'].toSorted())
+  expect(Object.keys(testing).sort()).toEqual(pinned.EXPORTS['fastify-tenantry/testing'].toSorted())
 })
 
 it('still compiles a program that uses every type of release 0.1', { timeout: 120_000 }, () => {

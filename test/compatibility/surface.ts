@@ -5,7 +5,7 @@ const words = (text) => text.trim().split(/\s+/)
 export const EXPORTS = {
   'fastify-tenantry': words(`
     addToCollection asCollection asLogger bySetting createTenancy decorate default errorCodes fromRequest intercept
-    perTenant tenantId tenantPolicy tenantry`),
+    perTenant tenantId tenantPolicy tenantry asCentralDb`),
   'fastify-tenantry/testing': words('createTestTenancy injectAs withOverrides withRollback'),
 }
 
@@ -14,7 +14,7 @@ export const ENTRY_POINTS = words('. ./testing ./tenants.schema.json ./package.j
 export const METHODS = {
   tenancy: words('start close run forEach current resolve verify reload evict migrate stats'),
   tenants: words('list get create update remove'),
-  unitOfWork: words('run afterCommit'),
+  unitOfWork: words('run afterCommit rollbackOnly'),
 }
 
 export const BUILT_INS = words('tenancy tenant connectionString db databases unitOfWork request reply')
@@ -29,6 +29,11 @@ export const OPTIONS = {
     drainTimeoutMs: [0, 1000],
     drizzle: [{ casing: 'snake_case', logger: false }, { casing: 'camelCase' }, { logger: { logQuery() {} } }],
     catalogPostgres: [{ keep_alive: 60 }],
+    centralPostgres: [{ keep_alive: 60 }],
+    injectionMode: ['PROXY', 'CLASSIC'],
+    asyncInit: [true, false],
+    asyncDispose: [true, false],
+    eagerInject: [true, false],
     postgres: [
       () => ({}),
       { ssl: false, sslnegotiation: 'postgres', channel_binding: 'prefer', require_auth: 'scram-sha-256' },
@@ -45,7 +50,7 @@ export const OPTIONS = {
     exclude: [['/docs']],
     unitOfWork: ['writes', false],
   },
-  route: { tenant: [true, false, 'optional'], unitOfWork: [true, false, { readOnly: true }] },
+  route: { tenant: [true, false, 'optional'], unitOfWork: [true, false, { readOnly: true }], authorize: [true, false] },
   unitOfWork: {
     propagation: ['join', 'nested', 'new'],
     isolationLevel: ['read uncommitted', 'read committed', 'repeatable read', 'serializable'],
@@ -60,9 +65,9 @@ export const OPTIONS = {
     concurrency: [2],
     onProgress: [() => {}],
   },
-  forEach: { concurrency: [2], signal: [new AbortController().signal] },
+  forEach: { concurrency: [2], signal: [new AbortController().signal], anyStatus: [true, false] },
   verify: { tenants: ['first', 'all'] },
-  create: { adopt: [true, false] },
+  create: { adopt: [true, false], seed: [() => {}] },
   remove: { drop: [true, false] },
 }
 
@@ -93,10 +98,11 @@ export const TENANTS_FILES = [
     tenants: [
       { id: 'f', connectionString: `${URL}/f`, isolation: 'row', tenantColumn: 'org_id', tenantValue: 'org_1' },
     ],
+    central: { connectionString: `${URL}/central`, adminConnectionString: `${URL}/central`, migrations: './central' },
   },
 ]
 
-export const GLOBAL_FLAGS = ['-c, --config <', '--env-file <', '--json', '-h, --help', '-V, --version']
+export const GLOBAL_FLAGS = ['-c, --config <', '--env-file <', '--json', '-h, --help', '-V, --version', '--app <']
 
 /** A flag that ends in `<` takes a value. */
 export const COMMANDS = {
@@ -110,6 +116,13 @@ export const COMMANDS = {
   resume: [],
   remove: ['--drop', '--confirm <'],
   migrate: ['-t, --tenant <', '--dry-run', '--create-databases', '--concurrency <'],
+  show: ['--settings'],
+  update: [
+    ...['--name <', '--host <', '--settings <', '--status <', '--isolation <', '--connection-string <'],
+    ...['--admin-connection-string <', '--schema-name <', '--shared-schema <', '--shared-table <'],
+    ...['--tenant-column <', '--tenant-value <', '--limits <', '--databases <', '--unset <'],
+  ],
+  exec: [],
   doctor: ['--processes <', '--strict'],
 }
 
