@@ -17,6 +17,7 @@ import { addResume } from './resume.js'
 import { addShow } from './show.js'
 import { addSuspend } from './suspend.js'
 import { json, paint, paragraph } from './terminal.js'
+import { addTransferCommands } from './transfer/commands.js'
 import { addUpdate } from './update.js'
 
 const AFTER_HELP = `${examples(
@@ -85,6 +86,7 @@ export async function run(args: readonly string[]): Promise<number> {
     addMigrate,
     addDoctor,
     addExec,
+    addTransferCommands,
   ]) {
     add(program, invocation)
   }

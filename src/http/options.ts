@@ -65,7 +65,9 @@ export function tenancyOptionsOf(options: TenantryOptions): AnyTenancyOptions {
   const own = Object.entries(options).filter(([key, value]) => key in TENANCY_RULES && value !== undefined)
   if (options.tenancy && own.length > 0) {
     const names = own.map(([key]) => quote(key)).join(', ')
-    throw new ConfigInvalid(`${names} would be ignored, because the plugin was given a ready "tenancy". Give those options to createTenancy().`)
+    throw new ConfigInvalid(
+      `${names} would be ignored, because the plugin was given a ready "tenancy". Give those options to createTenancy().`,
+    )
   }
   return Object.fromEntries(own)
 }

@@ -32,7 +32,8 @@ export function routeOf({ url, tenant, authorize, unitOfWork }: RouteConfig, opt
   if (options.authorize && authorize !== undefined && typeof authorize !== 'boolean') {
     throw refuse("config.authorize must be true or false. With false, the route skips the plugin's authorize function.")
   }
-  if (tenant === false && unitOfWork) throw refuse('config.unitOfWork needs a tenant, but config.tenant is false. Remove one of the two.')
+  if (tenant === false && unitOfWork)
+    throw refuse('config.unitOfWork needs a tenant, but config.tenant is false. Remove one of the two.')
 
   let needs: Route['tenant'] = 'required'
   if (tenant === false || (tenant === undefined && !notFound && isExcluded(url, options.exclude))) needs = 'none'

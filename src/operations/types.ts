@@ -3,6 +3,7 @@ import type { Databases, DrizzleSchema } from '../database/types.js'
 import type { Logger } from '../log.js'
 import type { Directory, TenantChanges } from '../tenants/directory.js'
 import type { Tenant } from '../tenants/tenant.js'
+import type { Transfers } from './transfer/types.js'
 
 export interface MigrateOptions {
   /** The ids to migrate. Default: the central database, and every tenant whatever its status. */
@@ -74,6 +75,8 @@ export interface MigrationReport {
 export interface CreateOptions<Scope = unknown> {
   /** Takes over the data that is already there. */
   adopt?: boolean
+  /** With `adopt`: the tags of the files that the tables already have. They are recorded, and not run. */
+  markApplied?: readonly string[]
   /**
    * Writes the tenant's first rows, in one unit of work, after the migrations and before the tenant serves. If it
    * throws, no tenant is stored, and `create` rejects with that error.
@@ -81,7 +84,7 @@ export interface CreateOptions<Scope = unknown> {
   seed?: (scope: Scope) => unknown
 }
 
-export interface Tenants<Scope = unknown> {
+export interface Tenants<Scope = unknown> extends Transfers {
   list(): Promise<Tenant[]>
   get(id: string): Promise<Tenant | undefined>
   /**

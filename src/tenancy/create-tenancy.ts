@@ -87,6 +87,10 @@ export function createTenancy(options: AnyTenancyOptions): object {
       create: async (input, given) => (await operations()).tenants.create(input, given as CreateOptions),
       update: async (...args) => (await operations()).tenants.update(...args),
       remove: async (...args) => (await operations()).tenants.remove(...args),
+      export: async (...args) => (await operations()).tenants.export(...args),
+      import: async (...args) => (await operations()).tenants.import(...args),
+      clone: async (...args) => (await operations()).tenants.clone(...args),
+      move: async (...args) => (await operations()).tenants.move(...args),
     },
   }
   return Object.defineProperties(tenancy, {

@@ -45,7 +45,12 @@ export async function createTenant(
     const record = await writeOrLose(source, id, admitNew, async (draft) => {
       const { record } = await admitNew(draft)
       if (!samePlace(record, reserved)) {
-        throw refuse([{ path: [], message: 'was not stored, because the defaults changed while its place was being made. Create it again.' }])
+        throw refuse([
+          {
+            path: [],
+            message: 'was not stored, because the defaults changed while its place was being made. Create it again.',
+          },
+        ])
       }
       await draft.create(input)
       return record
@@ -80,7 +85,9 @@ export async function updateTenant(source: Source, rawId: string, changes: Tenan
   const record = await writeOrLose(source, id, admitEdited, async (draft) => {
     const { input, record, isChange, current } = await admitEdited(draft)
     if (checked && current && !samePlace(record, checked.record) && !samePlace(record, current)) {
-      throw refuse([{ path: [], message: 'was moved to another place while this change was being checked. Try again.' }])
+      throw refuse([
+        { path: [], message: 'was moved to another place while this change was being checked. Try again.' },
+      ])
     }
     if (isChange) await draft.update(input, edits)
     return record
@@ -100,7 +107,9 @@ export async function removeTenant(source: Source, rawId: string): Promise<Tenan
       ])
     }
     if (source.index.rules.identify.default === id) {
-      throw refuse([{ path: ['identify', 'default'], message: 'names this tenant. Choose another default tenant first.' }])
+      throw refuse([
+        { path: ['identify', 'default'], message: 'names this tenant. Choose another default tenant first.' },
+      ])
     }
     await draft.remove()
     return record

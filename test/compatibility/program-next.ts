@@ -1,7 +1,15 @@
 // Uses the types that were added after release 0.1. It is compiled and never run. Append to it.
 import { pgTable, text } from 'drizzle-orm/pg-core'
 import Fastify from 'fastify'
-import { asCentralDb, errorCodes, type ProblemKind, createTenancy, type MigrationWarning, tenantId, tenantPolicy } from 'fastify-tenantry'
+import {
+  asCentralDb,
+  createTenancy,
+  errorCodes,
+  type MigrationWarning,
+  type ProblemKind,
+  tenantId,
+  tenantPolicy,
+} from 'fastify-tenantry'
 
 /** Compiles only while the value fits the type. */
 declare function is<T>(value: T): void

@@ -13,8 +13,8 @@ export const ENTRY_POINTS = words('. ./testing ./tenants.schema.json ./package.j
 
 export const METHODS = {
   tenancy: words('start close run forEach current resolve verify reload evict migrate stats'),
-  tenants: words('list get create update remove'),
   unitOfWork: words('run afterCommit rollbackOnly'),
+  tenants: words('list get create update remove export import clone move'),
 }
 
 export const BUILT_INS = words('tenancy tenant connectionString db databases unitOfWork request reply')
@@ -63,11 +63,13 @@ export const OPTIONS = {
     dryRun: [true],
     createDatabases: [true],
     concurrency: [2],
+    lockTimeoutMs: [0, 3000],
+    markApplied: [[]],
     onProgress: [() => {}],
   },
   forEach: { concurrency: [2], signal: [new AbortController().signal], anyStatus: [true, false] },
   verify: { tenants: ['first', 'all'] },
-  create: { adopt: [true, false], seed: [() => {}] },
+  create: { adopt: [true, false], seed: [() => {}], markApplied: [[]] },
   remove: { drop: [true, false] },
 }
 
@@ -104,25 +106,41 @@ export const TENANTS_FILES = [
 
 export const GLOBAL_FLAGS = ['-c, --config <', '--env-file <', '--json', '-h, --help', '-V, --version', '--app <']
 
+const PLACE_FLAGS = [
+  ...['--isolation <', '--connection-string <', '--admin-connection-string <', '--schema-name <'],
+  ...['--shared-schema <', '--shared-table <', '--tenant-column <', '--tenant-value <'],
+]
+
 /** A flag that ends in `<` takes a value. */
 export const COMMANDS = {
   list: [],
   create: [
     ...['--name <', '--host <', '--settings <', '--status <', '--isolation <', '--connection-string <'],
     ...['--admin-connection-string <', '--schema-name <', '--shared-schema <', '--shared-table <', '--adopt'],
-    ...['--tenant-column <', '--tenant-value <'],
+    ...['--tenant-column <', '--tenant-value <', '--mark-applied <'],
   ],
   suspend: ['--maintenance'],
   resume: [],
   remove: ['--drop', '--confirm <'],
-  migrate: ['-t, --tenant <', '--dry-run', '--create-databases', '--concurrency <'],
+  migrate: [
+    '-t, --tenant <',
+    '--dry-run',
+    '--create-databases',
+    '--concurrency <',
+    '--lock-timeout <',
+    '--mark-applied <',
+  ],
   show: ['--settings'],
   update: [
-    ...['--name <', '--host <', '--settings <', '--status <', '--isolation <', '--connection-string <'],
-    ...['--admin-connection-string <', '--schema-name <', '--shared-schema <', '--shared-table <'],
-    ...['--tenant-column <', '--tenant-value <', '--limits <', '--databases <', '--unset <'],
+    ...['--name <', '--host <', '--settings <', '--status <', ...PLACE_FLAGS],
+    ...['--limits <', '--databases <', '--unset <'],
   ],
   exec: [],
+  export: [],
+  import: ['--name <', '--host <', '--settings <', '--status <', ...PLACE_FLAGS],
+  clone: ['--name <', '--host <', '--settings <', '--status <', ...PLACE_FLAGS],
+  move: [...PLACE_FLAGS, '--database <', '--hold <', '--dry-run'],
+  drop: ['--from <', '--confirm <', '--connection-string <'],
   doctor: ['--processes <', '--strict'],
 }
 

@@ -1,13 +1,17 @@
 import { routeOf } from '../../config/claims/claims.js'
+import type { TenantRecord } from '../../config/types.js'
 import { centralWiring } from '../central/central-wiring.js'
 import { explain } from '../failures.js'
-import { readMigrationFiles } from '../migrations/migration-files.js'
+import { readMigrationFolder } from '../migrations/migration-files.js'
 import { survey } from '../migrations/survey.js'
+import { strayWarnings } from '../migrations/warnings.js'
 import { concurrencyWithin, inParallel } from '../parallel.js'
 import { groupBy, targetsOf } from '../places/migration-target.js'
 import { tenantsInCentral } from '../places/not-central.js'
+import { checkLeftovers } from '../transfer/leftovers/findings.js'
 import type { Wiring } from '../types.js'
 import { checkCapacity } from './capacity.js'
+import { driftFindings } from './drift/drift-findings.js'
 import type { Finding } from './finding.js'
 import { spellingFindings } from './isolation.js'
 import { checkMigrations } from './migrations.js'
@@ -25,7 +29,8 @@ export async function diagnose(wiring: Wiring, processes: number): Promise<Diagn
   const { central } = wiring.directory.deployment
   const ofTenants = await examine(wiring, processes)
   const ofCentral = central ? (await examine(centralWiring(wiring, central), processes)).findings : []
-  const findings = [...ofCentral, ...(await checkCentralIsApart(wiring)), ...ofTenants.findings]
+  const leftovers = await checkLeftovers(wiring, ofTenants.reached)
+  const findings = [...ofCentral, ...(await checkCentralIsApart(wiring)), ...ofTenants.findings, ...leftovers]
   const merged = [...groupBy(findings, ({ problem, fix }) => problem + fix).values()].map((alike) => ({
     ...alike[0],
     tenants: [...new Set(alike.flatMap(({ tenants }) => tenants))],
@@ -41,7 +46,7 @@ async function checkCentralIsApart(wiring: Wiring): Promise<Finding[]> {
   return tenants.length > 0 ? [{ severity: 'error', check: 'shared-database', tenants, problem, fix }] : []
 }
 
-async function examine(wiring: Wiring, processes: number): Promise<Diagnosis> {
+async function examine(wiring: Wiring, processes: number): Promise<Diagnosis & { reached: TenantRecord[] }> {
   const { directory, databases } = wiring
   const { migrations, pool } = directory.deployment
   const concurrency = concurrencyWithin(pool)
@@ -69,12 +74,14 @@ async function examine(wiring: Wiring, processes: number): Promise<Diagnosis> {
     findings.push(...(await spellingFindings(databases, target)))
   })
   try {
-    const files = await readMigrationFiles(migrations)
+    const { files, strays } = await readMigrationFolder(migrations)
+    for (const warning of strayWarnings(strays)) findings.push({ severity: 'warning', ...warning })
     const surveys = await survey(databases, migrations === undefined ? [] : targets, files, { concurrency, sightings })
     for (const found of surveys) findings.push(...checkMigrations(found))
+    findings.push(...(await driftFindings(databases, surveys, files, concurrency)))
   } catch (error) {
     const fix = 'Correct "migrations" or "central.migrations" in the tenants file, or the folder that it names.'
     findings.push({ severity: 'error', check: 'migrations', tenants: [], problem: explain(error), fix })
   }
-  return { tenants: records.length, findings }
+  return { tenants: records.length, findings, reached }
 }

@@ -6,6 +6,8 @@ import { toTenant } from '../../tenants/tenant.js'
 import { explain } from '../failures.js'
 import { checkOptions, findTenant, requireTenant } from '../options.js'
 import { checkNotCentral } from '../places/not-central.js'
+import { forgetDropped, markRemoved, prepareDrop, takeOver } from '../transfer/leftovers/lifecycle.js'
+import { createTransfers } from '../transfer/transfers.js'
 import type { CreateOptions, Tenants, Wiring } from '../types.js'
 import { createWith, unmark } from './create-with.js'
 import { checkDrop, dropData } from './drop.js'
@@ -13,7 +15,11 @@ import { checkMove, provision } from './provision.js'
 import { orRefuse, provisioningFailed } from './refusals.js'
 import { runSeed, SEEDED_ADVICE } from './seed.js'
 
-const createOptions = z.strictObject({ adopt: z.boolean().optional(), seed: z.function().optional() })
+const createOptions = z.strictObject({
+  adopt: z.boolean().optional(),
+  markApplied: z.array(z.string()).optional(),
+  seed: z.function().optional(),
+})
 const removeOptions = z.strictObject({ drop: z.boolean().optional() })
 
 export function createTenants(wiring: Wiring): Tenants {
@@ -24,7 +30,10 @@ export function createTenants(wiring: Wiring): Tenants {
     const { id } = record
     const all = await directory.list()
     await orRefuse(`Tenant "${id}" was not removed.`, checkNotCentral(wiring, record))
-    await orRefuse(`Tenant "${id}" was not removed.`, checkDrop(databases, record, all))
+    await orRefuse(
+      `Tenant "${id}" was not removed.`,
+      prepareDrop(databases, record).then(() => checkDrop(databases, record, all)),
+    )
     await directory.update(id, { status: 'suspended' }, async (next) => {
       if (samePlace(next, record)) return
       throw new ProvisioningFailed(`Tenant "${id}" was not removed, because it was moved in the meantime. Try again.`)
@@ -32,12 +41,14 @@ export function createTenants(wiring: Wiring): Tenants {
     await drained(id)
     await orRefuse(
       `Tenant "${id}" is suspended, but its data was not dropped: remove it again to finish.`,
-      dropData(databases, record, all),
+      dropData(databases, record, all).then(() => forgetDropped(databases, record)),
     )
     databases.recheck()
   }
 
   return {
+    ...createTransfers(wiring),
+
     list: async () => (await directory.list()).map(toTenant),
 
     async get(id) {
@@ -47,6 +58,11 @@ export function createTenants(wiring: Wiring): Tenants {
 
     async create(input, options = {}) {
       checkOptions('tenants.create()', createOptions, options)
+      if (options.markApplied?.length && !options.adopt) {
+        throw new ConfigInvalid(
+          'markApplied (--mark-applied) needs adopt (--adopt). In an empty place, the marked files would never run.',
+        )
+      }
       return toTenant(await create(wiring, input, options))
     },
 
@@ -63,7 +79,12 @@ export function createTenants(wiring: Wiring): Tenants {
       const record = await requireTenant(directory, rawId)
       if (options.drop) await drop(record)
       await directory.remove(record.id)
-      if (!options.drop) await unmark(wiring, record)
+      if (options.drop) return toTenant(record)
+      await unmark(wiring, record)
+      await markRemoved(databases, record).catch((error: unknown) => {
+        const details = { tenantId: record.id, reason: explain(error) }
+        wiring.log.warn(details, "Could not mark the removed tenant's data, so doctor will not list it")
+      })
       return toTenant(record)
     },
   }
@@ -76,7 +97,7 @@ async function create(wiring: Wiring, input: TenantInput, { seed, ...options }: 
     return await createWith(wiring, input, async (record, others) => {
       await orRefuse(
         `Tenant "${record.id}" was not created.`,
-        provision(wiring, record, others, { ...options, advice }),
+        provision(wiring, record, others, { ...options, advice }).then(() => takeOver(wiring.databases, record)),
       )
       if (!seed) return
       await runSeed(wiring, record, seed)

@@ -5,16 +5,17 @@ import type { TenantRecord } from '../../config/types.js'
 import { checkIsolation, describeProblems } from '../../database/isolation/isolation-checks.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
 import { isMissingDatabase } from '../failures.js'
-import { applyFile, settle } from '../migrations/apply.js'
+import { applyPending, filesTagged, obstacleTo } from '../migrations/apply-pending.js'
 import { DATABASE_LEDGER, exists, isMarked, LEDGER, setMark } from '../migrations/ledger.js'
 import { type MigrationFile, readMigrationFiles } from '../migrations/migration-files.js'
-import { refusalOf } from '../migrations/plan.js'
 import { type Survey, survey } from '../migrations/survey.js'
+import { readFilesForNewTenant } from '../migrations/warnings.js'
 import { asOwner } from '../places/connection.js'
 import { checkNotCatalog, checkNotShared, clashingUrls, identify, identityOf } from '../places/identity.js'
 import { locate } from '../places/locate.js'
 import { databaseOf, ownerUrl, placeOf, serverOf } from '../places/migration-target.js'
 import { checkNotCentral } from '../places/not-central.js'
+import { checkNotLeftover } from '../transfer/leftovers/lifecycle.js'
 import type { Wiring } from '../types.js'
 import { createDatabase } from './maintenance-database.js'
 import { provisioningFailed } from './refusals.js'
@@ -24,6 +25,8 @@ import { tableWithRowsOf } from './tenant-rows.js'
 export interface ProvisionOptions {
   /** Takes over the data that is there. */
   adopt?: boolean
+  /** The tags of the files that the adopted tables already have. */
+  markApplied?: readonly string[]
   /** Default: all the files of the folder. */
   files?: readonly MigrationFile[]
   /** What to do about data that is there, for the refusal. */
@@ -38,15 +41,19 @@ export async function provision(
   options: ProvisionOptions,
 ): Promise<void> {
   const { databases, directory } = wiring
-  const { adopt, files = await readMigrationFiles(directory.deployment.migrations) } = options
+  const warn = (problem: string, fix: string) => wiring.log.warn({ tenantId: record.id }, `${problem} ${fix}`)
+  const { adopt, files = await readFilesForNewTenant(directory.deployment.migrations, warn) } = options
+  const applying = { files, warn, marked: filesTagged(files, options.markApplied) }
   const found = await surveyOne(wiring, record, others, files)
   const isNew = isMissingDatabase(found.error)
   if (found.error !== undefined && !isNew) throw found.error
-  const refusal = refusalOf(record, found.pending)
-  if (refusal) throw new ProvisioningFailed(refusal)
+  // Without `adopt`, tables that are there are refused below, whatever their past.
+  const obstacle = obstacleTo(adopt ? found : { ...found, doubt: undefined }, applying)
+  if (obstacle) throw new ProvisioningFailed(obstacle)
   if (isNew) await createDatabase(databases, record, others)
   // Only a database that exists can say which roles log in to it, and which other tenants live there.
-  const { target, pending, error } = isNew ? await surveyOne(wiring, record, others, files, false) : found
+  const current = isNew ? await surveyOne(wiring, record, others, files, false) : found
+  const { target, error } = current
   if (error !== undefined) throw error
   await checkNotCatalog(databases, record, directory.neighbours().catalog)
   await checkNotCentral(wiring, record)
@@ -67,12 +74,12 @@ export async function provision(
     )
   }
 
-  await asOwner(databases, target.record, async (sql) => {
+  await applyPending(databases, current, {
+    ...applying,
     // Adopted data is never marked: if this create fails, the next must be told to adopt it too.
-    await settle(sql, target, files, async (tx) => {
+    async also(tx) {
       if (record.isolation !== 'row' && held === undefined) await setMark(tx, record, true)
-    })
-    for (const file of pending) await applyFile(sql, target, file, files)
+    },
   })
   await checkServes(wiring, record)
 }
@@ -114,6 +121,7 @@ export async function checkMove(
   await checkNotCatalog(databases, next, directory.neighbours().catalog)
   await checkNotCentral(wiring, next)
   await checkNotShared(databases, next, all)
+  await checkNotLeftover(databases, next)
   await checkServes(wiring, next)
 
   // A shared database is migrated whether or not this tenant's rows were copied to it.
