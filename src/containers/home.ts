@@ -2,7 +2,8 @@ import type { AwilixContainer, ContainerOptions } from 'awilix'
 import type { Logger } from '../log.js'
 import type { Registration } from './lifetimes/registration.js'
 
-const HOME = Symbol('fastify-tenantry')
+/** Shared, because a resolver may come from the other copy of this package, ES module or CommonJS. */
+const HOME = Symbol.for('fastify-tenantry.home')
 
 /** A tenant container, as far as resolving needs to know it. */
 export interface TenantHome {

@@ -94,6 +94,8 @@ export class TenantContainer implements TenantHome {
     return new Promise((resolve) => {
       this.#retired = resolve
       if (this.leases === 0) void this.#disposeOnce().then(resolve)
+      // A `db` that is first used after a move must have heard of that move.
+      else if (this.state === 'open') void this.resources
     })
   }
 

@@ -1,5 +1,6 @@
 import type { Neighbours } from '../config/claims/tenant-index.js'
 import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
+import type { MoveNews } from './moves/move-news.js'
 
 /** An answer that is already known comes with no promise, which keeps the request path synchronous. */
 export type Lookup = TenantRecord | undefined | Promise<TenantRecord | undefined>
@@ -26,6 +27,7 @@ export interface Directory {
   list(): Promise<TenantRecord[]>
   /** Who else has a database, as far as this process knows now. It asks the store nothing. */
   readonly neighbours: () => Neighbours
+  readonly moves: MoveNews
   /** Reads the store again. Rejects, and keeps the last good state, if that fails. */
   reload(): Promise<void>
   /** Checks the tenant and claims its id, hosts and data, awaits `provision`, and only then lets the tenant serve. */

@@ -10,7 +10,9 @@ import { StoreSource } from './custom/store-source.js'
 import type { ChangeListener, Directory } from './directory.js'
 import { configOf, type DirectoryOptions } from './directory-options.js'
 import { ConfigFile } from './file/config-file.js'
+import { FileHolds } from './file/file-holds.js'
 import { FileSource } from './file/file-source.js'
+import { MoveNews } from './moves/move-news.js'
 import type { Source } from './source.js'
 import { createTenant, removeTenant, updateTenant } from './writes.js'
 
@@ -20,11 +22,14 @@ type Apply = (config: CheckedConfig) => void
 export async function openDirectory(options: DirectoryOptions): Promise<Directory> {
   const { log, onChange, watch = true } = options
   const input = configOf(options)
+  const moves: MoveNews = new MoveNews(() => source)
   let isClosed = false
 
   const announce: ChangeListener = (id, record) => {
     try {
-      if (!isClosed) onChange(id, record)
+      if (isClosed) return
+      onChange(id, record)
+      moves.takeRecord(id, record)
     } catch (err) {
       log.error({ err, tenantId: id }, 'A change of a tenant could not be acted on')
     }
@@ -43,7 +48,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     swap()
   }
 
-  const opened = await openSource(input, options, announce, apply)
+  const opened = await openSource(input, options, announce, apply, moves)
   const { source, catalog } = opened
   let { deployment } = opened
   if (watch && input instanceof ConfigFile) {
@@ -60,6 +65,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     byHost: (host) => source.byHost(host),
     list: () => source.list(),
     neighbours: () => ({ index: source.index, catalog, central: deployment.central?.record }),
+    moves,
     async reload() {
       await input.load(apply)
       await source.refresh()
@@ -69,6 +75,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     remove: (id) => removeTenant(source, id),
     async close() {
       isClosed = true
+      moves.close()
       await Promise.all([input.close(), source.close()])
     },
   }
@@ -80,16 +87,22 @@ async function openSource(
   { store, catalogPostgres, postgres, log, watch = true }: DirectoryOptions,
   announce: ChangeListener,
   apply: Apply,
+  moves: MoveNews,
 ): Promise<{ source: Source; deployment: Deployment; catalog: string | undefined }> {
   const config = await new Promise<CheckedConfig>((resolve, reject) => input.load(resolve).catch(reject))
   const { deployment, rules, catalog } = config
   let source: Source
-  if (store) source = await new StoreSource(store, rules, announce, log).open(watch)
-  else if (catalog) {
+  if (store) {
+    source = await new StoreSource(store, rules, announce, log).open(watch)
+    if (watch) moves.ageRecords()
+  } else if (catalog) {
     const address = catalogAddress(catalog, catalogPostgres, postgres)
-    source = await new CatalogSource(address, rules, announce, log).open(watch)
-  } else if (input instanceof ConfigFile) source = new FileSource(input, config, announce, apply)
-  else source = new ObjectSource(input, config, announce)
+    source = await new CatalogSource(address, rules, announce, moves.takeHolds, log).open(watch)
+  } else if (input instanceof ConfigFile) {
+    const holds = new FileHolds(input, apply, moves.takeHolds)
+    source = new FileSource(input, config, announce, apply, holds)
+    if (watch) await holds.watch()
+  } else source = new ObjectSource(input, config, announce)
   return { source, deployment, catalog }
 }
 

@@ -4,6 +4,7 @@ import type { Data } from '../config/data.js'
 import type { TenantRecord } from '../config/types.js'
 import type { Edit } from './changes.js'
 import type { Lookup } from './directory.js'
+import type { HoldStore } from './moves/hold-store.js'
 import type { Reservation } from './reservations.js'
 
 /** What a directory needs of a store: the file, an object, the catalog or the user's own. */
@@ -11,6 +12,12 @@ export interface Source {
   readonly index: TenantIndex
   /** Whether variables are expanded in every string, so that what a customer typed must be escaped. */
   readonly expandsAll: boolean
+  /** A store without this can hold a tenant in the mover's own process alone. */
+  readonly holds?: HoldStore
+  /** Asks for one tenant now. For a store that other processes change, and that can't pass their holds on. */
+  reread?(id: string): Promise<void>
+  /** It tells of a change only when it is asked. */
+  readonly isSilent?: boolean
   byId(id: string): Lookup
   byHost(host: string): Lookup
   list(): Promise<TenantRecord[]>

@@ -1,14 +1,16 @@
 import type { TenantRecord } from '../../config/types.js'
 import { TenantBusy, TenantSuspended, TenantUnavailable } from '../../errors.js'
+import type { Directory } from '../../tenants/directory.js'
 import { AFTER_DEADLINE_MS, settlesWithin } from '../deadline.js'
 import type { Root } from '../root.js'
 import type { TenantCache } from '../tenant-cache.js'
 import type { OwnerRegistry, ScopeOwner } from './scope-owner.js'
+import { type Door, WaitingRoom } from './waiting-room.js'
 
 const MAINTENANCE_RETRY_SECONDS = 30
 
 /** Lets requests and jobs in, keeps count of them, and drains them. */
-export class Admission implements OwnerRegistry {
+export class Admission implements OwnerRegistry, Door {
   readonly root: Root
   /** Set once the tenancy has started. */
   cache: TenantCache | undefined
@@ -19,9 +21,20 @@ export class Admission implements OwnerRegistry {
   /** By tenant id rather than on the container, so that a limit holds while a reload has two containers in use. */
   readonly #requestsInFlight = new Map<string, number>()
   #onIdle: (() => void) | undefined
+  #waitingRoom: WaitingRoom | undefined
 
   constructor(root: Root) {
     this.root = root
+  }
+
+  /** From now on, the requests and jobs of a tenant that is being moved wait. */
+  holdDuringMoves(directory: Directory): void {
+    this.#waitingRoom = new WaitingRoom(directory, this)
+  }
+
+  /** Refuses the requests and jobs that wait for a move, since a process that is closing may not see its end. */
+  stopHolding(): void {
+    this.#waitingRoom?.close()
   }
 
   opened(owner: ScopeOwner): void {
@@ -39,19 +52,31 @@ export class Admission implements OwnerRegistry {
 
     if (owner.limited && owner.lease) this.#countRequest(owner.lease.id, -1)
     owner.lease?.release()
+    if (owner.limited && owner.lease) this.#waitingRoom?.advance(owner.lease.id)
     if (--this.count === 0) this.#onIdle?.()
   }
 
-  /** Gives `owner` a lease on the tenant, or throws why not. Gives a promise only while the container is being built. */
+  /** Gives `owner` a lease on the tenant, or throws why not. Gives a promise only if the owner has to wait. */
   admit(owner: ScopeOwner, record: TenantRecord, anyStatus = false): Promise<void> | undefined {
+    if (!this.#waitingRoom?.mustWait(record.id)) return this.letIn(owner, record, anyStatus)
+    if (record.status !== 'active' && !anyStatus) throw notActive(record)
+    return this.#waitingRoom.wait(owner, record.id, anyStatus)
+  }
+
+  hasRoom(owner: ScopeOwner, { id, limits }: TenantRecord): boolean {
+    const limit = limits.concurrentRequests
+    return limit === undefined || owner.kind !== 'request' || (this.#requestsInFlight.get(id) ?? 0) < limit
+  }
+
+  /** As `admit`, but it does not wait for a move. */
+  letIn(owner: ScopeOwner, record: TenantRecord, anyStatus = false): Promise<void> | undefined {
     if (!this.cache || this.state === 'closed' || owner.closed) throw closing()
     if (record.status !== 'active' && !anyStatus) throw notActive(record)
-    const limit = owner.kind === 'request' ? record.limits.concurrentRequests : undefined
-    if (limit !== undefined && (this.#requestsInFlight.get(record.id) ?? 0) >= limit) throw new TenantBusy(record.id)
+    if (!this.hasRoom(owner, record)) throw new TenantBusy(record.id)
 
     const container = this.cache.lease(record)
     owner.lease = container
-    owner.limited = limit !== undefined
+    owner.limited = owner.kind === 'request' && record.limits.concurrentRequests !== undefined
     if (owner.limited) this.#countRequest(record.id, 1)
     if (container.building) return container.building.then(() => owner.setTenant(container.tenant))
     owner.setTenant(container.tenant)
@@ -70,6 +95,7 @@ export class Admission implements OwnerRegistry {
   /** Waits for all work to end, for `ms` at most, and then ends what is left. */
   async drain(ms: number): Promise<void> {
     this.state = 'draining'
+    this.stopHolding()
     const idle = new Promise<void>((resolve) => {
       this.#onIdle = resolve
     })

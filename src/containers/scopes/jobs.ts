@@ -134,12 +134,15 @@ export class Jobs {
   }
 
   async #run<T>(job: Job, given: string, fn: JobFunction<T>, anyStatus: boolean | undefined): Promise<T> {
+    const caller = this.#context.owner()
     try {
       const directory = await this.#started()
       const id = typeof given === 'string' ? normalizeId(given) : undefined
       const record = id === undefined ? undefined : await directory.byId(id)
       if (!record) throw new TenantNotFound(quote(String(given)))
-      await this.#admission.admit(job, record, anyStatus)
+      // It is part of work under way, which may hold a transaction that a move is waiting for.
+      if (caller?.tenant?.id === record.id && !caller.closed) await this.#admission.letIn(job, record, anyStatus)
+      else await this.#admission.admit(job, record, anyStatus)
       return await this.#call(job, record, fn)
     } finally {
       await job.close()

@@ -25,6 +25,10 @@ export abstract class ScopeOwner {
   /** Counted against the tenant's `limits.concurrentRequests`. */
   limited = false
   closed = false
+  /** Nobody waits for its outcome any longer. */
+  isAbandoned = false
+  /** Set while it waits to be let in. */
+  onAbandon: (() => void) | undefined = undefined
   /** The links of the owner's list, which costs a request less than a Set would. */
   previous: ScopeOwner | undefined = undefined
   next: ScopeOwner | undefined = undefined
@@ -69,6 +73,12 @@ export abstract class ScopeOwner {
     if (scope) this.#disposal = this.#dispose(scope)
     if (!this.#disposal) this.#finish()
     return this.#disposal
+  }
+
+  /** Says that the response is over, or that the client has gone. */
+  protected abandon(): void {
+    this.isAbandoned = true
+    this.onAbandon?.()
   }
 
   /** Ends the owner under whatever still runs, for a drain that has run out of time. */

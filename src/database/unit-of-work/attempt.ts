@@ -73,7 +73,15 @@ export class Attempt {
   #startClock(): void {
     const timeoutMs = this.#timeoutMs
     if (this.#timer || timeoutMs === undefined || !this.#onInterrupt) return
-    const expire = () => this.interrupt(rolledBack(`it took longer than its timeoutMs of ${timeoutMs}`))
+    const { transaction } = this.frame
+    let { heldMs } = transaction
+    const expire = () => {
+      // The time that it has waited for a move is given back.
+      const owedMs = transaction.heldMs - heldMs
+      heldMs += owedMs
+      if (owedMs >= 1) this.#timer = setTimeout(expire, owedMs)
+      else this.interrupt(rolledBack(`it took longer than its timeoutMs of ${timeoutMs}`))
+    }
     this.#timer = this.detached(() => setTimeout(expire, timeoutMs))
   }
 }

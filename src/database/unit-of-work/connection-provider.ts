@@ -7,6 +7,7 @@ import { TENANT_SETTING } from '../drizzle/row-columns.js'
 import { unavailable, WaitTimeout } from '../failures.js'
 import { type IsolationSettings, isolationSettings } from '../isolation/isolation-settings.js'
 import type { IsolationVerdicts } from '../isolation/isolation-verdicts.js'
+import { isFenced } from '../moves/fence.js'
 import type { Connection } from '../pool/connection.js'
 import type { ConnectionPools } from '../pool/connection-pools.js'
 import type { Destinations } from '../pool/destinations.js'
@@ -24,6 +25,9 @@ export interface ProviderContext {
   readonly prepare: boolean
 }
 
+/** Takes over a statement that the fence of a move has refused. */
+type OnFenced = (statement: Statement, error: unknown) => Promise<unknown>
+
 const ignore = () => {}
 
 /**
@@ -32,8 +36,6 @@ const ignore = () => {}
  */
 export class ConnectionProvider {
   readonly settings: IsolationSettings
-  /** The statements and units that `close` waits for. */
-  readonly activity = new Activity()
   #handle: PoolHandle | undefined
   /** The edition of the verdicts under which the isolation passed. */
   #checked = -1
@@ -45,17 +47,19 @@ export class ConnectionProvider {
     readonly tenant: Tenant,
     readonly url: string,
     private readonly context: ProviderContext,
+    /** The statements and units that `close` waits for. */
+    private readonly activity = new Activity(),
   ) {
     this.settings = isolationSettings(record)
   }
 
   /** Runs a statement on its own. */
-  send(statement: Statement): Promise<unknown> {
+  send(statement: Statement, onFenced?: OnFenced): Promise<unknown> {
     const idle = this.#checked === this.context.verdicts.edition ? this.#handle?.take() : undefined
     this.activity.start()
-    if (idle) return this.#sendOn(idle, statement)
+    if (idle) return this.#sendOn(idle, statement, onFenced)
     return this.acquire().then(
-      (connection) => this.#sendOn(connection, statement),
+      (connection) => this.#sendOn(connection, statement, onFenced),
       (error: unknown) => {
         this.activity.end()
         throw error
@@ -114,7 +118,7 @@ export class ConnectionProvider {
     if (this.#handle) await this.context.pools.closeHandle(this.#handle)
   }
 
-  #sendOn(connection: Connection, statement: Statement): Promise<unknown> {
+  #sendOn(connection: Connection, statement: Statement, onFenced: OnFenced | undefined): Promise<unknown> {
     return this.#sendAlone(connection, statement).then(
       (result) => {
         this.release(connection)
@@ -126,6 +130,7 @@ export class ConnectionProvider {
         const explained = this.#interruption ?? this.explain(connection, error)
         this.release(connection)
         this.activity.end()
+        if (onFenced && isFenced(explained)) return onFenced(statement, explained)
         throw explained
       },
     )

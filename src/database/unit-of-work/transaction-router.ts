@@ -20,10 +20,11 @@ import { channels } from '../../diagnostics.js'
 import { ConfigInvalid, ScopeClosed } from '../../errors.js'
 import type { Tenant } from '../../tenants/tenant.js'
 import { isConflict, rolledBack } from '../failures.js'
+import { CurrentPlace, type PlaceContext } from '../moves/current-place.js'
+import { Passage } from '../moves/passage.js'
 import { type RowArrays, type Statement, toStatement } from '../statements/statement.js'
 import type { DriverOptions } from '../types.js'
 import { Attempt } from './attempt.js'
-import { ConnectionProvider, type ProviderContext } from './connection-provider.js'
 import type { QueryExecutor, TransactionOptions } from './query-executor.js'
 import type { Sandbox } from './sandbox.js'
 import { Transaction } from './transaction.js'
@@ -32,7 +33,7 @@ import { ISOLATION_LEVELS } from './unit-options.js'
 
 const LONGEST_RETRY_DELAY_MS = 200
 
-export interface RouterContext extends ProviderContext {
+export interface RouterContext extends PlaceContext {
   readonly context: AsyncContext<unknown, Unit>
   readonly sandbox: Sandbox
   /** Those that have something under way or hold a handle, so that closing the tenancy reaches them. */
@@ -43,7 +44,8 @@ export interface RouterContext extends ProviderContext {
 
 /** Decides, for one drizzle context, which transaction each statement belongs to. */
 export class TransactionRouter implements QueryExecutor {
-  #provider: ConnectionProvider | undefined
+  readonly #place: CurrentPlace
+  #isLive = false
   #attempts: Set<Attempt> | undefined
   #closed = false
 
@@ -52,7 +54,9 @@ export class TransactionRouter implements QueryExecutor {
     private readonly tenant: Tenant,
     private readonly url: string,
     private readonly shared: RouterContext,
-  ) {}
+  ) {
+    this.#place = new CurrentPlace(record, tenant, url, shared, (statement) => this.#sendInUnit(statement))
+  }
 
   send(
     text: string,
@@ -64,7 +68,7 @@ export class TransactionRouter implements QueryExecutor {
     let frame: TransactionFrame | undefined
     try {
       frame = bound ? this.#within(bound) : this.#joinable()
-      return this.#route(toStatement(text, params, arrays, prepare, this.record), frame)
+      return this.#route(toStatement(text, params, arrays, prepare, this.#place.record), frame)
     } catch (error) {
       if (frame?.state === 'open') frame.doom(error)
       return Promise.reject(error)
@@ -110,14 +114,14 @@ export class TransactionRouter implements QueryExecutor {
 
   async close(): Promise<void> {
     this.#closed = true
-    await this.#provider?.close()
+    await this.#place.close()
     this.shared.live.delete(this)
   }
 
   abort(): Promise<void> {
     for (const attempt of this.#attempts ?? [])
       attempt.interrupt(rolledBack('its tenant was closed while it was still running'))
-    this.#provider?.interrupt(this.#closedError())
+    this.#place.interrupt(this.#closedError())
     return this.close()
   }
 
@@ -126,9 +130,13 @@ export class TransactionRouter implements QueryExecutor {
     if (frame?.state === 'rolled back') frame.assertSound()
     if (frame) return frame.send(statement)
     if (statement.kind === 'script' || this.shared.sandbox.isOpen || this.#innermost()?.parent) {
-      return this.#runOutermost((own) => own.send(statement), {})
+      return this.#sendInUnit(statement)
     }
     return this.#open().send(statement)
+  }
+
+  #sendInUnit(statement: Statement): Promise<unknown> {
+    return this.#runOutermost((own) => own.send(statement), {})
   }
 
   #innermost(): TransactionFrame | undefined {
@@ -182,22 +190,24 @@ export class TransactionRouter implements QueryExecutor {
   }
 
   #newAttempt(options: TransactionOptions): Attempt {
-    const provider = this.#open()
+    const { provider, follower } = this.#open()
     const host = this.shared.sandbox.hostFor(provider, this.shared.context.unit(this.record.id))
-    const transaction =
-      host?.transaction ?? new Transaction(provider, beginWith(options), this.#joinable() !== undefined)
+    const isInsideAnother = this.#joinable() !== undefined
+    const keepsSnapshot = ISOLATION_LEVELS.indexOf(options.isolationLevel ?? 'read committed') > 1
+    const passage = follower && new Passage(this.#place, follower, keepsSnapshot, isInsideAnother)
+    const transaction = host?.transaction ?? new Transaction(provider, beginWith(options), isInsideAnother, passage)
     return new Attempt(transaction, host, true, options, this.shared.detached)
   }
 
   async #track<T>(attempt: Attempt, fn: () => Promise<T>): Promise<T> {
     this.#attempts ??= new Set()
     this.#attempts.add(attempt)
-    this.#provider?.activity.start()
+    this.#place.activity.start()
     try {
       return await attempt.run(fn)
     } finally {
       this.#attempts.delete(attempt)
-      this.#provider?.activity.end()
+      this.#place.activity.end()
     }
   }
 
@@ -216,11 +226,11 @@ export class TransactionRouter implements QueryExecutor {
     channels.unitEnd.publish({ tenantId: this.record.id, outcome, attempt, durationMs: performance.now() - start })
   }
 
-  #open(): ConnectionProvider {
+  #open(): CurrentPlace {
     if (this.#closed || this.shared.isClosed) throw this.#closedError()
-    if (!this.#provider) this.shared.live.add(this)
-    this.#provider ??= new ConnectionProvider(this.record, this.tenant, this.url, this.shared)
-    return this.#provider
+    if (!this.#isLive) this.shared.live.add(this)
+    this.#isLive = true
+    return this.#place
   }
 
   #closedError(): Error {

@@ -1,6 +1,8 @@
 import { TenantUnavailable, withCause } from '../../errors.js'
 import { SerialQueue } from '../../serial-queue.js'
 import { rolledBack, WaitTimeout } from '../failures.js'
+import { isFenced } from '../moves/fence.js'
+import type { Passage } from '../moves/passage.js'
 import type { Connection } from '../pool/connection.js'
 import { driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
 import type { Statement } from '../statements/statement.js'
@@ -16,18 +18,39 @@ export class Transaction {
   #savepoints = 0
 
   constructor(
-    private readonly provider: ConnectionProvider,
+    private provider: ConnectionProvider,
     private readonly begin: string,
     /** It was started by code that holds another connection of the tenant. */
     private readonly isInsideAnother: boolean,
+    private readonly passage?: Passage,
   ) {}
 
+  /** How long it has waited for moves. */
+  get heldMs(): number {
+    return this.passage?.heldMs ?? 0
+  }
+
   /** `onConnected` is called once the transaction holds its connection, and may throw to keep the statement back. */
-  send(statement: Statement, onConnected: () => void): Promise<unknown> {
+  send(given: Statement, onConnected: () => void): Promise<unknown> {
     return this.#serial.run(async () => {
-      const connection = await this.#connect()
-      onConnected()
-      return resultOf(await this.#exchange(connection, [], statement), statement)
+      const { passage } = this
+      if (passage?.isDue(this.provider) && !this.#failure) await this.#keepUp(passage)
+      for (;;) {
+        const connection = await this.#connect()
+        onConnected()
+        const statement = passage?.checked(given, this.provider) ?? given
+        try {
+          const result = resultOf(await this.#exchange(connection, [], statement), statement)
+          passage?.noteStatement(statement, result)
+          return result
+        } catch (error) {
+          if (passage && isFenced(error)) await this.#relocate(passage, error)
+          else {
+            passage?.noteStatement(statement)
+            throw error
+          }
+        }
+      }
     })
   }
 
@@ -36,6 +59,7 @@ export class Transaction {
     return this.#serial.run(async () => {
       try {
         await this.#exchange(await this.#connect(), commands)
+        this.passage?.noteCommands(commands)
       } catch (error) {
         this.#failure ??= { error }
         throw error
@@ -73,23 +97,47 @@ export class Transaction {
   /** Never rejects. A connection that can't be rolled back is closed, which has the same effect. */
   rollback(): Promise<void> {
     this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
+    this.passage?.end()
     // A wait for a connection is not waited for: #connect gives it back.
-    if (!this.#connection) return Promise.resolve()
-    return this.#serial.run(async () => {
-      const connection = this.#connection
-      if (!connection) return
-      try {
-        if (this.#begun && !connection.lost) await connection.sql.unsafe('rollback')
-      } catch {
-        connection.retired = true
-      }
-      this.#end()
-    })
+    return this.#connection ? this.#serial.run(() => this.#leave()) : Promise.resolve()
   }
 
   /** Closes the connection under a server that has stopped answering. */
   sever(): void {
     this.#connection?.sever()
+  }
+
+  /** Rolls back on the server, and gives the connection back. */
+  async #leave(): Promise<void> {
+    const connection = this.#connection
+    if (!connection) return
+    try {
+      if (this.#begun && !connection.lost) await connection.sql.unsafe('rollback')
+    } catch {
+      connection.retired = true
+    }
+    this.provider.release(connection)
+    this.#connection = undefined
+    this.#begun = false
+  }
+
+  /** Acts on news of a move, before a statement is sent. */
+  async #keepUp(passage: Passage): Promise<void> {
+    const connection = this.#connection
+    const ask = async (open: Connection, query: Statement) => resultOf(await this.#exchange(open, [], query), query)
+    if (!connection || (await passage.mustLeave(this.provider, (query) => ask(connection, query)))) {
+      await this.#relocate(passage)
+    }
+  }
+
+  /** Holds no connection while it waits for a move. If it can't go on afterwards, all of it fails. */
+  async #relocate(passage: Passage, refusal?: unknown): Promise<void> {
+    await this.#leave()
+    try {
+      this.provider = await passage.destination(this.provider, refusal)
+    } catch (error) {
+      this.#failure ??= { error }
+    }
   }
 
   async #connect(): Promise<Connection> {
@@ -110,7 +158,9 @@ export class Transaction {
    */
   async #exchange(connection: Connection, commands: readonly string[], statement?: Statement) {
     const { sql } = connection
-    const all = this.#begun ? commands : [this.begin, ...this.provider.settings.inTransaction, ...commands]
+    const all = this.#begun
+      ? commands
+      : [this.begin, ...this.provider.settings.inTransaction, ...(this.passage?.savepoints ?? []), ...commands]
     this.#begun = true
     try {
       const batch = sql.batch([

@@ -1,7 +1,7 @@
 import type { Sql } from 'postgres'
+import { unlessLate } from '../unless-late.js'
 import { type CatalogAddress, connect } from './connect.js'
 import { type Head, readHead, readServer, type ServerState } from './read-changes.js'
-import { unlessLate } from './unless-late.js'
 
 /** How long an open connection may take over the smallest of queries, before it counts as dead. */
 const SILENCE_MS = 2000

@@ -1,10 +1,10 @@
 import { randomInt } from 'node:crypto'
 import { type Reservation, reservationSchema } from '../reservations.js'
+import { unlessLate } from '../unless-late.js'
 import type { CatalogConnection } from './catalog-connection.js'
 import type { CatalogAddress } from './connect.js'
 import { HEARTBEAT_MS, LockHolder } from './lock-holder.js'
 import { LOCK_CLASS, type Queryable } from './tables.js'
-import { unlessLate } from './unless-late.js'
 
 /** How long a pooler gets to find a second connection, and how long it is not asked again if it finds none. */
 const SECOND_CONNECTION_MS = 1500

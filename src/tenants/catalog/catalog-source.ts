@@ -9,9 +9,11 @@ import type { Logger } from '../../log.js'
 import { SerialQueue } from '../../serial-queue.js'
 import type { ChangeListener } from '../directory.js'
 import { Mirror } from '../mirror.js'
+import type { HoldStore, HoldsListener } from '../moves/hold-store.js'
 import { loggable, storeUnavailable } from '../outage.js'
 import type { Draft, Source } from '../source.js'
 import { CatalogConnection } from './catalog-connection.js'
+import { writeHold } from './catalog-holds.js'
 import { CatalogReservations } from './catalog-reservations.js'
 import type { CatalogAddress } from './connect.js'
 import { type Changes, type Position, readChanges } from './read-changes.js'
@@ -22,6 +24,12 @@ const POLL_MS = 500
 /** The Postgres catalog, mirrored whole: a lookup is never a query, whatever it asks for. */
 export class CatalogSource implements Source {
   readonly expandsAll = false
+  readonly holds: HoldStore = {
+    noticeMs: 2 * POLL_MS,
+    read: () => this.#sync(),
+    write: (id, ms) => this.#hold(id, ms).catch(asOwnError),
+  }
+  readonly #onHolds: HoldsListener
   readonly #url: string
   readonly #connection: CatalogConnection
   readonly #mirror: Mirror
@@ -35,7 +43,8 @@ export class CatalogSource implements Source {
   #poll: NodeJS.Timeout | undefined
   #outage: string | undefined
 
-  constructor(address: CatalogAddress, rules: Rules, announce: ChangeListener, log: Logger) {
+  constructor(address: CatalogAddress, rules: Rules, announce: ChangeListener, onHolds: HoldsListener, log: Logger) {
+    this.#onHolds = onHolds
     this.#url = address.url
     this.#connection = new CatalogConnection(address, {
       onNotify: () => void this.#follow(),
@@ -142,6 +151,14 @@ export class CatalogSource implements Source {
     }
   }
 
+  async #hold(id: string, ms: number): Promise<void> {
+    await this.#queue.run(async () => {
+      await this.#connection.head('write')
+      await writeHold(this.#connection.sql, id, ms)
+    })
+    await this.#sync()
+  }
+
   #read(sql: Queryable): Promise<Changes> {
     return readChanges(sql, this.#position, this.#mirror.rows)
   }
@@ -156,9 +173,10 @@ export class CatalogSource implements Source {
   #sync(): Promise<void> {
     this.#nextSync ??= this.#queue.run(async () => {
       this.#nextSync = undefined
-      const { revision, history, isDirect, isListening } = await this.#connection.head('read')
+      const { revision, history, isDirect, isListening, holds } = await this.#connection.head('read')
       const { sql } = this.#connection
       if (revision !== this.#position?.revision || history !== this.#position.history) this.#take(await this.#read(sql))
+      this.#onHolds(holds)
       // Through a pooler, LISTEN would stay behind on a connection that others use.
       if (isListening || !isDirect || this.#poll === undefined) return
       // The driver's own `listen` would take another connection, and keep the process alive. A standby refuses this.

@@ -1,5 +1,7 @@
 import type { Sql } from 'postgres'
 import type { Row } from '../mirror.js'
+import type { HoldTimes } from '../moves/hold-store.js'
+import { HOLDS, type HoldsAnswer, holdsOf } from './catalog-holds.js'
 import { checkFormat, notWhole, type Queryable, TRIGGERS } from './tables.js'
 
 export interface ServerState {
@@ -24,13 +26,14 @@ export interface Head extends Position {
   /** It is a connection of our own, not a pooler's. */
   readonly isDirect: boolean
   readonly isListening: boolean
+  readonly holds: HoldTimes
 }
 
 export interface Changes extends Position {
   readonly rows: Map<string, Row | undefined>
 }
 
-interface Answer extends ServerState {
+interface Answer extends ServerState, HoldsAnswer {
   format: number | null
   revision: string
   triggers: string | null
@@ -43,7 +46,7 @@ interface Answer extends ServerState {
 const SERVER = `current_setting('transaction_read_only') = 'on' as "isReadOnly", pg_is_in_recovery() as "isStandby",
   extract(epoch from pg_postmaster_start_time())::text as "startedAt"`
 const HEAD = `format, revision::text, (${TRIGGERS}) as triggers, pg_backend_pid() as pid,
-  exists (select from pg_listening_channels()) as listens, ${SERVER}`
+  exists (select from pg_listening_channels()) as listens, ${SERVER}, ${HOLDS}`
 /** A batch takes no statement in the simple protocol. */
 const EXTENDED = { prepare: false, simple: false }
 /** Gives a row even while a restore has yet to fill the table. */
@@ -106,5 +109,6 @@ function headOf(answer: Answer | undefined, toldPid: number): Head {
     server: { isReadOnly, isStandby, startedAt },
     isDirect,
     isListening: listens,
+    holds: holdsOf(answer),
   }
 }

@@ -17,7 +17,8 @@ create table tenantry.catalog (
   only_row boolean primary key default true check (only_row),
   format integer not null,
   revision bigint not null default 0,
-  last_removal bigint not null default 0
+  last_removal bigint not null default 0,
+  holds jsonb
 );
 insert into tenantry.catalog (format) values (${FORMAT});
 

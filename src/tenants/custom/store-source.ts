@@ -52,6 +52,14 @@ export class StoreSource implements Source {
     return this.#mirror.index
   }
 
+  get isSilent(): boolean {
+    return this.#store.watch === undefined
+  }
+
+  reread(id: string): Promise<void> {
+    return this.#reader.byId(id)
+  }
+
   byId(id: string) {
     return this.#isListed ? this.#lookups.byId(id) : this.#firstList().then(() => this.#lookups.byId(id))
   }

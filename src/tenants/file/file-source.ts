@@ -7,6 +7,7 @@ import { ListedSource } from '../listed-source.js'
 import type { Draft } from '../source.js'
 import type { ConfigFile, OpenFile } from './config-file.js'
 import { fileProblem } from './disk.js'
+import type { FileHolds } from './file-holds.js'
 import { reservationsBeside, reserveBeside } from './file-reservations.js'
 
 export class FileSource extends ListedSource {
@@ -18,6 +19,7 @@ export class FileSource extends ListedSource {
     config: CheckedConfig,
     announce: ChangeListener,
     apply: (config: CheckedConfig) => void,
+    readonly holds: FileHolds,
   ) {
     super(config, announce)
     this.#file = file
@@ -26,6 +28,10 @@ export class FileSource extends ListedSource {
 
   write<T>(id: string, fn: (draft: Draft) => Promise<T>): Promise<T> {
     return this.#file.edit(this.#apply, (file) => fn(this.#draft(id, file)))
+  }
+
+  override close(): Promise<void> {
+    return this.holds.close()
   }
 
   #draft(id: string, { realPath, text, save }: OpenFile): Draft {

@@ -1,0 +1,40 @@
+import { createHash } from 'node:crypto'
+import type { TenantRecord } from '../../config/types.js'
+import { quoteText } from '../../sql/quoting.js'
+import { codeOf } from '../failures.js'
+import type { Statement } from '../statements/statement.js'
+
+/*
+ * What a process that serves a tenant knows of the fence that a move puts round the tenant's old place. The fence refuses
+ * a transaction's first write, so nothing of that transaction is stored. Its switch is the value of a sequence.
+ */
+
+/** The SQLSTATE with which the fence refuses a write. */
+export const FENCED = 'TN001'
+export const MARK_PREFIX = '__tenantry_copy_'
+export const OPEN = 1
+export const CLOSED = 2
+
+export function isFenced(error: unknown): boolean {
+  return codeOf(error) === FENCED
+}
+
+/** The name of the sequence, which the fence's function and triggers have too. */
+export function markName({ isolation, tenantValue }: TenantRecord): string {
+  const owner = isolation === 'row' ? `row ${tenantValue}` : isolation
+  return MARK_PREFIX + createHash('sha256').update(owner).digest('hex').slice(0, 16)
+}
+
+/** Sends a statement to the place in question, and gives its rows. */
+export type AskPlace = (statement: Statement) => Promise<unknown>
+
+export async function isFenceClosed(record: TenantRecord, ask: AskPlace): Promise<boolean> {
+  const inSchema = record.schemaName === undefined ? '' : `and n.nspname = ${quoteText(record.schemaName)}`
+  // In a CASE, so that the planner can't call the function on a sequence that this role may not read.
+  const text = `
+    select from pg_catalog.pg_class c join pg_catalog.pg_namespace n on n.oid = c.relnamespace
+    where c.relname = '${markName(record)}' ${inSchema} and case
+      when c.relname = '${markName(record)}' and c.relkind = 'S' then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
+  const rows = await ask({ texts: [text], params: [], arrays: true, prepare: false, kind: 'single' })
+  return Array.isArray(rows) && rows.length > 0
+}
