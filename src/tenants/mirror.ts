@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { checkTenant, type Rules } from '../config/checks/check-tenant.js'
 import { countOf, invalid, type Problem } from '../config/checks/problems.js'
 import { LITERAL_KEYS } from '../config/checks/variables.js'
@@ -34,6 +35,8 @@ export class Mirror {
   #refused = new Map<string, Refusal>()
   /** Left unknown, these hosts would fall to another source or to the default tenant. */
   #refusedHosts = new Map<string, string>()
+  /** The variables as they were when all the rows were last checked. */
+  #variables = { ...process.env }
   readonly #announce: ChangeListener
   readonly #log: Logger
 
@@ -94,6 +97,8 @@ export class Mirror {
 
   /** Throws if `rules` would refuse a row that is sound now. Otherwise gives the function that swaps them in. */
   prepare(rules: Rules): () => void {
+    const variables = { ...process.env }
+    if (isDeepStrictEqual([rules, variables], [this.index.rules, this.#variables])) return () => {}
     const index = new TenantIndex(rules)
     for (const id of this.#refused.keys()) {
       const lastGood = this.index.records.get(id)
@@ -109,6 +114,7 @@ export class Mirror {
       this.#setRefused(this.#admit(index, this.#refused.keys()))
       const changed = index.inherit(this.index)
       this.index = index
+      this.#variables = variables
       for (const id of changed) this.#announce(id, index.records.get(id))
     }
   }

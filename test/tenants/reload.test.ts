@@ -122,3 +122,17 @@ it('serves the old tenants while a change to all of them is checked, and then sw
   look()
   expect([...seen]).toEqual(['active active', 'suspended suspended'])
 })
+
+it("checks a store's tenants again only when the config or a variable has changed", async () => {
+  vi.stubEnv('RELOADED_SERVER', 'one.test')
+  const acme = { id: 'acme', connectionString: 'postgres://app@${RELOADED_SERVER}/acme' }
+  const store = { byId: () => acme, byHost: () => undefined, list: () => [acme] }
+  const directory = await openDirectory({ config: {}, store, log: console, onChange() {}, watch: false })
+  onTestFinished(() => directory.close())
+  const { index } = directory.neighbours()
+  await directory.reload()
+  expect(directory.neighbours().index).toBe(index)
+  vi.stubEnv('RELOADED_SERVER', 'two.test')
+  await directory.reload()
+  expect((await directory.byId('acme')).connectionString).toBe('postgres://app@two.test/acme')
+})
