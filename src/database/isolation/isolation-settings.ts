@@ -22,7 +22,9 @@ export function isolationSettings(record: TenantRecord): IsolationSettings {
     settings.push(`set local search_path = ${path}`)
     calls.push(setConfig('search_path', quoteText(path)))
   }
-  return { inTransaction: settings, inBatch: `select ${calls.join(', ')}`, tenantValue }
+  // No call gives null, so every one is made, and the server has no column or row to send back.
+  const inBatch = `select where ${calls.map((call) => `${call} is null`).join(' or ')}`
+  return { inTransaction: settings, inBatch, tenantValue }
 }
 
 function setConfig(name: string, quotedValue: string): string {

@@ -25,11 +25,11 @@ export interface CappedPool {
   open(): number
   /** Where each connect that is under way leads. */
   connecting(): Destination[]
-  /** The most connects that may start before the next count. */
-  readonly burst: number
+  /** How many more connects may be under way at once, for swaps and new places together. */
+  burst(): number
   hasWaiters(): boolean
-  /** Opens a connection in a new place for each waiter that `room` has a place for. */
-  grow(room: SpareRoom): void
+  /** Opens a connection in a new place for up to `most` of the waiters that `room` has a place for. */
+  grow(room: SpareRoom, most: number): void
   /** Closes the connections that are over the cap, and those that are over a role's or a database's limit. */
   shrink(census?: Census): void
   release(databasePool: DatabasePool, connection: Connection): void
@@ -148,7 +148,9 @@ export class GrowingCap {
     const open = pool.open()
     const connecting = pool.connecting()
     const mayGrow = pool.hasWaiters()
-    const census = await lookout.count(connecting.length + pool.burst, mayGrow).catch((err: unknown) => {
+    // The claim stands until the next count, so it also covers the swaps in which our places look free.
+    const burst = pool.burst()
+    const census = await lookout.count(connecting.length + burst, mayGrow).catch((err: unknown) => {
       this.context.log.debug(
         { err, server: lookout.databasePool.destination.server },
         "Could not count the server's clients",
@@ -168,7 +170,7 @@ export class GrowingCap {
     this.obstacle = 'full'
     this.value = Math.max(BASE_CAP, open + census.server - connecting.length)
     pool.shrink(census)
-    if (mayGrow) pool.grow(room)
+    if (mayGrow) pool.grow(room, burst)
     if (this.#lookout !== lookout) return
 
     // At 50, a lookout is worth a tenant's place only while another place can be had for it.

@@ -58,11 +58,11 @@ export class ServerPool {
     })
     if (context.pool.maxConnections !== undefined) return
     this.#growing = new GrowingCap(context, {
-      burst: this.#swaps.most,
+      burst: () => this.#swaps.room,
       open: () => this.open,
       connecting: () => Array.from(this.#connector.attempts, ({ databasePool }) => databasePool.destination),
       hasWaiters: () => this.#wanting.size > 0,
-      grow: (room) => this.#grow(room),
+      grow: (room, most) => this.#grow(room, most),
       shrink: (census) => this.#shrink(census),
       release: (pool, connection) => this.release(pool, connection),
       dispatch: () => this.#dispatch(),
@@ -179,9 +179,10 @@ export class ServerPool {
     })
   }
 
-  #grow(room: SpareRoom): void {
+  #grow(room: SpareRoom, most: number): void {
+    const last = this.open + most
     for (const pool of this.#wanting.toArray()) {
-      if (!this.#swaps.hasRoom) return
+      if (this.open >= last) return
       if (!room.fits(pool.destination)) continue
       room.take(pool.destination)
       this.open++

@@ -18,8 +18,12 @@ export class Swaps {
     this.most = Math.max(2, Math.ceil(maxConnections / 8))
   }
 
+  get room(): number {
+    return this.most - this.#timers.size
+  }
+
   get hasRoom(): boolean {
-    return this.#timers.size < this.most
+    return this.room > 0
   }
 
   add(swap: Promise<void>): void {
