@@ -1,21 +1,26 @@
 import type { TransactionSql } from 'postgres'
 import { TENANT_SETTING } from '../../database/drizzle/row-columns.js'
 import { hasCode } from '../failures.js'
-import { withScopedFunctions } from './called-functions.js'
+import { withChangedFunctions, withScopedLookups } from './called-functions.js'
 import { FileSettings } from './file-settings.js'
 import { ledgerSchemaOf } from './ledger.js'
 import { limitLockWaits } from './lock-waits.js'
 import type { MigrationFile } from './migration-files.js'
-import { positionOf } from './plan.js'
+import { positionOf, schemasOf } from './plan.js'
 import { runOnPublication } from './publications.js'
 import { type MigrationRun, StatementError } from './run.js'
 import { isShared } from './shared-progress.js'
 import { applyEdits, ownPath, sharedPath, type TenantPlace } from './sql/edits.js'
+import { withoutInnerCommits } from './sql/inner-commits.js'
 import type { Statement } from './sql/statements.js'
 import { makesTemporary, type Step, settingsBefore } from './steps.js'
 import { readTenantPlace } from './tenant-place.js'
 
 const DUPLICATE = ['42710', '23505']
+const INNER_COMMIT = [
+  'A COMMIT inside a block or a procedure was skipped, so all its work ran in one transaction and was applied once.',
+  'If its locks must not be held for that long, run such a backfill as a job of the application.',
+] as const
 
 /** Sends the statements of one step, in its transaction, as they read for the target. */
 export class StatementRunner {
@@ -86,14 +91,27 @@ export class StatementRunner {
       const reason = "DROP PUBLICATION took out the tenant's tables and kept the publication, which all tenants share."
       return this.#warn(statement, reason, 'Drop it by hand once no tenant needs it.')
     }
-    const plain = () => this.#execute(statement, text)
-    const scoped = async () => withScopedFunctions(tx, statement.calls, await this.#readPlace(), plain)
-    const execute = statement.calls.length > 0 ? scoped : plain
+    const execute = () => this.#execute(statement, text)
     await (isShared(statement) ? this.settings.withPath(sharedPath(record), execute) : execute())
     if (isShared(statement) || statement.installs) this.#place = undefined
   }
 
-  async #execute({ kind }: Statement, text: string): Promise<void> {
+  async #execute(statement: Statement, text: string): Promise<void> {
+    const { target, files } = this.run
+    const inOneTransaction = (code: string) => {
+      const changed = withoutInnerCommits(code)
+      if (changed !== code) this.#warn(statement, ...INNER_COMMIT)
+      return changed
+    }
+    const send = () => this.#sendText(statement, /^do\b/i.test(text) ? inOneTransaction(text) : text)
+    if (statement.calls.length === 0) return send()
+    const place = target.record.isolation === 'schema' ? await this.#readPlace() : undefined
+    const schemas = place ? [place.schema, ...place.sharedSchemas] : ['public', ...schemasOf(files)]
+    const change = (definition: string) => inOneTransaction(place ? withScopedLookups(definition, place) : definition)
+    await withChangedFunctions(this.tx, { names: statement.calls, schemas }, change, send)
+  }
+
+  async #sendText({ kind }: Statement, text: string): Promise<void> {
     // Every target but the first finds a role there. An extension may be there from an earlier DROP that was left out.
     const mayExist = kind === 'server' || (kind === 'extension' && this.run.target.record.isolation === 'schema')
     try {

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
@@ -55,9 +56,19 @@ describe('a file with BEGIN, COMMIT or a concurrent index', () => {
         'REINDEX INDEX CONCURRENTLY by_title;',
         'VACUUM (ANALYZE) notes, a;',
       ].join(BREAK),
+      [
+        `CREATE PROCEDURE add_columns() LANGUAGE plpgsql AS $$ BEGIN FOR n IN 1..2 LOOP
+          EXECUTE format('ALTER TABLE a ADD c%s int', n); COMMIT; END LOOP; END $$;`,
+        'CALL add_columns();',
+        'DO $$ BEGIN ALTER TABLE a ADD commit int; COMMIT AND CHAIN; ALTER TABLE public.a ADD c3 int; END $$;',
+      ].join(BREAK),
       'START TRANSACTION; CREATE TEMP TABLE kept AS SELECT 1 AS n; END; BEGIN; CREATE TABLE b AS TABLE kept; COMMIT;',
     )
-    const { expected } = await compareWithDrizzle(d)
+    const { expected, warnings } = await compareWithDrizzle(d)
+    expect(warnings.map(({ problem }) => problem.split(' inside')[0])).toEqual([
+      '0005_file.sql:3: A COMMIT',
+      '0005_file.sql:4: A COMMIT',
+    ])
     expect(expected.filter((line) => line.includes('INDEX'))).toHaveLength(5)
   }, 90_000)
 
@@ -87,6 +98,17 @@ describe('a file with BEGIN, COMMIT or a concurrent index', () => {
       expect([await titles(), await entries()]).toEqual([['first', 'kept'], [2]])
     },
   )
+
+  it('resumes from progress in the stored format', async () => {
+    const { d, tenancy, titles, read } = await withTenant('database')
+    d.addMigration('0001_steps', `SELECT 1 / 0; COMMIT; ${insert('second')}`)
+    const hash = createHash('sha256').update('["SELECT 1 / 0","COMMIT"]').digest('hex')
+    const stored = `tenantry: unfinished [{"tag":"0001_steps","second":0,"done":2,"hash":"${hash}"}]`
+    await read(`comment on column drizzle.__drizzle_migrations.hash is '${stored}'`)
+    await migrated(tenancy)
+    expect(await titles()).toEqual(['second'])
+    expect(await read("select col_description('drizzle.__drizzle_migrations'::regclass, 2)")).toEqual([null])
+  })
 
   it('runs each shared step once, whichever tenant reaches it', async () => {
     const d = await withFiles(

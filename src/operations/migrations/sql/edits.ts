@@ -33,7 +33,7 @@ export interface Findings {
   looksUp: boolean
   /** Whether it installs an extension from within a block. */
   installs: boolean
-  /** The functions of earlier statements that it calls, and that read a system catalog. */
+  /** The functions of earlier statements that it calls, and that read a system catalog or commit. */
   calls: Set<string>
 }
 

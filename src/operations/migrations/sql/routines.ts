@@ -7,8 +7,8 @@ export type Use = 'sql' | 'name' | 'schema'
 export class Routine {
   constructor(
     private readonly parameters: readonly { name: string | undefined; use: Use | undefined }[],
-    /** Itself, if it reads a system catalog, and the functions that it calls which do. */
-    readonly lookups: ReadonlySet<string>,
+    /** Among itself and what it calls, those that read a system catalog or commit, and so are changed for a call. */
+    readonly changed: ReadonlySet<string>,
   ) {}
 
   argumentsFor(list: TokenList, { args }: Call, use: Use): Span[] {

@@ -34,7 +34,7 @@ export interface Statement {
   kind: StatementKind
   /** What changes in `text` for a `schema` tenant. */
   edits: Edit[]
-  /** The functions that it calls and that read a system catalog. */
+  /** The functions that it calls and that read a system catalog or commit. */
   calls: readonly string[]
   /** Whether it installs an extension from within a block. */
   installs: boolean

@@ -3,6 +3,7 @@ import { bodyOf, MAKES_A_ROUTINE } from './body.js'
 import { type Findings, plainText } from './edits.js'
 import { embeddedSql, type Piece } from './embedded-sql.js'
 import { findExecutedStrings, NAME_TYPE } from './executed-strings.js'
+import { withoutInnerCommits } from './inner-commits.js'
 import { findLookups, hasLooseCatalog } from './lookups.js'
 import { findOptionalNames, findOwnNames, qualifyIf, shareExtension } from './own-names.js'
 import { Routine, type Routines, type Use } from './routines.js'
@@ -85,7 +86,12 @@ function read(text: string, context: Context, isPiece: boolean): Reading {
     }
     const body = bodyOf(list, clause)
     const ofBody = body && readEmbedded(text, [{ token: body, isTemplate: false }], inner, found, 'body')
-    if (ofBody && MAKES_A_ROUTINE.test(head)) addRoutine(list, clause, ofBody, context.routines, found)
+    if (ofBody && MAKES_A_ROUTINE.test(head)) {
+      const { start, end } = list.range(clause)
+      const definition = text.slice(start, end)
+      const isChanged = ofBody.looksUp || withoutInnerCommits(definition) !== definition
+      addRoutine(list, clause, { ...ofBody, isChanged }, context.routines, found)
+    }
     // What a function calls is not called by making the function.
     if (!defines) for (const name of ofBody?.calls ?? []) found.calls.add(name)
   }
@@ -128,7 +134,13 @@ function readEmbedded(
   return inner
 }
 
-function addRoutine(list: TokenList, clause: Span, body: Reading, routines: Routines, found: Findings): void {
+function addRoutine(
+  list: TokenList,
+  clause: Span,
+  body: Reading & { isChanged: boolean },
+  routines: Routines,
+  found: Findings,
+): void {
   const open = list.outer(clause).find((at) => list.word(at) === '(')
   const call = open === undefined ? undefined : list.callAt(open - 1)
   if (call === undefined) return
@@ -142,13 +154,13 @@ function addRoutine(list: TokenList, clause: Span, body: Reading, routines: Rout
     }
     return { name, use }
   })
-  routines.set(call.name, new Routine(parameters, new Set([...(body.looksUp ? [call.name] : []), ...body.calls])))
+  routines.set(call.name, new Routine(parameters, new Set([...(body.isChanged ? [call.name] : []), ...body.calls])))
 }
 
 function findCalls(list: TokenList, clause: Span, routines: Routines, found: Findings): void {
   for (let at = clause.from; at < clause.to; at++) {
     const routine = list.word(at + 1) === '(' ? routines.get(list.name(at) ?? '') : undefined
-    for (const name of routine?.lookups ?? []) found.calls.add(name)
+    for (const name of routine?.changed ?? []) found.calls.add(name)
   }
 }
 
