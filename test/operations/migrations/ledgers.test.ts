@@ -126,7 +126,7 @@ describe('markApplied', () => {
     const tenancy = await d.open([])
     const create = (options) => tenancy.tenants.create(tenant('database'), options)
     await expect(create({ adopt: true })).rejects.toThrow(/0001_double_prices.sql changes rows.*--mark-applied/)
-    await expect(create({ markApplied: TAGS })).rejects.toThrow(/already holds tables/)
+    await expect(create({ markApplied: TAGS })).rejects.toThrow(/needs adopt/)
     await create({ adopt: true, markApplied: TAGS })
     expect(await prices(tenancy)).toEqual([10])
   })
