@@ -13,8 +13,8 @@ export interface AreaRow {
   isMidway: boolean
 }
 
-export type DigestRow = AreaRow & { found: string }
-export type ObjectsRow = AreaRow & { found: SchemaObject[] }
+export type DigestRow = AreaRow & { contents: string }
+export type ObjectsRow = AreaRow & { contents: SchemaObject[] }
 
 /** Databases and roles may have settings of their own, and these change how a definition is printed. */
 export const PRINT_SETTINGS = `
@@ -96,7 +96,7 @@ export function structureQuery(areas: readonly Area[], words: readonly string[],
     schema,
     ledger: ledgerSchemaOf(targets[0].record),
   }))
-  const found =
+  const contents =
     want === 'objects'
       ? `coalesce(json_agg(o), '[]')`
       : `encode(sha256(convert_to(coalesce(string_agg(o::text, '' order by o::text collate "C"), ''), 'UTF8')), 'hex')`
@@ -139,7 +139,7 @@ export function structureQuery(areas: readonly Area[], words: readonly string[],
           select oid from pg_class
           where relname = '${LEDGER}' and relnamespace = (select oid from pg_namespace where nspname = a.ledger))
       ), false) as "isMidway",
-      case when set_config('search_path', a.path, true) is not null then (select ${found} from (${OBJECTS}) as o) end as found
+      case when set_config('search_path', a.path, true) is not null then (select ${contents} from (${OBJECTS}) as o) end as contents
     from area a order by place`
 }
 

@@ -48,7 +48,7 @@ export class StructureReader {
       const seen = areas.flatMap((area, place) => {
         const row = rows[place]
         if (!row || row.isMidway) return []
-        return { area: { ...area, schema: row.schema, path: row.path }, digest: `${row.version} ${row.found}` }
+        return { area: { ...area, schema: row.schema, path: row.path }, digest: `${row.version} ${row.contents}` }
       })
 
       const news = seen.filter(({ digest }) => !this.#structures.has(digest))
@@ -73,8 +73,8 @@ export class StructureReader {
   }
 }
 
-function structureOf({ version, found }: ObjectsRow): Structure {
-  const objects = found.map((object) => ({ ...object, definition: oneLine(object.definition) }))
+function structureOf({ version, contents }: ObjectsRow): Structure {
+  const objects = contents.map((object) => ({ ...object, definition: oneLine(object.definition) }))
   return { version, objects: new Map(objects.map((object) => [keyOf(object), object])) }
 }
 
