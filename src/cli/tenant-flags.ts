@@ -35,7 +35,7 @@ export function withTenantFlags(command: Command): Command {
     .option('--name <text>', 'a name to show')
     .option('--host <host>', 'a host of its own; may be repeated', repeated)
     .option('--settings <json>', 'its settings, as a JSON object', parseSettings)
-    .addOption(new Option('--status <status>', 'its first status').choices(['active', 'suspended', 'maintenance']))
+    .addOption(new Option('--status <status>', 'its status').choices(['active', 'suspended', 'maintenance']))
   return withPlaceFlags(command)
 }
 

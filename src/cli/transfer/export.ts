@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { examples, type Invocation } from '../command.js'
 import { count, plain } from '../terminal.js'
-import { runWithProgress, showWarnings } from './run-with-progress.js'
+import { runWithProgress } from './run-with-progress.js'
 
 export function addExport(program: Command, invocation: Invocation): void {
   program
@@ -14,10 +14,7 @@ export function addExport(program: Command, invocation: Invocation): void {
       const result = await runWithProgress(invocation, (tenants, options) => tenants.export(id, folder, options))
       invocation.report({
         document: { ok: true, folder, ...result },
-        lines: [
-          ...showWarnings(result.warnings),
-          plain(`Exported ${count(result.rows, 'row')} of ${id} to ${folder}.`),
-        ],
+        lines: [plain(`Exported ${count(result.rows, 'row')} of ${id} to ${folder}.`)],
       })
     })
 }

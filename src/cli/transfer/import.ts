@@ -3,7 +3,7 @@ import type { ImportResult } from '../../operations/transfer/types.js'
 import { examples, type Invocation, type Result } from '../command.js'
 import { keysOf, type TenantFlags, withTenantFlags } from '../tenant-flags.js'
 import { count } from '../terminal.js'
-import { runWithProgress, showWarnings } from './run-with-progress.js'
+import { runWithProgress } from './run-with-progress.js'
 
 export function addImport(program: Command, invocation: Invocation): void {
   withTenantFlags(program.command('import'))
@@ -19,12 +19,9 @@ export function addImport(program: Command, invocation: Invocation): void {
 }
 
 export function showFilled(result: ImportResult): Result {
-  const { tenant, rows, warnings } = result
+  const { tenant, rows } = result
   return {
     document: { ok: true, ...result },
-    lines: [
-      ...showWarnings(warnings),
-      `Created ${tenant.id} (${tenant.isolation} isolation) with ${count(rows, 'row')}.`,
-    ],
+    lines: [`Created ${tenant.id} (${tenant.isolation} isolation) with ${count(rows, 'row')}.`],
   }
 }

@@ -5,7 +5,7 @@ import { examples, type Invocation, positiveInteger } from '../command.js'
 import { UsageError } from '../exit-codes.js'
 import { keysOf, type PlaceFlags, withPlaceFlags } from '../tenant-flags.js'
 import { count, plain } from '../terminal.js'
-import { runWithProgress, showWarnings } from './run-with-progress.js'
+import { runWithProgress } from './run-with-progress.js'
 
 interface Flags extends PlaceFlags {
   database?: Record<string, string | null>
@@ -38,7 +38,7 @@ export function addMove(program: Command, invocation: Invocation): void {
       )
       invocation.report({
         document: { ok: true, dryRun, ...result },
-        lines: [...showWarnings(result.warnings), plain(summarise(id, result, dryRun))],
+        lines: [plain(summarise(id, result, dryRun))],
       })
     })
 }

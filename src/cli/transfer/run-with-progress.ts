@@ -2,7 +2,6 @@ import { createTransfers } from '../../operations/transfer/transfers.js'
 import type { TransferOptions, Transfers } from '../../operations/transfer/types.js'
 import type { Invocation } from '../command.js'
 import { createTransferBar } from '../progress-bar.js'
-import { paint, plain } from '../terminal.js'
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const
 
@@ -16,8 +15,11 @@ export function runWithProgress<T>(
     const stop = new AbortController()
     const interrupt = () => stop.abort(new Error('The command was interrupted, and what it had done was undone.'))
     for (const name of SIGNALS) process.once(name, interrupt)
-    // The command prints the warnings of its result itself, once the bar has gone.
-    const log = { ...wiring.log, warn: () => {} }
+    const warn = (...args: unknown[]) => {
+      bar?.end()
+      Reflect.apply(wiring.log.warn, wiring.log, args)
+    }
+    const log = { ...wiring.log, warn }
     try {
       return await fn(createTransfers({ ...wiring, log }), { onProgress: bar?.advance, signal: stop.signal })
     } finally {
@@ -26,6 +28,3 @@ export function runWithProgress<T>(
     }
   })
 }
-
-export const showWarnings = (warnings: readonly string[]) =>
-  warnings.map((warning) => `${paint('yellow', 'warning')} ${plain(warning)}`)

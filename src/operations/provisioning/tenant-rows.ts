@@ -7,8 +7,11 @@ import { needsCast, valueProblems, valueTypesOf } from '../../database/isolation
 import { ProvisioningFailed, quote } from '../../errors.js'
 import { quoteText } from '../../sql/quoting.js'
 import { DRIZZLE_SCHEMA, lock } from '../migrations/ledger.js'
+import { limitLockWaits, retryingLocks } from '../migrations/lock-waits.js'
 import { inTransaction, type Queries } from '../places/connection.js'
 import { IS_BOUND, IS_TENANT_SCHEMA, liftRowSecurity, setTenant } from '../places/row-security.js'
+import { TRANSFER_POLICY, USE_TRANSFER_POLICY } from '../transfer/place/policies.js'
+import { BRIEF_LOCK_MS } from '../transfer/place/session.js'
 
 export interface RowTable {
   oid: string
@@ -36,7 +39,9 @@ export async function rowTables(sql: Queries, column: string): Promise<RowTable[
         select from pg_policy p where p.polrelid = c.oid
           and not (p.polpermissive and p.polcmd = '*' and p.polroles = '{0}'
             and coalesce(pg_get_expr(p.polqual, c.oid) !~ ' AND ', false))
-      ) as plain,
+      ) or coalesce((
+        select bool_and(p.polpermissive) and bool_or(p.polname = '${TRANSFER_POLICY}' and p.polroles = array[quote_ident(current_user)::regrole::oid])
+        from pg_policy p where p.polrelid = c.oid), false) as plain,
       exists (
         select from pg_index i join pg_attribute a on (a.attrelid, a.attnum) = (i.indrelid, i.indkey[0])
         where i.indrelid = c.oid and i.indisvalid and i.indpred is null and a.attname = ${quoteText(column)}
@@ -65,7 +70,7 @@ function withRowsOf<T>(
   { tenantColumn, tenantValue }: RowTenant,
   fn: (tx: TransactionSql, tables: RowTable[]) => Promise<T>,
 ): Promise<T> {
-  return inTransaction(sql, async (tx) => {
+  const attempt = async (tx: TransactionSql) => {
     await lock(tx, DRIZZLE_SCHEMA)
     const tables = await rowTables(tx, tenantColumn)
     // Cast to a number, '01' would name the rows of the tenant '1'.
@@ -73,11 +78,16 @@ function withRowsOf<T>(
     const [misfit] = valueProblems(tenantValue, valueTypes)
     if (misfit) throw new ProvisioningFailed(`${misfit.problem} ${misfit.fix}`)
     await setTenant(tx, tenantValue)
+    await tx.unsafe(USE_TRANSFER_POLICY)
+    // Every tenant queues behind a lift that waits for its lock.
+    await limitLockWaits(tx, BRIEF_LOCK_MS)
     const restore = await liftRowSecurity(tx, ({ oid }) => tables.some((table) => table.oid === oid && !table.plain))
+    await limitLockWaits(tx, 0)
     const result = await fn(tx, tables)
     await restore()
     return result
-  })
+  }
+  return retryingLocks(() => inTransaction(sql, attempt))
 }
 
 /** The name of a table that has a row of the tenant. */

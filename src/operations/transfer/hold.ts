@@ -1,14 +1,62 @@
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { TenantRecord } from '../../config/types.js'
 import type { TenantChanges, UpdateCheck } from '../../tenants/directory.js'
+import { HOLD_LIFE_MS } from '../../tenants/moves/hold-store.js'
+import { loggable } from '../../tenants/outage.js'
 import type { Wiring } from '../types.js'
 
+const RENEW_MS = 1000
+/** Past `holdMs`, the mover still has to switch the record or open the fence. */
+const OVERTIME_MS = 2000
+
 export interface Hold {
+  /** Writes the new place to the store. Requests stay held. */
   switchTo(changes: TenantChanges, check: UpdateCheck): Promise<TenantRecord>
+  /** Lets requests go on, at the place that the record now gives. */
   end(): Promise<void>
 }
 
-export async function startHold({ directory }: Wiring, { id }: TenantRecord, _holdMs: number): Promise<Hold> {
-  return { switchTo: (changes, check) => directory.update(id, changes, check), end: async () => {} }
+/**
+ * Tells every process to hold the tenant's new requests and jobs, and gives the work under way a moment to end. The hold
+ * is stored for a few seconds at a time, so that it ends soon after a mover that is killed.
+ */
+export async function startHold({ directory, log }: Wiring, { id }: TenantRecord, holdMs: number): Promise<Hold> {
+  const { moves } = directory
+  if (moves.isSilent) {
+    log.warn(
+      { tenantId: id },
+      'The store has no watch method, so other processes may read the old copy for up to 30 seconds after this move. Their writes are safe. Add watch to the store, or call tenancy.reload() in each process.',
+    )
+  }
+  const deadline = performance.now() + holdMs + OVERTIME_MS
+  const store = () => moves.hold(id, Math.max(0, Math.min(HOLD_LIFE_MS, deadline - performance.now())))
+  await store()
+  const heardByAllAt = performance.now() + moves.noticeMs
+
+  let isEnded = false
+  const renewal = setTimeout(async () => {
+    await store().catch((error: unknown) =>
+      log.warn({ tenantId: id, err: loggable(error) }, "Could not renew the hold on the tenant's requests"),
+    )
+    if (!isEnded && performance.now() < deadline) renewal.refresh()
+  }, RENEW_MS).unref()
+
+  await sleep(Math.min(moves.noticeMs, holdMs / 4))
+  return {
+    async switchTo(changes, check) {
+      // A process that has not heard of the hold by the switch would go on reading the old copy.
+      await sleep(Math.max(0, heardByAllAt - performance.now()))
+      return directory.update(id, changes, check)
+    },
+    end() {
+      isEnded = true
+      clearTimeout(renewal)
+      return moves.hold(id, 0)
+    },
+  }
 }
 
-export async function endHold(_wiring: Wiring, _id: string): Promise<void> {}
+/** Ends a hold that a killed mover left. It does nothing if there is none. */
+export function endHold({ directory }: Wiring, id: string): Promise<void> {
+  return directory.moves.hold(id, 0)
+}

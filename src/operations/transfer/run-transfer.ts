@@ -40,9 +40,8 @@ export async function runTransfer<T extends object>(
     if (error instanceof Unfinished) throw withCause(new ProvisioningFailed(error.message), error.cause)
     signal?.throwIfAborted()
     if (error instanceof ConfigInvalid || error instanceof TenantNotFound) throw error
-    const lines = [`${outcome} ${explain(error)}`, ...warnings]
     const kind = error instanceof ProvisioningFailed ? error.problems?.[0]?.kind : undefined
-    throw withCause(provisioningFailed(lines.join('\n'), kind), error)
+    throw withCause(provisioningFailed(`${outcome} ${explain(error)}`, kind), error)
   } finally {
     for (const warning of warnings) log.warn(warning)
   }

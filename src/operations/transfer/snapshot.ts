@@ -1,9 +1,15 @@
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
 import { hasCode } from '../failures.js'
-import { appliedMigrations } from './place/applied-migrations.js'
+import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
-import { addTransferPolicies, policyRemovals, tablesWithHiddenRows, USE_TRANSFER_POLICY } from './place/policies.js'
+import {
+  addTransferPolicies,
+  removeTransferPolicies,
+  tablesWithHiddenRows,
+  USE_TRANSFER_POLICY,
+  withTransferPolicy,
+} from './place/policies.js'
 import { relationsAt } from './place/relations.js'
 import { readSequences } from './place/sequences.js'
 import { type PlaceSession, withSession } from './place/session.js'
@@ -37,7 +43,7 @@ export async function withSource<T>(
   async function prepare(session: PlaceSession): Promise<void> {
     const hidden = await session.transaction(async () => {
       tables = (await readTables(session)).filter(isRead)
-      hasPolicies ||= (await policyRemovals(session, tables)).length > 0
+      hasPolicies ||= (await withTransferPolicy(session, tables)).length > 0
       return tablesWithHiddenRows(session, tables, false)
     }, 'read committed, read only')
     hasPolicies ||= hidden.length > 0
@@ -77,11 +83,9 @@ export async function withSource<T>(
     return await fn(takeSnapshot)
   } finally {
     if (hasPolicies) {
-      await tidyUp(transfer, record, 'the policy that let the owner read', async (session) => {
-        for (const removal of await policyRemovals(session, tables)) {
-          await session.briefly(() => session.query(removal), TIDY_ATTEMPTS)
-        }
-      })
+      await tidyUp(transfer, record, 'the policy that let the owner read', (session) =>
+        removeTransferPolicies(session, tables, TIDY_ATTEMPTS),
+      )
     }
   }
 }
@@ -93,6 +97,8 @@ async function copyOf(transfer: Transfer, session: PlaceSession, all: PlaceTable
       "The database holds large objects (pg_largeobject), which can't be carried. Keep such data in bytea columns.",
     )
   }
+  const migrations = await appliedMigrations(session, transfer.files)
+  await checkNonePartlyApplied(session, migrations)
   const byKey = new Map(read.map((table) => [keyOf(table), table]))
   const rowsOf = (table: CopiedTable) => {
     const found = byKey.get(keyOf(table))
@@ -101,7 +107,7 @@ async function copyOf(transfer: Transfer, session: PlaceSession, all: PlaceTable
   }
   const copy: TenantCopy = {
     tenant: { id, isolation, tenantColumn, tenantValue },
-    migrations: await appliedMigrations(session, transfer.files),
+    migrations,
     tables: read.map(({ schema, name, columns, tenantValue, holding }) => ({
       schema,
       name,

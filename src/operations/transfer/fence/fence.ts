@@ -1,12 +1,13 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
 import { TENANT_SETTING } from '../../../database/drizzle/row-columns.js'
+import { CLOSED, FENCED, markName, OPEN } from '../../../database/moves/fence.js'
 import { quoteText } from '../../../sql/quoting.js'
-import { LEDGER, ledgerIn, ledgerSchemaOf } from '../../migrations/ledger.js'
+import { LEDGER, ledgerIn, ledgerSchemaOf, LOCK_CLASS as MIGRATION_LOCK_CLASS } from '../../migrations/ledger.js'
 import { withPartitions } from '../place/relations.js'
 import type { PlaceSession } from '../place/session.js'
 import { type PlaceTable, readTables } from '../place/tables.js'
-import { CLOSED, markAt, markName, OPEN } from './mark.js'
+import { markAt } from './mark.js'
 
 /*
  * The fence stops a tenant's writes in the database itself, so it holds for a process that never hears of the move.
@@ -17,8 +18,6 @@ import { CLOSED, markAt, markName, OPEN } from './mark.js'
  * So closing waits for this tenant's writers alone, and it takes effect on all tables at once. A sequence is outside
  * every snapshot, so a transaction at repeatable read that began earlier sees it too.
  */
-export const FENCED = 'TN001'
-const MIGRATION_LOCK_CLASS = 0x74656e74
 const WRITER_LOCK_CLASS = 0x74656e66
 
 const writerLock = (record: TenantRecord) =>

@@ -1,9 +1,8 @@
-import { createHash } from 'node:crypto'
 import { z } from 'zod'
 import type { TenantRecord } from '../../../config/types.js'
+import { CLOSED, MARK_PREFIX, markName, OPEN } from '../../../database/moves/fence.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { ledgerSchemaOf } from '../../migrations/ledger.js'
-import { OWN_PREFIX } from '../place/relations.js'
 import type { PlaceSession } from '../place/session.js'
 
 /*
@@ -11,9 +10,6 @@ import type { PlaceSession } from '../place/session.js'
  * next to the ledger: its comment is the JSON below, and its value is the switch of the fence. A table would not do,
  * since the isolation checks of earlier releases refuse a table with no tenant column. This is a stored format.
  */
-const PREFIX = `${OWN_PREFIX}copy_`
-export const OPEN = 1
-export const CLOSED = 2
 
 const Address = z.object({
   /** `host:port`. */
@@ -52,12 +48,6 @@ export type Address = z.infer<typeof Address>
 export type Mark = z.infer<typeof Mark> & { isFenced: boolean }
 export type MarkDetails = Pick<Mark, 'state' | 'move' | 'to' | 'left'>
 
-/** The name of the mark, which the fence's function and triggers have too. */
-export function markName({ isolation, tenantValue }: TenantRecord): string {
-  const owner = isolation === 'row' ? `row ${tenantValue}` : isolation
-  return PREFIX + createHash('sha256').update(owner).digest('hex').slice(0, 16)
-}
-
 export const markAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(record))}.${markName(record)}`
 
 /** Every mark in the session's database, or those that also meet a condition on pg_class `c` and pg_namespace `n`. */
@@ -66,7 +56,7 @@ export async function readMarks(session: PlaceSession, condition = 'true'): Prom
     select obj_description(c.oid, 'pg_class') as comment, n.nspname::text as schema,
       pg_sequence_last_value(c.oid) = ${CLOSED} as fenced
     from pg_class c join pg_namespace n on n.oid = c.relnamespace
-    where c.relkind = 'S' and starts_with(c.relname, '${PREFIX}') and ${condition} order by c.oid`)
+    where c.relkind = 'S' and starts_with(c.relname, '${MARK_PREFIX}') and ${condition} order by c.oid`)
   return rows.flatMap(({ comment, schema, fenced }) => {
     const mark = Mark.safeParse(parseJson(comment ?? '')).data
     // A schema may have been renamed since, and a mark speaks only for the schema that it lies in.

@@ -1,7 +1,12 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
-import { addTransferPolicies, policyRemovals, tablesWithHiddenRows, USE_TRANSFER_POLICY } from '../place/policies.js'
+import {
+  addTransferPolicies,
+  removeTransferPolicies,
+  tablesWithHiddenRows,
+  USE_TRANSFER_POLICY,
+} from '../place/policies.js'
 import { type PlaceSession, withSession } from '../place/session.js'
 import { type PlaceTable, readTables } from '../place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
@@ -67,9 +72,7 @@ export async function withDestination<T>(
     if (shared.length > 0) {
       await tidyUp(transfer, record, "a load's trigger conditions and policy", async (session) => {
         await guardTriggers(session, shared, false, TIDY_ATTEMPTS)
-        for (const removal of await policyRemovals(session, shared)) {
-          await session.briefly(() => session.query(removal), TIDY_ATTEMPTS)
-        }
+        await removeTransferPolicies(session, shared, TIDY_ATTEMPTS)
       })
     }
   }

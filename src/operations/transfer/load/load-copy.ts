@@ -1,6 +1,6 @@
 import postgres from 'postgres'
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { appliedMigrations } from '../place/applied-migrations.js'
+import { appliedMigrations, checkNonePartlyApplied } from '../place/applied-migrations.js'
 import { digestOf } from '../place/digest.js'
 import { oidArray } from '../place/relations.js'
 import { raiseSequences } from '../place/sequences.js'
@@ -84,9 +84,11 @@ async function insertTogether(session: PlaceSession, pairs: TablePair[]): Promis
 }
 
 async function checkSameMigrations({ files }: Transfer, session: PlaceSession, copy: TenantCopy): Promise<void> {
+  const applied = await appliedMigrations(session, files)
+  await checkNonePartlyApplied(session, applied)
   const known = (hash: string) => files.find(({ hashes }) => hashes.includes(hash))?.hash ?? hash
   const sorted = (all: TenantCopy['migrations']) => all.map(({ hash }) => known(hash)).sort()
-  const [ours, theirs] = [sorted(await appliedMigrations(session, files)), sorted(copy.migrations)]
+  const [ours, theirs] = [sorted(applied), sorted(copy.migrations)]
   if (ours.join() === theirs.join()) return
   throw new ProvisioningFailed(
     `The data and the new place are not at the same migration: the data has ${theirs.length} applied, and the place ${ours.length}. Migrate both with this release of the application, and try again.`,

@@ -7,10 +7,9 @@ import { isListed } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import type { Route } from './route.js'
 
-/** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides:
- * mostly the time that other processes get to hear of the hold. */
+/** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides. */
 const TIMES_THE_CHECKSUM = { database: 10, schema: 10, row: 24 }
-const FIXED_MS = 1200
+const FIXED_MS = 300
 const PER_TABLE_MS = 10
 
 /** A dry run. It reads the tenant's rows once, and judges the hold by how long that takes on these servers. */
@@ -31,7 +30,10 @@ export async function estimateMove(transfer: Transfer, { from, to }: Route, plac
       let rows = 0
       for (const table of tables) rows += (await copy.digest(table)).rows
       const copyMs = (performance.now() - started) * TIMES_THE_CHECKSUM[to.isolation]
-      return { rows, heldMs: Math.round(FIXED_MS + PER_TABLE_MS * tables.length + copyMs) }
+      return {
+        rows,
+        heldMs: Math.round(transfer.directory.moves.noticeMs + FIXED_MS + PER_TABLE_MS * tables.length + copyMs),
+      }
     }),
   )
 }

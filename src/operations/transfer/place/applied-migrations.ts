@@ -1,6 +1,8 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { compare, exists, ledgerIn, ledgerSchemaOf, readLedgers } from '../../migrations/ledger.js'
 import type { MigrationFile } from '../../migrations/migration-files.js'
+import { readUnfinished } from '../../migrations/progress.js'
+import { placeOf } from '../../places/migration-target.js'
 import type { CopiedMigration } from '../tenant-copy.js'
 import type { PlaceSession } from './session.js'
 
@@ -29,4 +31,18 @@ export function filesOf(migrations: readonly CopiedMigration[], files: readonly 
     }
   }
   return files.filter((file) => !left.has(file))
+}
+
+/** A file of several steps may have been cut off between two. The tables are then those of no migration at all. */
+export async function checkNonePartlyApplied(
+  { sql, record }: PlaceSession,
+  applied: readonly CopiedMigration[],
+): Promise<void> {
+  const ledger = ledgerIn(ledgerSchemaOf(record))
+  const begun = (await exists(sql, ledger)) ? await readUnfinished(sql, ledger) : []
+  const partly = begun.find(({ tag }) => !applied.some((migration) => migration.tag === tag))
+  if (partly === undefined) return
+  throw new ProvisioningFailed(
+    `The migration ${quote(partly.tag)} is partly applied in ${placeOf(record)}. Run migrate, or wait for it to end.`,
+  )
 }

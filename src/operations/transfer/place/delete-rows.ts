@@ -1,5 +1,6 @@
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
-import { deleteRowsOf } from '../../provisioning/tenant-rows.js'
+import { deleteRowsOf, rowTables } from '../../provisioning/tenant-rows.js'
+import { addTransferPolicies, removeTransferPolicies } from './policies.js'
 import type { PlaceSession } from './session.js'
 import { readTables, tenantRowsIn } from './tables.js'
 
@@ -14,6 +15,16 @@ export async function deleteTenantRows(session: PlaceSession): Promise<void> {
     })
   // Such rows may refer to the others, and a trigger may write more of them as the others go.
   await deleteUnbound()
-  await deleteRowsOf(session.sql, session.record)
+  // Without a policy for the owner, the deletion would lock these tables against every tenant for as long as it takes.
+  const judged = await rowTables(session.sql, session.record.tenantColumn)
+  const hidden = (await session.transaction(() => readTables(session))).filter(
+    (table) => table.isFiltered && judged.some(({ oid, plain }) => oid === table.oid && !plain),
+  )
+  await addTransferPolicies(session, hidden)
+  try {
+    await deleteRowsOf(session.sql, session.record)
+  } finally {
+    await removeTransferPolicies(session, hidden)
+  }
   await deleteUnbound()
 }

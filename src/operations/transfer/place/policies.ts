@@ -11,7 +11,7 @@ import type { PlaceTable } from './tables.js'
  * ends. So a transfer works through the policies. Where they don't give the owner all of a tenant's rows, it adds one
  * for as long as it runs, which applies only in transactions that make the setting below.
  */
-const POLICY = `${OWN_PREFIX}transfer`
+export const TRANSFER_POLICY = `${OWN_PREFIX}transfer`
 const SETTING = 'tenantry.transfer'
 export const USE_TRANSFER_POLICY = `set local ${SETTING} = 'on'`
 
@@ -38,7 +38,8 @@ export async function tablesWithHiddenRows(session: PlaceSession, tables: readon
   return filtered.filter((table) => {
     const verdicts = accesses.map(([command, part]) => {
       const applying = policies.filter((each) => each.oid === table.oid && ['*', command].includes(each.command))
-      const passes = (policy: Policy) => policy.name === POLICY || passesAll(policy[part], session.record.tenantColumn)
+      const passes = (policy: Policy) =>
+        policy.name === TRANSFER_POLICY || passesAll(policy[part], session.record.tenantColumn)
       const barring = applying.find((policy) => !policy.permissive && policy[part] !== null && !passes(policy))
       if (barring) {
         throw new ProvisioningFailed(
@@ -74,19 +75,23 @@ export async function addTransferPolicies(session: PlaceSession, tables: readonl
     ]
     await session.briefly(() =>
       session.run([
-        `drop policy if exists ${POLICY} on ${qualified}`,
-        `create policy ${POLICY} on ${qualified} to current_user using (${conditions.join(' and ')})`,
+        `drop policy if exists ${TRANSFER_POLICY} on ${qualified}`,
+        `create policy ${TRANSFER_POLICY} on ${qualified} to current_user using (${conditions.join(' and ')})`,
       ]),
     )
   }
 }
 
-/** The statements that remove the policies of this transfer, and of any that was killed. */
-export async function policyRemovals(session: PlaceSession, tables: readonly PlaceTable[]): Promise<string[]> {
+/** Those of the tables that have the policy, from this transfer or from one that was killed. */
+export async function withTransferPolicy(session: PlaceSession, tables: readonly PlaceTable[]): Promise<PlaceTable[]> {
   const found = await session.query<{ oid: string }>(
-    `select polrelid::text as oid from pg_policy where polname = '${POLICY}' and polrelid = any(${oidArray(tables)})`,
+    `select polrelid::text as oid from pg_policy where polname = '${TRANSFER_POLICY}' and polrelid = any(${oidArray(tables)})`,
   )
-  return tables
-    .filter((table) => found.some(({ oid }) => oid === table.oid))
-    .map(({ qualified }) => `drop policy if exists ${POLICY} on ${qualified}`)
+  return tables.filter((table) => found.some(({ oid }) => oid === table.oid))
+}
+
+export async function removeTransferPolicies(session: PlaceSession, tables: readonly PlaceTable[], attempts?: number) {
+  for (const { qualified } of await withTransferPolicy(session, tables)) {
+    await session.briefly(() => session.query(`drop policy if exists ${TRANSFER_POLICY} on ${qualified}`), attempts)
+  }
 }

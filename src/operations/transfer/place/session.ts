@@ -32,7 +32,7 @@ const NO_TRANSACTION_LIMIT = `select set_config('transaction_timeout', '0', true
   where current_setting('transaction_timeout', true) is not null`
 
 /** Other tenants queue behind a lock that we wait for, so no such wait is longer than this. */
-const BRIEF_LOCK_MS = 200
+export const BRIEF_LOCK_MS = 200
 const LOCK_FAILURES = ['55P03', '40P01']
 
 /** A stream that arrives after an abort has no reader, and its error would end the process. */
