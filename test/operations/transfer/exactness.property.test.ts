@@ -1,0 +1,86 @@
+import { join } from 'node:path'
+import { afterAll, beforeAll, expect, it } from 'vitest'
+import { sharedServer, startServer } from '../../support/postgres.js'
+import { seededRandom } from '../../support/random.js'
+import { column, PASSWORD, query } from '../deployment.js'
+import { randomSchema } from './random-schema.js'
+import { createShop } from './shop.js'
+
+const SEED = process.env.SEED ?? '1'
+/** Each of the nine pairs of isolations follows the last. */
+const TOUR = ['database', 'database', 'schema', 'schema', 'row', 'row', 'database', 'row', 'schema', 'database']
+const ODD_SETTINGS = [
+  'DateStyle=SQL, DMY',
+  'TimeZone=Asia/Kathmandu',
+  'IntervalStyle=sql_standard',
+  'extra_float_digits=-3',
+  'bytea_output=escape',
+  'default_transaction_isolation=repeatable read',
+]
+
+let odd
+beforeAll(async () => {
+  odd = await startServer({ flags: ODD_SETTINGS.flatMap((setting) => ['-c', setting]) })
+})
+afterAll(() => odd?.destroy())
+
+const WAYS = {
+  'an export and an import': async ({ tenants, folder }, id, input) => {
+    await tenants.export(id, join(folder, id))
+    return (await tenants.import(input, join(folder, id))).tenant.id
+  },
+  'a clone': async ({ tenants }, id, input) => (await tenants.clone(id, input)).tenant.id,
+  'a move': async ({ tenants }, id, { id: _, ...place }) => tenants.move(id, place, { holdMs: 120_000 }).then(() => id),
+}
+
+it.each(Object.keys(WAYS))(
+  `keeps every value of a random schema through %s between all isolations and two servers (SEED=${SEED})`,
+  async (way) => {
+    const { names, migration, fill } = randomSchema(seededRandom(SEED, way))
+    const shop = await createShop(migration)
+    const roles = [`${shop.owner.name} createdb`, shop.app.name]
+    await query(
+      `${odd.url}/postgres`,
+      roles.map((role) => `create role ${role} login password '${PASSWORD}'`).join(';'),
+    )
+
+    const serverAt = (stop) => (stop % 2 === 0 ? sharedServer() : odd)
+    const placeAt = (stop) => {
+      const place = JSON.stringify(shop.place(TOUR[stop], stop))
+      return JSON.parse(place.replaceAll(`:${sharedServer().port}/`, `:${serverAt(stop).port}/`))
+    }
+    /** As the superuser sees them, which is past any policy. */
+    const rowsAt = async (stop, id) => {
+      const schema = TOUR[stop] === 'schema' ? `tenant_${id}` : 'public'
+      const selects = names.map(
+        (name) => `select replace(t::text, ',${id},', ',') from ${schema}.${name} t where tenant_id = '${id}'`,
+      )
+      const settings = `set datestyle = iso; set timezone = utc; set intervalstyle = iso_8601; set extra_float_digits = 1; set bytea_output = hex`
+      const url = `${serverAt(stop).url}/${shop.name(stop)}`
+      return column(await query(url, `${settings}; ${selects.join(' union all ')}`)).sort()
+    }
+    const create = async (id, stop) => {
+      await shop.tenants.create({ id, ...placeAt(stop) })
+      for (const statement of fill()) await shop.run(id, statement)
+      return rowsAt(stop, id)
+    }
+
+    let id = 'first'
+    let expected = await create(id, 0)
+    expect(expected.length).toBeGreaterThanOrEqual(50)
+    for (let stop = 1; stop < TOUR.length; stop++) {
+      const neighbour = TOUR[stop] === 'row' ? await create(`other${stop}`, stop) : []
+      id = await WAYS[way](shop, id, { id: `copy${stop}`, ...placeAt(stop) })
+      expect(await rowsAt(stop, id), `${TOUR[stop - 1]} to ${TOUR[stop]}`).toEqual(expected)
+      if (TOUR[stop] === 'row') expect(await rowsAt(stop, `other${stop}`)).toEqual(neighbour)
+
+      // The next key is a new one, and the trigger works again.
+      const highest = (await shop.run(id, 'select max(id)::int from parted'))[0].max
+      const [added] = await shop.run(id, 'insert into parted default values returning id::int, touched')
+      expect(added.id).toBeGreaterThan(highest)
+      expect(added.touched).toBe(1)
+      expected = await rowsAt(stop, id)
+    }
+  },
+  240_000,
+)

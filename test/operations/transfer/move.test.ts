@@ -1,0 +1,234 @@
+import { readFileSync, writeFileSync } from 'node:fs'
+import postgres from 'postgres'
+import { expect, it, onTestFinished, vi } from 'vitest'
+import { column, hasDatabase, query } from '../deployment.js'
+import { at, createShop, ISOLATIONS, shopFor } from './shop.js'
+
+vi.setConfig({ testTimeout: 120_000 })
+
+const FENCED = { code: 'TN001' }
+const ORDER = (total) => `insert into orders (customer, total) select id, ${total} from customers`
+const totals = async (shop, id = 'acme') => column(await shop.run(id, 'select total::int from orders order by 1'))
+
+/** A connection as release 0.1 would use it, which never hears of a move. Under `database` it names no tenant. */
+function oldProcess(shop, isolation, database, id = 'acme') {
+  const sql = postgres(shop.url(database, shop.app), { max: 1 })
+  onTestFinished(() => sql.end({ timeout: 0 }))
+  const settings = {
+    database: '',
+    schema: `set local tenantry.tenant_id = '${id}'; set local search_path = tenant_${id};`,
+    row: `set local tenantry.tenant_id = '${id}';`,
+  }[isolation]
+  return {
+    sql,
+    begin: (mode = '') => sql.unsafe(`begin ${mode}; ${settings}`),
+    send: (text) => sql.unsafe(`${settings} ${text}`),
+  }
+}
+
+async function untilWaiting(shop, database, kind = 'advisory') {
+  const waiting = `select pg_sleep(0.01) union all select null from pg_locks where locktype = '${kind}' and not granted
+    and database = (select oid from pg_database where datname = current_database())`
+  while ((await shop.sql(database, waiting)).length < 2);
+}
+
+it.each(ISOLATIONS)(
+  'under %s isolation, a transaction that is open at the fence is in the copy or fails, and no later write gets in',
+  async (isolation) => {
+    const shop = await createShop()
+    await shop.stock('acme', isolation, 'old')
+    await shop.stock('globex', isolation, isolation === 'database' ? 'globex' : 'old')
+    const [writer, reader, late] = [1, 2, 3].map(() => oldProcess(shop, isolation, 'old'))
+    const asAcme = `set local tenantry.tenant_id = 'acme'`
+    let committed
+    const onProgress = at('fence', async () => {
+      await writer.begin()
+      await writer.sql.unsafe(`${asAcme}; ${ORDER(3)}`)
+      await reader.begin('isolation level repeatable read')
+      await reader.sql`select from orders`
+      committed = untilWaiting(shop, 'old').then(async () => {
+        await expect(late.send(ORDER(9))).rejects.toMatchObject(FENCED)
+        await shop.run('globex', ORDER(3))
+        await writer.sql.unsafe(`${ORDER(4)}; commit`)
+      })
+    })
+
+    const moved = await shop.tenants.move('acme', shop.place('database', 'new'), { onProgress })
+    await committed
+    expect(moved).toEqual({ rows: 9, heldMs: expect.any(Number), warnings: [] })
+    await expect(reader.sql.unsafe(ORDER(5))).rejects.toMatchObject(FENCED)
+    for (const write of [ORDER(6), 'update orders set total = 0 where false', 'delete from audit where false']) {
+      await expect(late.send(write)).rejects.toMatchObject(FENCED)
+    }
+    await shop.run('acme', ORDER(7))
+    await shop.run('globex', ORDER(7))
+    expect(await totals(shop)).toEqual([1, 2, 3, 4, 7])
+    expect(await totals(shop, 'globex')).toEqual([1, 2, 3, 7])
+  },
+)
+
+it('undoes a move that passes holdMs, fails or is stopped, and leaves nothing of it', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'row', 'old')
+  const writer = oldProcess(shop, 'row', 'old')
+  const move = (options) => shop.tenants.move('acme', shop.place('database', 'new'), options)
+  const open = at('fence', () => writer.begin().then(() => writer.sql.unsafe(ORDER(3))))
+  const stuck = move({ holdMs: 1500, onProgress: open })
+  await expect(stuck).rejects.toThrow(/holdMs of 1500.*a transaction of the tenant/)
+  await writer.sql`commit`
+
+  const stop = new AbortController()
+  await expect(
+    move({ signal: stop.signal, onProgress: at('copy', () => stop.abort(new Error('enough'))) }),
+  ).rejects.toThrow(/^enough$/)
+  const cut = at('compare', () =>
+    shop.sql('old', `select pg_terminate_backend(pid) from pg_stat_activity where datname = '${shop.name('new')}'`),
+  )
+  await expect(move({ onProgress: cut })).rejects.toThrow('was not moved')
+
+  await writer.send(ORDER(4))
+  expect(await totals(shop)).toEqual([1, 2, 3, 4])
+  expect(await hasDatabase(shop.name('new'))).toBe(false)
+  const traces = `select from pg_trigger where tgname ~ 'tenantry' union all select from pg_class where relname ~ 'tenantry_copy'`
+  expect(await shop.sql('old', traces)).toEqual([])
+})
+
+it.each(ISOLATIONS)(
+  'moves back to an old copy under %s isolation, which stays fenced until the switch',
+  async (isolation) => {
+    const shop = await createShop()
+    await shop.stock('acme', isolation, 'old')
+    const stale = oldProcess(shop, isolation, 'old')
+    await shop.tenants.move('acme', shop.place('schema', 'new'))
+    await shop.run('acme', 'delete from orders where total = 1')
+    shop.addMigration('0001_more', 'alter table orders add note text; update orders set total = total * 10')
+    expect((await shop.tenancy.migrate()).ok).toBe(true)
+
+    const onProgress = at('switch', () => stale.send(ORDER(9)).catch((error) => error))
+    await shop.tenants.move('acme', shop.place(isolation, 'old'), { onProgress })
+    expect(await onProgress.outcome()).toMatchObject(FENCED)
+    await shop.run('acme', ORDER(30))
+    expect(await totals(shop)).toEqual([20, 30])
+    await expect(oldProcess(shop, 'schema', 'new').send(ORDER(9))).rejects.toMatchObject(FENCED)
+  },
+)
+
+it('moves between a schema and the shared rows of one database', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'row', 'both')
+  await shop.stock('globex', 'row', 'both')
+  for (const [index, isolation] of ['schema', 'row', 'schema'].entries()) {
+    await shop.tenants.move('acme', { isolation })
+    await shop.run('acme', ORDER(3 + index))
+  }
+  expect([await totals(shop), await totals(shop, 'globex')]).toEqual([
+    [1, 2, 3, 4, 5],
+    [1, 2],
+  ])
+})
+
+it.each(['schema', 'row'])('keeps a second move and a migration out while it moves a %s tenant', async (isolation) => {
+  const shop = await createShop()
+  await shop.stock('acme', isolation, 'old')
+  let migrated
+  const onProgress = at('compare', async () => {
+    const second = await shop.tenants.move('acme', shop.place('database', 'third')).catch((error) => error)
+    shop.addMigration('0001_more', 'alter table orders add note text')
+    migrated = shop.tenancy.migrate()
+    await untilWaiting(shop, 'old')
+    return second
+  })
+  await shop.tenants.move('acme', shop.place('database', 'new'), { onProgress })
+  expect((await onProgress.outcome()).message).toContain('Another move, import or drop of tenant "acme" is running')
+  // It set out for the old place, so it must not report that the tenant is migrated.
+  expect(await migrated).toMatchObject({ ok: false, targets: [{ error: expect.stringContaining('moved') }] })
+  await expect(shop.tenants.move('acme', shop.place('database', 'third'))).rejects.toThrow(
+    'lacks the migration "0001_more"',
+  )
+  expect(await shop.tenancy.migrate()).toMatchObject({ ok: true, targets: [{ applied: ['0001_more'] }] })
+})
+
+it('never copies from an old copy that a restored record leads to, and corrects the record with the same move', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  const backup = readFileSync(shop.config)
+  await shop.tenants.move('acme', shop.place('row', 'new'))
+  await shop.run('acme', ORDER(3))
+  await expect(shop.tenants.update('acme', shop.place('database', 'old'))).rejects.toThrow('old or unfinished copy')
+
+  writeFileSync(shop.config, backup)
+  await shop.tenancy.reload()
+  await expect(shop.tenants.move('acme', shop.place('schema', 'third'))).rejects.toThrow('leads to an old, fenced copy')
+  await expect(shop.tenants.move('acme', {})).rejects.toThrow('leads to an old, fenced copy')
+  await expect(shop.tenants.export('acme', shop.exported)).rejects.toThrow('leads to an old, fenced copy')
+  expect(await shop.tenants.move('acme', shop.place('row', 'new'))).toMatchObject({ rows: 0 })
+  expect(await totals(shop)).toEqual([1, 2, 3])
+})
+
+it('refuses a place that is taken, holds data, or is where the tenant lies, and a dry run changes nothing', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  await shop.stock('globex', 'database', 'globex')
+  const move = (place, options?) => shop.tenants.move('acme', place, options)
+  await expect(move(shop.place('database', 'globex'))).rejects.toMatchObject({ code: 'CONFIG_INVALID' })
+  await expect(move({ name: 'Acme' })).rejects.toMatchObject({ code: 'CONFIG_INVALID' })
+  await expect(move({}, { holdMs: '5' })).rejects.toMatchObject({ code: 'CONFIG_INVALID' })
+  await expect(move({ isolation: 'schema' })).rejects.toThrow('is where its data lies already')
+  await shop.tenants.remove('globex')
+  await expect(move(shop.place('database', 'globex'))).rejects.toThrow('holds data of a tenant "globex"')
+  await query(shop.url('globex'), 'create schema mine; create table mine.notes (n int)')
+  const mine = { ...shop.place('schema', 'globex'), schemaName: 'mine' }
+  for (const dryRun of [true, false]) await expect(move(mine, { dryRun })).rejects.toThrow('already holds tables')
+
+  const estimate = await move(shop.place('row', 'new'), { dryRun: true })
+  expect(estimate.rows).toBe(5)
+  expect(estimate.heldMs).toBeGreaterThan(0)
+  expect(await hasDatabase(shop.name('new'))).toBe(false)
+
+  await shop.tenants.update('acme', { databases: { replica: shop.url('old', shop.app) } })
+  await expect(move(shop.place('database', 'new'))).rejects.toThrow('also has "replica"')
+  expect(await shop.sql('globex', 'table mine.notes')).toEqual([])
+})
+
+it("moves away and back when the policies are for the application's role alone", async () => {
+  const shop = await createShop(shopFor)
+  await shop.stock('acme', 'row', 'old')
+  await shop.stock('globex', 'row', 'old')
+  await shop.tenants.move('acme', shop.place('database', 'new'))
+  await shop.run('acme', ORDER(3))
+  await shop.tenants.move('acme', shop.place('row', 'old'))
+  expect([await totals(shop), await totals(shop, 'globex')]).toEqual([
+    [1, 2, 3],
+    [1, 2],
+  ])
+  expect(column(await shop.sql('old', 'select polname from pg_policy'))).toEqual(['own', 'own', 'own'])
+})
+
+it('lets other tenants through while it waits for a table that one of them holds', async () => {
+  const shop = await createShop()
+  for (const id of ['acme', 'globex', 'initech']) await shop.stock(id, 'row', 'old')
+  const slow = oldProcess(shop, 'row', 'old', 'globex')
+  await slow.begin()
+  await slow.sql.unsafe(ORDER(3))
+  const onProgress = at('hold', () => {})
+  const moved = shop.tenants.move('acme', shop.place('database', 'new'), { onProgress })
+  await untilWaiting(shop, 'old', 'relation')
+  // These queue behind the mover's wait, which would otherwise last as long as the slow transaction.
+  await Promise.all(['acme', 'initech'].map((id) => shop.run(id, ORDER(3))))
+  expect(onProgress.outcome()).toBeUndefined()
+  await slow.sql`commit`
+  await moved
+  expect(await totals(shop)).toEqual([1, 2, 3])
+})
+
+it('lets an old copy serve again when it is adopted', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'schema', 'old')
+  await shop.tenants.move('acme', shop.place('row', 'new'))
+  await shop.tenants.remove('acme', { drop: true })
+  const input = { id: 'acme', ...shop.place('schema', 'old') }
+  await expect(shop.tenants.create(input)).rejects.toThrow('already holds')
+  await shop.tenants.create(input, { adopt: true })
+  await shop.run('acme', ORDER(3))
+  expect(await totals(shop)).toEqual([1, 2, 3])
+})
