@@ -1,14 +1,17 @@
 import { randomBytes, scryptSync } from 'node:crypto'
-import { resolve } from 'node:path'
+import { writeFileSync } from 'node:fs'
+import { join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import postgres from 'postgres'
 import { startLocalPostgres } from './local-postgres/index.js'
 
+const dataFolder = () => resolve(process.env.DATA_DIR || fileURLToPath(new URL('.data', import.meta.url)))
+
 /** The server named by `DATABASE_SERVER`, or else one of our own that keeps its data in `DATA_DIR`. */
 export async function openServer(): Promise<{ url: string; close(): Promise<void> }> {
-  const { DATABASE_SERVER, DATA_DIR } = process.env
+  const { DATABASE_SERVER } = process.env
   if (!DATABASE_SERVER) {
-    return startLocalPostgres({ folder: resolve(DATA_DIR || fileURLToPath(new URL('.data', import.meta.url))) })
+    return startLocalPostgres({ folder: dataFolder() })
   }
   const url = DATABASE_SERVER.trim().replace(/\/$/, '')
   if (!/^postgres(ql)?:\/\/[^/?#]+@[^/?#]+$/.test(url) || !URL.canParse(url)) {
@@ -38,6 +41,12 @@ export async function rowServer(serverUrl: string): Promise<string> {
     })
     return `postgres://notes_app:${password}@${url.host}`
   })
+}
+
+/** Our own server gets another port at each start, so the command line learns of it through `--env-file`. */
+export function writeEnvFile(): void {
+  const lines = ['DATABASE_SERVER', 'ROW_DATABASE_SERVER'].map((name) => `${name}=${process.env[name]}\n`)
+  writeFileSync(join(dataFolder(), 'env'), lines.join(''), { mode: 0o600 })
 }
 
 async function withConnection<T>(url: string, fn: (sql: postgres.Sql) => Promise<T>): Promise<T> {

@@ -1,7 +1,7 @@
 import type { AddressInfo } from 'node:net'
 import { fileURLToPath } from 'node:url'
 import { buildApp } from './app.js'
-import { openServer, rowServer } from './database.js'
+import { openServer, rowServer, writeEnvFile } from './database.js'
 import { createNotesTenancy } from './tenancy.js'
 
 const stop = new AbortController()
@@ -16,11 +16,13 @@ if (process.env.npm_lifecycle_event === 'start') {
 
 async function main() {
   const port = readPort(process.env.PORT?.trim() || '3000')
+  const isOwnServer = !process.env.DATABASE_SERVER
   const server = await openServer()
   try {
     // The tenants file reads these two.
     process.env.DATABASE_SERVER = server.url
     process.env.ROW_DATABASE_SERVER ||= await rowServer(server.url)
+    if (isOwnServer) writeEnvFile()
     await serve(port)
   } finally {
     await server.close()
@@ -28,7 +30,9 @@ async function main() {
 }
 
 async function serve(port: number) {
-  const tenancy = createNotesTenancy(fileURLToPath(new URL('../tenants.example.json', import.meta.url)))
+  const tenancy = createNotesTenancy(
+    process.env.TENANTS_FILE || fileURLToPath(new URL('../tenants.example.json', import.meta.url)),
+  )
   const app = buildApp(tenancy, { logger: { level: process.env.LOG_LEVEL || 'warn' } })
   try {
     await app.ready()
