@@ -5,21 +5,31 @@ import { fileURLToPath } from 'node:url'
 export const root = fileURLToPath(new URL('../..', import.meta.url))
 
 const FENCE = /^( *)(`{3,})(\w*).*\n([\s\S]*?)^ *\2 *$/gm
+/** A block that the reader is to save starts with the file's name. */
+const FILE_NAME = /^\/\/ ([\w-]+\.(?:ts|json))\n/
 
 function read(path) {
   const text = readFileSync(join(root, path), 'utf8')
   const blocks = [...text.matchAll(FENCE)].map(({ 3: language, 4: code, index }) => {
     const line = text.slice(0, index).split('\n').length
-    return { language, code, line, place: `${path}:${line}` }
+    const heading = [
+      ...text
+        .slice(0, index)
+        .replace(FENCE, '')
+        .matchAll(/^#+ +(.*)/gm),
+    ].at(-1)?.[1]
+    return { language, code, line, heading, file: FILE_NAME.exec(code)?.[1], place: `${path}:${line}` }
   })
   return { path, blocks, prose: text.replace(FENCE, '') }
 }
 
-const inDocs = readdirSync(join(root, 'docs')).filter((name) => name.endsWith('.md'))
+const inDocs = readdirSync(join(root, 'docs'), { recursive: true }).filter((name) => name.endsWith('.md'))
 
-export const pages = ['README.md', 'example/README.md', ...inDocs.map((name) => `docs/${name}`)]
+export const pages = ['README.md', 'CONTRIBUTING.md', 'example/README.md', ...inDocs.map((name) => `docs/${name}`)]
   .filter((path) => existsSync(join(root, path)))
   .map(read)
+
+export const pageAt = (path) => pages.find((page) => page.path === path)
 
 export const blocksIn = (...languages) =>
   pages.flatMap(({ blocks }) => blocks.filter(({ language }) => languages.includes(language)))

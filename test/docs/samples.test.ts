@@ -1,11 +1,12 @@
 import { execFile } from 'node:child_process'
-import { cpSync, existsSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { parse } from 'jsonc-parser'
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
-import { checkConfig, checkConfigText } from '../../src/config/checks/check-config.js'
-import { anchorsOf, blocksIn, pages, relativeLinksOf, root } from './pages.js'
+import { checkConfig } from '../../src/config/checks/check-config.js'
+import { checkConfigText } from '../config/fixtures.js'
+import { anchorsOf, blocksIn, pageAt, pages, relativeLinksOf, root } from './pages.js'
 
 /** Resolves with the compiler's complaints. */
 const tsc = (cwd, ...args) =>
@@ -24,15 +25,22 @@ describe('TypeScript', { timeout: 180_000 }, () => {
     symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'))
     cpSync(join(root, 'package.json'), join(folder, 'package.json'))
     cpSync(join(root, 'example/schema.ts'), join(folder, 'schema.ts'))
+    // A sample is part of an application, which has the plugin's additions to Fastify's types.
+    writeFileSync(join(folder, 'application.ts'), "import 'fastify-tenantry'\n")
     expect(await tsc(root, '--emitDeclarationOnly', '--noCheck', '--outDir', join(folder, 'dist'))).toBe('')
   }, 180_000)
 
   afterAll(() => rmSync(folder, { recursive: true }))
 
   // A sample's file is named after its place, and padded so that an error's line number is the page's.
+  // Samples that name their files go in a folder for their page, where they can import each other.
   function check(samples) {
-    const files = samples.map(({ place, line, code }) => {
-      const name = `${place.replace(/\W/g, '-')}.ts`
+    const files = samples.map(({ place, line, code, file }) => {
+      const name = file ? join(place.replace(/:\d+$/, '').replace(/\W/g, '-'), file) : `${place.replace(/\W/g, '-')}.ts`
+      mkdirSync(dirname(join(folder, name)), { recursive: true })
+      if (file && !samples.some((sample) => sample.file === 'schema.ts')) {
+        writeFileSync(join(folder, dirname(name), 'schema.ts'), "export * from '../schema.js'\n")
+      }
       writeFileSync(join(folder, name), '\n'.repeat(line) + code)
       return name
     })
@@ -48,13 +56,16 @@ describe('TypeScript', { timeout: 180_000 }, () => {
       noEmit: true,
     }
     const project = `tsconfig.${projects++}.json`
-    writeFileSync(join(folder, project), JSON.stringify({ compilerOptions, files }))
+    writeFileSync(join(folder, project), JSON.stringify({ compilerOptions, files: ['application.ts', ...files] }))
     return tsc(folder, '--project', project)
   }
 
-  // An augmentation holds for a whole project, whether the sample makes it or a Fastify plugin that it imports does.
-  const augments = ({ code }) => /declare (module|global)|['"]@fastify\//.test(code)
-  const samples = blocksIn('ts', 'typescript')
+  // An augmentation holds for a whole project, so a sample that makes one is compiled alone.
+  const augments = ({ code }) => /declare (module|global)|['"]@fastify\/awilix/.test(code)
+  const samples = blocksIn('ts', 'typescript').filter(({ file }) => !file)
+  const programs = pages
+    .map(({ path, blocks }) => [path, blocks.filter(({ file }) => file?.endsWith('.ts'))])
+    .filter(([, files]) => files.length > 0)
 
   it('compiles the samples that augment no module', async () => {
     const plain = samples.filter((sample) => !augments(sample))
@@ -64,6 +75,10 @@ describe('TypeScript', { timeout: 180_000 }, () => {
 
   it.for(samples.filter(augments).map((sample) => [sample.place, sample]))('compiles %s', async ([, sample]) => {
     expect(await check([sample])).toBe('')
+  })
+
+  it.for(programs)('compiles the files of %s together', async ([, files]) => {
+    expect(await check(files)).toBe('')
   })
 
   it('would refuse a sample that misuses the package, at its line', async () => {
@@ -77,16 +92,16 @@ describe('TypeScript', { timeout: 180_000 }, () => {
 })
 
 describe('links', () => {
-  it('are looked for in the README too', () => {
-    expect(pages[0].path).toBe('README.md')
-    expect(relativeLinksOf(pages[0])).toContain('docs/performance.md')
+  it('are looked for in the README and in folders under docs too', () => {
+    expect(relativeLinksOf(pageAt('README.md'))).toContain('docs/performance.md')
+    expect(relativeLinksOf(pageAt('docs/recipes/README.md'))).toContain('../lifetimes.md')
   })
 
   it.for(pages.map((page) => [page.path, page]))('in %s lead to a file and a heading that exist', ([, page]) => {
     const broken = relativeLinksOf(page).filter((link) => {
       const [file, anchor] = link.split('#')
       const path = file ? join(dirname(page.path), decodeURI(file)) : page.path
-      const target = pages.find((other) => other.path === path)
+      const target = pageAt(path)
       return !existsSync(join(root, path)) || (anchor && target && !anchorsOf(target).includes(anchor))
     })
     expect(broken).toEqual([])

@@ -1,29 +1,18 @@
 import { once } from 'node:events'
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { InMemorySpanExporter, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node'
 import PgBoss from 'pg-boss'
-import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest'
+import { expect, it, onTestFinished } from 'vitest'
 import WebSocket from 'ws'
 import { notes } from '../../example/schema.js'
 import { wiring } from '../../example/tenancy.js'
 import { root } from '../docs/pages.js'
 import { configOf, makeApp, makeTenancy } from '../support/app.js'
 import { createDatabase } from '../support/postgres.js'
+import { loadRecipe } from './load-recipe.js'
 
-const folder = mkdtempSync(join(import.meta.dirname, '.generated-'))
-beforeAll(() => writeFileSync(join(folder, 'schema.ts'), "export * from '../../../example/schema.js'\n"))
-afterAll(() => rmSync(folder, { recursive: true }))
-
-const page = (name) => readFileSync(join(root, 'docs', `${name}.md`), 'utf8')
-
-/** The first sample under a heading of the docs, loaded as the module that it is. */
-function recipe(name, heading) {
-  const [, code] = /```ts\n([\s\S]*?)```/.exec(page(name).split(`## ${heading}\n`)[1])
-  const path = join(folder, `${heading.replace(/\W/g, '-')}.ts`)
-  writeFileSync(path, code)
-  return import(path)
-}
+const recipe = (page, heading) => loadRecipe(page, { heading })
 
 async function migratedApp() {
   const tenants = []
@@ -105,5 +94,5 @@ it("OpenTelemetry spans carry the tenant's id", async () => {
 
 it("the drawing in the docs is the example's", async () => {
   const report = await makeTenancy(wiring).verify()
-  expect(page('lifetimes')).toContain(`\`\`\`mermaid\n${report.toMermaid()}\`\`\``)
+  expect(readFileSync(join(root, 'docs/lifetimes.md'), 'utf8')).toContain(`\`\`\`mermaid\n${report.toMermaid()}\`\`\``)
 })
