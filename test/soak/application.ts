@@ -4,6 +4,7 @@ import { asFunction } from 'awilix'
 import { desc, sql } from 'drizzle-orm'
 import { integer, pgTable, text, timestamp } from 'drizzle-orm/pg-core'
 import Fastify from 'fastify'
+import { addMoveRoutes } from './moves/routes.js'
 import { SENT_TIME } from './type-change.js'
 
 /** `product` is the package, or a broken copy. `alive` counts services, and `report` takes what must never happen. */
@@ -121,5 +122,6 @@ export async function buildApplication({ product, config, alive, report }) {
     ),
   )
 
+  addMoveRoutes(app)
   return app
 }

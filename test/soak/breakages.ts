@@ -63,7 +63,18 @@ export const breakages = {
     file: 'database/statements/driver-query.ts',
     edits: [['const UNNAMED = { prepare: false', 'const UNNAMED = { prepare: true']],
   },
+  fence: {
+    description: 'moves a tenant with no fence',
+    caughtBy: 'acknowledged',
+    during: 'moves',
+    file: 'operations/transfer/fence/fence.ts',
+    edits: [['function closeFence(', 'function closeFence() {}\nasync function unused(']],
+  },
 }
+
+/** The URL of the package's entry, or with a `name`, that of a broken copy. */
+export const entryOf = (folder, name) =>
+  name ? brokenCopy(folder, name) : new URL('../../src/index.ts', import.meta.url).href
 
 /** Copies the source into `folder`, breaks the copy, and gives the URL of its entry. */
 export function brokenCopy(folder, name) {

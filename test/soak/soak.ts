@@ -3,34 +3,30 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { startChild } from '../support/child.js'
 import { startServer } from '../support/server.js'
-import { auditRows, backends, remaining, tenantsNotServed, watchCap } from './audit.js'
-import { brokenCopy } from './breakages.js'
+import { auditRows, backends, tenantsNotServed, watchCap } from './audit.js'
+import { entryOf } from './breakages.js'
 import { serveFromCatalog } from './catalog.js'
 import { provision, tenantsFile } from './deployment.js'
 import { runFaults } from './faults.js'
+import { createFindings } from './findings.js'
 import { runTraffic } from './traffic.js'
 
-const EXAMPLES_PER_CHECK = 5
+export const startApplication = () =>
+  startChild(new URL('server.ts', import.meta.url), { execArgv: ['--import', 'tsx', '--expose-gc'] })
 
 /**
  * Sends at least `requests`, and goes on until every kind of fault has happened. The seed fixes the requests and the
  * order of the faults, but not how they interleave. Gives what happened, and `findings` by the check that made them.
  */
 export async function soak({ requests, clients, seed, minutes, breakage, onProgress }) {
-  const findings = {}
-  function report(check, detail) {
-    findings[check] ??= { count: 0, examples: [] }
-    if (findings[check].count++ < EXAMPLES_PER_CHECK) findings[check].examples.push(detail)
-  }
+  const { findings, report, expectNone, closeAndCollect } = createFindings()
   const progress = { sent: 0, succeeded: 0, outcomes: {}, faults: {}, acknowledged: new Set(), mostConnections: 0 }
 
   const server = await startServer({
     flags: ['-c', 'scram_iterations=1', '-c', 'log_min_messages=fatal', '-c', 'timezone=UTC'],
   })
   const folder = mkdtempSync(join(tmpdir(), 'tenantry-soak-'))
-  const start = () =>
-    startChild(new URL('server.ts', import.meta.url), { execArgv: ['--import', 'tsx', '--expose-gc'] })
-  const [application, follower] = [start(), start()]
+  const [application, follower] = [startApplication(), startApplication()]
   const stopBoth = () => Promise.all([application.stop(), follower.stop()])
   const deadline = Date.now() + minutes * 60_000
   // Whatever hangs, the run ends: every order to a stopped application rejects.
@@ -44,7 +40,7 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
   try {
     await provision(server)
     const file = tenantsFile(folder, server.port)
-    const entry = breakage ? brokenCopy(folder, breakage) : new URL('../../src/index.ts', import.meta.url).href
+    const entry = entryOf(folder, breakage)
     const [port, catalogPort] = await Promise.all([
       application.ask('serve', { entry, config: file.path }),
       serveFromCatalog({ server, follower, entry, file }),
@@ -75,17 +71,10 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
 
     file.save()
     await application.ask('reload')
-    const expectNone = async (check, look, patienceMs = 5000) => {
-      for (const detail of await remaining(look, patienceMs)) report(check, detail)
-    }
     await expectNone('recovery', () => tenantsNotServed(port), 30_000)
     await expectNone('leftovers', () => application.ask('leftWhenIdle'))
     await expectNone('leftovers', () => backends(server, { unlessIdle: true }))
-    for (const child of [application, follower]) {
-      await child.ask('close')
-      await expectNone('leftovers', () => child.ask('leftWhenClosed'), 2000)
-      for (const { check, detail } of await child.ask('findings')) report(check, detail)
-    }
+    for (const child of [application, follower]) await closeAndCollect(child)
     await expectNone('leftovers', () => backends(server, { unlessIdle: false }))
     progress.opened = await application.ask('opened')
     await auditRows(shared)
