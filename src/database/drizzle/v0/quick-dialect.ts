@@ -8,7 +8,7 @@ import type {
 } from 'drizzle-orm'
 import { orAbsent, orm, pgCore } from '../installed.js'
 
-const { Name, SQL, StringChunk } = orm
+const { is, Name, Param, Placeholder, SQL, StringChunk } = orm
 const { PgColumn, PgDialect, PgTable } = pgCore
 
 type Encoder = DriverValueEncoder<unknown, unknown>
@@ -48,6 +48,15 @@ export class QuickDialect extends orAbsent(PgDialect) {
       const name = this.#names.get(chunk) ?? this.#render(chunk, 0).sql
       this.#names.set(chunk, name)
       query.sql += name
+    } else if (chunk instanceof Param && !is(chunk.value, Placeholder)) {
+      this.#appendValue(query, chunk.value === null ? null : chunk.encoder.mapToDriverValue(chunk.value), chunk.encoder)
+    } else if (Array.isArray(chunk)) {
+      query.sql += '('
+      for (let index = 0; index < chunk.length; index++) {
+        if (index > 0) query.sql += ', '
+        this.#append(query, chunk[index])
+      }
+      query.sql += ')'
     } else {
       const { sql, params, typings } = this.#render(chunk, query.params.length)
       query.sql += sql
@@ -56,6 +65,17 @@ export class QuickDialect extends orAbsent(PgDialect) {
       query.typings ??= []
       for (const typing of typings) query.typings.push(typing)
     }
+  }
+
+  #appendValue(query: QueryWithTypings, value: unknown, encoder: Encoder): void {
+    if (is(value, SQL)) {
+      this.#append(query, value)
+      return
+    }
+    query.sql += this.escapeParam(query.params.length)
+    query.params.push(value)
+    query.typings ??= []
+    query.typings.push(this.prepareTyping(encoder))
   }
 
   #render(chunk: SQLChunk, firstParam: number): QueryWithTypings {
