@@ -26,7 +26,11 @@ export class FileSettings {
   static async read(sql: Queries, ours: Values): Promise<FileSettings> {
     const rows = await sql.unsafe<{ pid: number; found: string }[]>(`
       select pg_backend_pid() as pid, coalesce(json_object_agg(name, setting), '{}')::text as found
-      from pg_settings where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'`)
+      from (
+        select name, setting from pg_settings
+        where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'
+        union all select 'role', current_setting('role') where current_setting('role') <> 'none'
+      ) as each`)
     return new FileSettings(sql, ours, JSON.parse(rows[0]?.found ?? '{}'), rows[0]?.pid !== rows.state.pid)
   }
 

@@ -78,7 +78,7 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
       const warn = warnings.about(outcome.tenants)
       await bringUpToDate(wiring, found, { ...applying, warn }, options, outcome, all)
       if (outcome.status !== 'pending') {
-        const review = await reviewRows(databases, found.target, { dryRun: options.dryRun })
+        const review = await reviewRows(databases, found.target, options)
         for (const warning of review.warnings) warnings.add(warning)
         if (review.error) throw new Error(review.error)
       }

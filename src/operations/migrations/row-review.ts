@@ -2,10 +2,12 @@ import { describeProblems } from '../../database/isolation/rows/row-fixes.js'
 import type { Databases } from '../../database/types.js'
 import { asOwner, inTransaction } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
-import type { MigrationWarning } from '../types.js'
+import type { MigrateOptions, MigrationWarning } from '../types.js'
 import { DRIZZLE_SCHEMA, lock } from './ledger.js'
+import { limitLockWaits, retryingLocks } from './lock-waits.js'
 import { byRelation, guardRows, unsafeRelations } from './row-guard.js'
 import { crossingKeys } from './row-keys.js'
+import { DEFAULT_LOCK_TIMEOUT_MS } from './run.js'
 
 /**
  * How a database of `row` tenants stands once its files are applied. It first reopens what has been mended, or
@@ -14,19 +16,22 @@ import { crossingKeys } from './row-keys.js'
 export async function reviewRows(
   databases: Databases,
   target: MigrationTarget,
-  { dryRun }: { dryRun?: boolean | undefined } = {},
+  { dryRun, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS }: Pick<MigrateOptions, 'dryRun' | 'lockTimeoutMs'> = {},
 ): Promise<{ error: string | undefined; warnings: MigrationWarning[] }> {
   const { record, records } = target
   if (record.isolation !== 'row') return { error: undefined, warnings: [] }
   return asOwner(databases, record, async (sql) => {
     let unsafe = await unsafeRelations(sql, target)
     if (!dryRun && unsafe.some(({ relation }) => relation.closure)) {
-      unsafe = await inTransaction(sql, async (tx) => {
-        await lock(tx, DRIZZLE_SCHEMA)
-        const closeAgain = await guardRows(tx, target)
-        await closeAgain()
-        return unsafeRelations(tx, target)
-      })
+      unsafe = await retryingLocks(() =>
+        inTransaction(sql, async (tx) => {
+          await lock(tx, DRIZZLE_SCHEMA)
+          await limitLockWaits(tx, lockTimeoutMs)
+          const closeAgain = await guardRows(tx, target)
+          await closeAgain()
+          return unsafeRelations(tx, target)
+        }),
+      )
     }
     const problems = byRelation(unsafe).map(([{ problem }]) => problem)
     const heading =

@@ -1,6 +1,19 @@
 import type { Queries } from '../places/connection.js'
-import { DATABASE_LEDGER, DRIZZLE_SCHEMA, ensureLedger, exists, lock, SHARED_LEDGER } from './ledger.js'
+import {
+  addEntry,
+  compare,
+  DATABASE_LEDGER,
+  DRIZZLE_SCHEMA,
+  ensureLedger,
+  exists,
+  LEDGER,
+  ledgerIn,
+  lock,
+  readLedgers,
+  SHARED_LEDGER,
+} from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
+import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'
 import type { MigrationRun } from './run.js'
 import type { Statement } from './sql/statements.js'
@@ -31,7 +44,7 @@ export async function readSharedProgress(
   if (!statements.some(isShared)) return NOTHING_SHARED
 
   const writes = target.record.isolation === 'schema'
-  if (writes) await ensureLedger(tx, DRIZZLE_SCHEMA, { table: SHARED_LEDGER })
+  if (writes && !(await exists(tx, SHARED_LEDGER))) await createSharedLedger(tx, files)
   const read = async (table: string) => ((await exists(tx, table)) ? Progress.read(tx, table, file, files) : undefined)
   const shared = await read(SHARED_LEDGER)
   // `row` tenants, or the application as it was before it had tenants, run the same files in the same database.
@@ -46,4 +59,23 @@ export async function readSharedProgress(
       await (file.statements.slice(done).some(isShared) ? progress?.save(done) : progress?.finish())
     },
   }
+}
+
+/** A schema that was adopted with its own ledger has had the shared statements of the files in that ledger. */
+async function createSharedLedger(tx: Queries, files: readonly MigrationFile[]): Promise<void> {
+  await ensureLedger(tx, DRIZZLE_SCHEMA, { table: SHARED_LEDGER })
+  const schemas = await tx<{ name: string }[]>`
+    select n.nspname::text as name from pg_class c join pg_namespace n on n.oid = c.relnamespace
+    where c.relname = ${LEDGER} and has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select')`
+  const ledgers = await readLedgers(
+    tx,
+    schemas.map(({ name }) => ledgerIn(name)),
+  )
+  const furthest = ledgers.reduce((longest, entries) => (entries.length > longest.length ? entries : longest), [])
+  const { pending } = compare(files, furthest)
+  const applied = files.filter((file) => !pending.includes(file) && file.statements.some(isShared))
+  // A schema that was restored from a dump of its own may have come without them.
+  const [arrived] = await tx`
+    select from pg_namespace where to_jsonb(nspname::text) <@ ${JSON.stringify(schemasOf(applied))}::text::jsonb`
+  if (arrived) for (const file of applied) await addEntry(tx, SHARED_LEDGER, file)
 }

@@ -21,6 +21,10 @@ const INNER_COMMIT = [
   'A COMMIT inside a block or a procedure was skipped, so all its work ran in one transaction and was applied once.',
   'If its locks must not be held for that long, run such a backfill as a job of the application.',
 ] as const
+const OUT_OF_REACH = [
+  "The extension's schema is not on the tenants' search path, so their queries won't find its operators. citext, for one, would compare with case.",
+  'Add that schema to "sharedSchemas".',
+] as const
 
 /** Sends the statements of one step, in its transaction, as they read for the target. */
 export class StatementRunner {
@@ -91,6 +95,7 @@ export class StatementRunner {
       const reason = "DROP PUBLICATION took out the tenant's tables and kept the publication, which all tenants share."
       return this.#warn(statement, reason, 'Drop it by hand once no tenant needs it.')
     }
+    if (installsOutOfReach(statement, record.sharedSchemas)) this.#warn(statement, ...OUT_OF_REACH)
     const execute = () => this.#execute(statement, text)
     await (isShared(statement) ? this.settings.withPath(sharedPath(record), execute) : execute())
     if (isShared(statement) || statement.installs) this.#place = undefined
@@ -131,6 +136,11 @@ export class StatementRunner {
   #warn(statement: Statement, problem: string, fix: string): void {
     this.run.warn(`${positionOf(this.file, statement)}: ${problem}`, fix)
   }
+}
+
+function installsOutOfReach({ kind, installs, names }: Statement, sharedSchemas: readonly string[]): boolean {
+  const namesASchema = (installs || kind === 'extension') && names.has('create') && names.has('schema')
+  return namesASchema && ![...sharedSchemas, 'pg_catalog'].some((schema) => names.has(schema))
 }
 
 function settingsFor({ target, lockTimeoutMs }: MigrationRun): Record<string, string> {

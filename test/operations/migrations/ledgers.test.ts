@@ -105,6 +105,18 @@ describe('a ledger with another name or place', () => {
     expect([targets[0].applied, (await migrated(tenancy)).targets[1].applied]).toEqual([TAGS, TAGS])
   })
 
+  it("keeps a second tenant from running an adopted schema's shared statements again", async () => {
+    const d = await withFiles(
+      'create schema if not exists reference; create table if not exists reference.rates (n int); create table a ()',
+      'insert into reference.rates values (1)',
+    )
+    const url = await createPlain(d, 'schemas')
+    await migrateWithDrizzle(url, d.migrations, { migrationsSchema: 'public' })
+    await query(url, 'alter schema public rename to tenant_a')
+    await migrated(await d.open(['a', 'b'].map((id) => d.tenant(id, 'schema', { sharedSchemas: ['reference'] }))))
+    expect(await query(url, 'select from reference.rates')).toHaveLength(1)
+  })
+
   it('is named, with SQL that brings it, when a renamed schema has left it behind', async () => {
     const { d, connectionString, tenant } = await existing()
     await query(connectionString, 'alter schema public rename to tenant_a')
@@ -163,6 +175,12 @@ describe('migrate warns', () => {
     writeFileSync(join(d.migrations, '0001_lost.sql'), 'select 1 / 0')
     const { warnings } = await migrated(await d.open([d.tenant('a')]))
     expect(warnings).toMatchObject([{ check: 'migrations', problem: expect.stringContaining('"0001_lost.sql"') }])
+  })
+
+  it('of an extension in a schema that the tenants do not share', async () => {
+    const d = await withFiles('create extension citext with schema public; create table a (mail public.citext)')
+    const { warnings } = await migrated(await d.open([d.tenant('a', 'schema')]))
+    expect(warnings).toMatchObject([{ fix: expect.stringContaining('"sharedSchemas"') }])
   })
 
   it('of a DROP ROLE, which it leaves out so that later tenants can still replay the folder', async () => {

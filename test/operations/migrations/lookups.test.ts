@@ -121,6 +121,7 @@ CREATE FUNCTION has_column(wanted text, home text DEFAULT 'public') RETURNS bool
   SELECT EXISTS (SELECT FROM information_schema.columns WHERE column_name = wanted AND table_schema = home) $$;
 CREATE FUNCTION has_key(wanted text) RETURNS boolean LANGUAGE sql AS $$
   SELECT EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE conname = wanted) $$;
+CREATE FUNCTION has_label(wanted text) RETURNS boolean RETURN EXISTS (SELECT FROM pg_enum WHERE enumlabel = wanted);
 CREATE PROCEDURE add_key(wanted text, command text) LANGUAGE plpgsql AS $$
   BEGIN IF NOT has_key(wanted) THEN EXECUTE command; END IF; END $$;
 CREATE FUNCTION count_posts() RETURNS bigint LANGUAGE sql SECURITY DEFINER SET search_path = public, pg_temp
@@ -131,6 +132,7 @@ ${unless(`SELECT FROM pg_class WHERE relname = 'all_types'`, 'CREATE VIEW all_ty
 
 const CALLS = `
 CREATE TABLE a_log (audience text CHECK (audience = 'public'));
+DO $$ BEGIN IF NOT has_label('late') THEN ALTER TYPE seen ADD VALUE 'late'; END IF; END $$;
 CALL add_key('f1', 'ALTER TABLE public.posts ADD CONSTRAINT f1 CHECK (id < 100)');
 DO $$ BEGIN IF has_column('title') AND has_column('title', 'public') THEN ${addColumn('f2')}; END IF; END $$;
 INSERT INTO posts (title, schema_name) VALUES ('public.kept', 'public');

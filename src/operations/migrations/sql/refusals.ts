@@ -22,7 +22,7 @@ type Rule = readonly [pattern: RegExp, under: readonly Isolation[], reason: stri
 
 const ALL: readonly Isolation[] = ['database', 'schema', 'row']
 const BY_HAND = 'Take it out of the file, and run it by hand.'
-const WHOLE_SERVER = `acts on more than one tenant's tables, and can't run in a transaction. ${BY_HAND}`
+const WHOLE_SERVER = `can't run in a transaction, and reaches beyond the target's own tables. ${BY_HAND}`
 
 /** The first group of each pattern names what is refused. */
 const REFUSED: readonly Rule[] = [

@@ -86,11 +86,12 @@ function read(text: string, context: Context, isPiece: boolean): Reading {
     }
     const body = bodyOf(list, clause)
     const ofBody = body && readEmbedded(text, [{ token: body, isTemplate: false }], inner, found, 'body')
-    if (ofBody && MAKES_A_ROUTINE.test(head)) {
+    if (MAKES_A_ROUTINE.test(head)) {
       const { start, end } = list.range(clause)
       const definition = text.slice(start, end)
-      const isChanged = ofBody.looksUp || withoutInnerCommits(definition) !== definition
-      addRoutine(list, clause, { ...ofBody, isChanged }, context.routines, found)
+      // A BEGIN ATOMIC body is part of the clause itself.
+      const isChanged = looksUp || ofBody?.looksUp || withoutInnerCommits(definition) !== definition
+      addRoutine(list, clause, { ...(ofBody ?? found), isChanged }, context.routines, found)
     }
     // What a function calls is not called by making the function.
     if (!defines) for (const name of ofBody?.calls ?? []) found.calls.add(name)
@@ -168,9 +169,11 @@ function findCalls(list: TokenList, clause: Span, routines: Routines, found: Fin
 function refuseDatabaseWide(list: TokenList, clause: Span, found: Findings): void {
   const head = list.phrase(clause.from, 5)
   if (
-    !/^(?:create publication \S+ for table|alter publication \S+ set table|drop (?:publication|extension))/.test(head)
+    !/^(?:create publication \S+ for table|alter publication \S+ set table|drop (?:publication|extension)|create event trigger)/.test(
+      head,
+    )
   )
     return
-  const named = list.phrase(clause.from, 2).toUpperCase()
+  const named = list.phrase(clause.from, head.includes(' event ') ? 3 : 2).toUpperCase()
   found.problems.push(`${named} in a block would act on every tenant of the database. Give it a statement of its own.`)
 }
