@@ -5,6 +5,7 @@ export const MAKES_A_ROUTINE = /^create (?:or replace )?(?:function|procedure) /
 
 /** A statement's tokens, with the body of a DO block or a function read as the SQL that it is. */
 export function withBody(tokens: readonly Token[]): Token[] {
+  if (!tokens.some(({ kind }) => kind === 'dollar')) return [...tokens]
   const body = bodyOf(new TokenList(tokens), { from: 0, to: tokens.length })
   if (body?.kind !== 'dollar') return [...tokens]
   const tagLength = (body.end - body.start - body.value.length) / 2

@@ -80,6 +80,7 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
 
   for (const { type, value } of assignments) if (NAME_TYPE.test(type ?? '')) read(value, true)
   for (let at = 0; at < list.length; at++) {
+    if (list.name(at) === undefined) continue
     const call = list.callAt(at)
     const routine = routines.get(call?.name ?? '')
     for (const span of call && routine ? routine.argumentsFor(list, call, 'sql') : []) read(span, false)

@@ -10,9 +10,11 @@ const ON_A_TABLE = /^drop (?:trigger|policy|rule) if exists \S+ on /
 /** Makes the schema `public`, and drizzle's ledger, mean the tenant's own wherever a clause names them. */
 export function findOwnNames(text: string, list: TokenList, clause: Span, found: Findings): void {
   const tokens = list.tokens.slice(clause.from, clause.to)
+  if (!tokens.some(({ value }) => value === 'public' || value === 'drizzle')) return
   const starts = new Set(findRedirects(text, tokens).map(({ start }) => start))
   tokens.forEach(({ start, end }, offset) => {
     const at = clause.from + offset
+    if (list.name(at) !== 'public' && list.name(at) !== 'drizzle') return
     const name = list.word(at + 1) === '.' ? list.name(at + 2) : undefined
     const isLedger = list.name(at) === 'drizzle' && name === '__drizzle_migrations'
     if (!isLedger && !(list.name(at) === 'public' && (starts.has(start) || isInSchemaList(list, at)))) return

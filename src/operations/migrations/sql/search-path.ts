@@ -2,6 +2,7 @@ import { quoteName } from '../../../sql/quoting.js'
 import { type Findings, ownPath, plainText, type TenantPlace } from './edits.js'
 import { type Span, type TokenList, words } from './token-list.js'
 
+const MAY_SET_THE_PATH = /^(?:set_config|search_path|schema)$/i
 const HOLDS_NO_TABLES = words('$user pg_catalog pg_temp')
 
 /** Extensions lie in the real `public`, so that follows the tenant's schema where it is shared. */
@@ -24,6 +25,7 @@ export function findSearchPaths(list: TokenList, clause: Span, stored: boolean, 
     found.edits.push({ ...list.range(clause), write: (place) => `set local search_path to ${ownPath(place)}` })
 
   for (let at = clause.from; at < clause.to; at++) {
+    if (!MAY_SET_THE_PATH.test(list.name(at) ?? '')) continue
     const call = list.callAt(at)
     if (call?.name === 'set_config' && list.text(at + 2)?.toLowerCase() === 'search_path') {
       readSetConfig(list, call.args[1] ?? clause, checkFirst, found)

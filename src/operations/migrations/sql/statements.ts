@@ -97,7 +97,7 @@ function readStatement(text: string, inFile: Token[], line: number, routines: Ro
   const subjects = findSubjects(code)
   const head = `${list.phrase(0, tokens.length)} `
   const kind = KINDS.find(([pattern]) => pattern.test(head))?.[1] ?? (subjects.some(otherSchema) ? 'shared' : 'own')
-  const findings = findTenantEdits(text, routines)
+  const findings = findTenantEdits(text, routines, { list })
   const standalone = findStandalone(list)
   return {
     line,

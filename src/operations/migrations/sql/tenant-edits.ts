@@ -41,12 +41,17 @@ const MAY_MATTER = /\bpublic\b|\bpg_[a-z]|information_schema/i
 const PIECED = `It builds SQL from pieces in a way that can't be kept to one tenant's schema. Write each system catalog after its FROM in one string, and leave "public" out of names.`
 
 /** Also adds the functions that the statement makes to `routines`. */
-export function findTenantEdits(statement: string, routines: Routines, { called = false } = {}): Findings {
-  return read(statement, { routines, stored: false, called, depth: 0 }, false)
+export function findTenantEdits(
+  statement: string,
+  routines: Routines,
+  { called = false, list = listOf(statement) } = {},
+): Findings {
+  return read(statement, { routines, stored: false, called, depth: 0 }, false, list)
 }
 
-function read(text: string, context: Context, isPiece: boolean): Reading {
-  const list = new TokenList(lex(text).filter(({ kind }) => kind !== 'breakpoint'))
+const listOf = (text: string) => new TokenList(lex(text, 0, { breakpoints: false }))
+
+function read(text: string, context: Context, isPiece: boolean, list = listOf(text)): Reading {
   const assignments = context.depth > 0 ? findAssignments(list) : []
   const schemaStrings = new SchemaStrings(list, assignments, context.routines)
   const executed = findExecutedStrings(list, assignments, context.routines)
@@ -111,7 +116,7 @@ function readEmbedded(
   try {
     inner = read(text, context, kind === 'piece')
     // to_regclass() would find the table of whoever lives in a shared `public`.
-    if (kind === 'optional name') qualifyIf(new TokenList(lex(text)), 0, inner, ({ publicIsTaken }) => publicIsTaken)
+    if (kind === 'optional name') qualifyIf(listOf(text), 0, inner, ({ publicIsTaken }) => publicIsTaken)
   } catch (error) {
     if (!(error instanceof UnclosedError)) throw error
     // A piece may end inside quotes that a later one closes. What comes before them can still be read.
