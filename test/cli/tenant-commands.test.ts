@@ -99,8 +99,8 @@ describe('exec', SLOW, () => {
   it('gives postgres.js the same, and passes on the exit code and a signal', async () => {
     const d = await deploy('schema')
     const driver = JSON.stringify(createRequire(import.meta.url).resolve('postgres'))
-    const read = `const sql = require(${driver})(process.env.DATABASE_URL)
-      sql.unsafe('select text from marks').then(([row]) => { console.log(row.text); process.exit(7) })`
+    const read = `import(${driver}).then(({ default: postgres }) => postgres(process.env.DATABASE_URL)
+      .unsafe('select text from marks')).then(([row]) => { console.log(row.text); process.exit(7) })`
     expect(await run(d, ['exec', 'globex', ...node(read)])).toEqual({ code: 7, stdout: 'globex\n', stderr: '' })
 
     const waiting = run(d, ['exec', 'acme', ...node("console.log('up'); setTimeout(() => {}, 100_000)")])
