@@ -108,7 +108,10 @@ export async function removeTenant(source: Source, rawId: string): Promise<Tenan
     }
     if (source.index.rules.identify.default === id) {
       throw refuse([
-        { path: ['identify', 'default'], message: 'names this tenant. Choose another default tenant first.' },
+        {
+          path: ['identify', 'default'],
+          message: 'names it as the default tenant. Choose another default tenant first.',
+        },
       ])
     }
     await draft.remove()

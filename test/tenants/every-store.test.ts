@@ -84,7 +84,7 @@ describe.each(Object.keys(stores))('%s', (kind) => {
       [{ id: 'x', host: [] }, /Did you mean "hosts"/],
       [{ id: 'x', hosts: ['SHOP.test'] }, /also a host of tenant "acme"/],
       [{ id: 'x', hosts: ['acme.example.com'] }, /subdomain of tenant "acme"/],
-      [{ id: 'x', hosts: ['www.example.com'] }, /keeps from tenants/],
+      [{ id: 'x', hosts: ['www.example.com'] }, /keeps for the deployment itself/],
       [{ id: 'x', isolation: 'row', connectionString: acme.connectionString }, /share data with tenant "acme"/],
     ]) {
       await expect(directory.create(tenant, provision)).rejects.toMatchObject(refused(message))
