@@ -52,6 +52,7 @@ try {
   }
   for (const name of scaleNames) {
     results[name] = await scales[name](data, options)
+    if (!results[name]) continue
     sections[name] = scaleTables[name](results[name])
     console.log(`\n${sections[name]}`)
   }

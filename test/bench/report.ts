@@ -84,7 +84,34 @@ function poolingTable({ label, results }) {
   )
 }
 
-export const scaleTables = { growth: growthTable, memory: memoryTable, databases: poolingTable, schemas: poolingTable }
+function transferTable({ version, cases }) {
+  return table(
+    [
+      `On Postgres ${version}`,
+      'Copy, ms',
+      '`pg_dump` into `psql`, ms',
+      'Times',
+      "Mover's peak memory, MB",
+      'Longest wait, ms',
+    ],
+    cases.map(({ megabytes, isolation, copyMs, dumpMs, ratio, peakBytes, waitedMs }) => [
+      `${megabytes} MB, to \`${isolation}\` isolation`,
+      spread(copyMs),
+      spread(dumpMs),
+      spread(ratio, 2),
+      number(peakBytes.median / 2 ** 20),
+      spread(waitedMs),
+    ]),
+  )
+}
+
+export const scaleTables = {
+  transfer: transferTable,
+  growth: growthTable,
+  memory: memoryTable,
+  databases: poolingTable,
+  schemas: poolingTable,
+}
 
 export function conditions({ rounds, seconds }) {
   const version = (name) =>

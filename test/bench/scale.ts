@@ -4,6 +4,7 @@ import { join } from 'node:path'
 import { startChild } from '../support/child.js'
 import { tenantIds } from './data.js'
 import { race, summary } from './race.js'
+import { measureTransfer } from './transfer/measure-transfer.js'
 
 const SIZES = [10_000, 100_000]
 
@@ -72,6 +73,7 @@ const pooling = (label, kind, route, count, pool) => async (data, options) => {
 }
 
 export const scales = {
+  transfer: measureTransfer,
   growth,
   memory,
   databases: pooling('100 databases, cap of 20', 'database', 'select', 100, { maxConnections: 20 }),

@@ -3,7 +3,7 @@ const atMost = (what, value, most) => line(what, value, value <= most, `at most 
 const atLeast = (what, value, least) => line(what, value, value >= least, `at least ${least}`)
 
 /** The project's own targets, for whoever runs the benchmark. They are printed, and never written to the docs. */
-export function verdicts({ speed, growth, memory }) {
+export function verdicts({ speed, growth, memory, transfer }) {
   const lines = []
   for (const { label, target, leastThroughput, results } of speed) {
     const { ratio, throughputRatio } = results.find(({ ours }) => ours) ?? {}
@@ -21,6 +21,13 @@ export function verdicts({ speed, growth, memory }) {
     lines.push(atMost('An idle tenant, KB', memory.idle / 1024, 1))
     lines.push(atMost('An active tenant, KB', memory.active / 1024, 16))
     lines.push(atMost('Heap after churn, times the heap before', memory.churn.after / memory.churn.before, 1.05))
+  }
+  for (const { megabytes, isolation, ratio } of transfer?.cases ?? []) {
+    lines.push(atMost(`Copy of ${megabytes} MB to ${isolation} isolation, times pg_dump | psql`, ratio.median, 1.5))
+  }
+  if (transfer) {
+    const [small, large] = transfer.cases.map(({ peakBytes }) => peakBytes.median)
+    lines.push(atMost("The mover's peak memory with ten times the rows, times", large / small, 1.25))
   }
   return lines
 }
