@@ -25,11 +25,11 @@ import { Passage } from '../moves/passage.js'
 import { type RowArrays, type Statement, toStatement } from '../statements/statement.js'
 import type { DriverOptions } from '../types.js'
 import { Attempt } from './attempt.js'
+import { beginWith, keepsSnapshot, requireIsolation } from './isolation-levels.js'
 import type { QueryExecutor, TransactionOptions } from './query-executor.js'
 import type { Sandbox } from './sandbox.js'
 import { Transaction } from './transaction.js'
 import type { TransactionFrame, Unit } from './transaction-frame.js'
-import { ISOLATION_LEVELS } from './unit-options.js'
 
 const LONGEST_RETRY_DELAY_MS = 200
 
@@ -193,8 +193,7 @@ export class TransactionRouter implements QueryExecutor {
     const { provider, follower } = this.#open()
     const host = this.shared.sandbox.hostFor(provider, this.shared.context.unit(this.record.id))
     const isInsideAnother = this.#joinable() !== undefined
-    const keepsSnapshot = ISOLATION_LEVELS.indexOf(options.isolationLevel ?? 'read committed') > 1
-    const passage = follower && new Passage(this.#place, follower, keepsSnapshot, isInsideAnother)
+    const passage = follower && new Passage(this.#place, follower, keepsSnapshot(options), isInsideAnother)
     const transaction = host?.transaction ?? new Transaction(provider, beginWith(options), isInsideAnother, passage)
     return new Attempt(transaction, host, true, options, this.shared.detached)
   }
@@ -238,19 +237,4 @@ export class TransactionRouter implements QueryExecutor {
       `This db of tenant "${this.record.id}" has been closed with its container. For work that outlives a request, use tenancy.run().`,
     )
   }
-}
-
-function beginWith({ isolationLevel, readOnly, deferrable }: TransactionOptions): string {
-  const frame = isolationLevel ? ` isolation level ${isolationLevel}` : ''
-  const access = readOnly === undefined ? '' : readOnly ? ' read only' : ' read write'
-  return `begin${frame}${access}${deferrable ? ' deferrable' : ''}`
-}
-
-/** Running at a weaker level than was asked for would lose updates with no error. */
-function requireIsolation(frame: TransactionFrame, { isolationLevel: wanted }: TransactionOptions): void {
-  const actual = frame.options.isolationLevel ?? 'read committed'
-  if (!wanted || ISOLATION_LEVELS.indexOf(wanted) <= Math.max(1, ISOLATION_LEVELS.indexOf(actual))) return
-  throw new ConfigInvalid(
-    `A unit of work asks for "${wanted}" inside one that runs at "${actual}". Set isolationLevel on the outermost unit, or use propagation 'new'.`,
-  )
 }
