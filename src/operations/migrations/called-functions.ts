@@ -1,5 +1,6 @@
 import type { Queries } from '../places/connection.js'
 import { applyEdits, type TenantPlace } from './sql/edits.js'
+import { Routines } from './sql/routines.js'
 import { findTenantEdits } from './sql/tenant-edits.js'
 
 /**
@@ -39,7 +40,7 @@ export async function withChangedFunctions(
 /** A stored function's definition, with look-ups that see only the tenant's rows of the system catalogs. */
 export function withScopedLookups(definition: string, place: TenantPlace): string {
   // Its names were made the tenant's when it was created, so a `public` that is left is the real one.
-  const { edits } = findTenantEdits(definition, new Map(), { called: true })
+  const { edits } = findTenantEdits(definition, new Routines(), { called: true })
   const lookups = edits.filter(({ name }) => name === undefined)
   return applyEdits(definition, lookups, place)
 }

@@ -3,7 +3,7 @@ import { readdir, readFile, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { z } from 'zod'
 import { ConfigInvalid, quote } from '../../errors.js'
-import type { Routines } from './sql/routines.js'
+import { Routines } from './sql/routines.js'
 import { readStatements, type Statement } from './sql/statements.js'
 import { otherSchema } from './sql/subjects.js'
 
@@ -49,7 +49,7 @@ export async function readMigrationFolder(folder: string | undefined): Promise<M
   const listings = hasFolders ? listFolders(folder, inFolders) : await listJournal(folder)
 
   const files: MigrationFile[] = []
-  const routines: Routines = new Map()
+  const routines = new Routines()
   for (const listing of listings) {
     const written = await read(join(folder, listing.path))
     const sql = withoutBom(written)

@@ -71,6 +71,8 @@ describe('the rewriter', () => {
     ['do $$ begin create publication p for table a; end $$', 'schema', 'CREATE PUBLICATION in a block'],
     ["do $$ begin execute 'select from information_schema.' || v; end $$", 'schema', 'from pieces'],
     ["select from pg_tables where schemaname like 'public%'", 'schema', 'current_schema()'],
+    ['create view v as select relname from pg_class; select from public.v', 'schema', 'the view "v"'],
+    ['begin isolation level serializable', 'database', 'isolation level'],
     ['copy a (b) from stdin', 'database', 'COPY'],
     ["select 'a", 'database', 'a string is never closed'],
     ['set row_security = on', 'row', 'row_security'],
@@ -85,6 +87,7 @@ describe('the rewriter', () => {
 
   it.each([
     'savepoint a; rollback to savepoint a',
+    "create view v as select from pg_tables where schemaname = 'public'; select from v",
     'refresh materialized view concurrently a',
     'create index "concurrently" on a (b)',
     "create function f() returns int set search_path from current language sql as 'select 1'",

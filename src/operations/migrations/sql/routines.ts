@@ -22,5 +22,8 @@ export class Routine {
   }
 }
 
-/** The functions that the folder's statements have made so far, by their names without a schema. */
-export type Routines = Map<string, Routine>
+/** What the folder's statements have made so far, by name without a schema. */
+export class Routines extends Map<string, Routine> {
+  /** The views that show a system catalog's rows for every schema. */
+  readonly catalogViews = new Set<string>()
+}

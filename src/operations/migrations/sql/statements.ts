@@ -3,7 +3,7 @@ import { splitStatements } from '../../../sql/split.js'
 import { withBody } from './body.js'
 import type { Edit } from './edits.js'
 import { findOmission, findRefusals, type Omission, type Refusal } from './refusals.js'
-import type { Routines } from './routines.js'
+import { Routines } from './routines.js'
 import { findStandalone, type Standalone } from './standalone.js'
 import { findSubjects, otherSchema, type Subject } from './subjects.js'
 import { findTenantEdits } from './tenant-edits.js'
@@ -57,7 +57,7 @@ const KINDS: readonly [RegExp, StatementKind][] = [
 ]
 
 /** Never throws: text that can't be read becomes one statement that is refused. */
-export function readStatements(sql: string, routines: Routines = new Map()): Statement[] {
+export function readStatements(sql: string, routines = new Routines()): Statement[] {
   const lineAt = lineCounter(sql)
   let start = 0
   try {

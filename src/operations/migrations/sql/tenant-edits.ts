@@ -81,8 +81,10 @@ function read(text: string, context: Context, isPiece: boolean, list = listOf(te
     if (!stored) findOptionalNames(list, clause, found)
     findSearchPaths(list, clause, stored, found)
     const looksUp = findLookups(list, clause, stored, found)
-    if (schemaStrings.find(clause, looksUp, found) && stored) found.namesOwn = true
-    if (!defines && !NO_CALL.includes(list.word(clause.from))) findCalls(list, clause, context.routines, found)
+    const namesItsSchema = schemaStrings.find(clause, looksUp, found)
+    if (namesItsSchema && stored) found.namesOwn = true
+    if (defines && looksUp && !namesItsSchema) noteCatalogView(list, clause, context.routines)
+    if (!defines && !NO_CALL.includes(list.word(clause.from))) findCalls(list, clause, inner, found)
 
     for (const { pieces, at, isName } of executed.strings) {
       if (at < clause.from || at >= clause.to) continue
@@ -163,10 +165,22 @@ function addRoutine(
   routines.set(call.name, new Routine(parameters, new Set([...(body.isChanged ? [call.name] : []), ...body.calls])))
 }
 
-function findCalls(list: TokenList, clause: Span, routines: Routines, found: Findings): void {
+function noteCatalogView(list: TokenList, clause: Span, routines: Routines): void {
+  const at = list.outer(clause).find((index) => list.word(index) === 'view')
+  if (at === undefined || list.some(clause, (index) => list.word(index) === 'current_schema')) return
+  routines.catalogViews.add(list.name(list.endOfName(list.word(at + 1) === 'if' ? at + 4 : at + 1) - 1) ?? '')
+}
+
+function findCalls(list: TokenList, clause: Span, { routines, stored }: Context, found: Findings): void {
   for (let at = clause.from; at < clause.to; at++) {
     const routine = list.word(at + 1) === '(' ? routines.get(list.name(at) ?? '') : undefined
     for (const name of routine?.changed ?? []) found.calls.add(name)
+    const read = ['from', 'join'].includes(list.word(at)) ? list.name(list.endOfName(at + 1) - 1) : undefined
+    if (!stored && read !== undefined && routines.catalogViews.has(read)) {
+      found.problems.push(
+        `It reads the view "${read}", which shows the system catalog's rows of every tenant. Read the catalog itself here.`,
+      )
+    }
   }
 }
 
