@@ -28,10 +28,6 @@ export function routeOf({ url, tenant, authorize, unitOfWork }: RouteConfig, opt
   if (tenant !== undefined && tenant !== true && tenant !== false && tenant !== 'optional') {
     throw refuse("config.tenant must be true, false or 'optional'.")
   }
-  // Without the option, the key may well be one of the application's own.
-  if (options.authorize && authorize !== undefined && typeof authorize !== 'boolean') {
-    throw refuse("config.authorize must be true or false. With false, the route skips the plugin's authorize function.")
-  }
   if (tenant === false && unitOfWork)
     throw refuse('config.unitOfWork needs a tenant, but config.tenant is false. Remove one of the two.')
 
@@ -51,6 +47,7 @@ export function routeOf({ url, tenant, authorize, unitOfWork }: RouteConfig, opt
   return {
     tenant: needs,
     notFound,
+    // Any other value may be the application's own, such as a list of roles.
     authorize: authorize === false ? undefined : options.authorize,
     unit,
     unitForWritesOnly,

@@ -37,8 +37,12 @@ describe('config.authorize: false', () => {
     expect((await app.inject({ url: '/', headers: as('acme') })).json()).toEqual({ id: null })
   })
 
-  it.each(['false', 0, null, () => true])('refuses the value %s when the route is added', async (authorize) => {
-    const app = await makeApp({ authorize: () => true })
-    expect(() => app.get('/', { config: { authorize } }, who)).toThrow(/config.authorize must be true or false/)
-  })
+  it.each(['false', 0, null, () => true, { role: 'admin' }])(
+    'leaves the value %s to the app, and still authorizes',
+    async (authorize) => {
+      const app = await makeApp({ authorize: () => false })
+      app.get('/', { config: { authorize } }, who)
+      expect((await app.inject({ url: '/', headers: as('acme') })).statusCode).toBe(403)
+    },
+  )
 })
