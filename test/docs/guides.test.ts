@@ -70,8 +70,9 @@ describe('"Build a SaaS"', () => {
   it.for([
     ['ACME', 'That address is taken.'],
     ['www', 'That address is not available.'],
-    ['my company!', 'Use only letters, digits and hyphens.'],
-    ['', 'Use only letters, digits and hyphens.'],
+    ['my company!', 'Use letters and digits, with hyphens between them.'],
+    ['my_company', 'Use letters and digits, with hyphens between them.'],
+    ['', 'Use letters and digits, with hyphens between them.'],
   ])('tells the form why the id "%s" is refused', async ([id, message]) => {
     expect(await signUp('BOB', { id })).toEqual({ status: 422, text: JSON.stringify({ field: 'id', message }) })
   })
