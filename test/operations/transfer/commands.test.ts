@@ -1,4 +1,4 @@
-import { execFile } from 'node:child_process'
+import { execFile, spawnSync } from 'node:child_process'
 import { writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
@@ -64,6 +64,21 @@ it('exports, imports, clones and moves, for a person and for a script', async ()
   await shop.tenancy.reload()
   for (const id of ['one', 'two']) expect(await shop.contents(id)).toEqual(await shop.contents('acme'))
 }, 120_000)
+
+const hasScript = spawnSync('script', ['--version']).stdout?.includes('util-linux')
+
+it.skipIf(!hasScript)(
+  'draws a bar on a terminal, and takes it away before the result',
+  async () => {
+    const shop = await createShop()
+    await shop.stock('acme', 'row', 'rows')
+    const command = `'${process.execPath}' '${tenantry.main}' export acme out`
+    const { stdout } = await tenantry.start(shop.folder, 'script', ['-qec', command, '/dev/null'], { TERM: 'xterm' })
+    expect(stdout).toMatch(/\[#+\] 3\/3, 0\.0 MB {2}orders/)
+    expect(stdout).toContain('\r\x1b[KExported 5 rows')
+  },
+  60_000,
+)
 
 it("lists old copies and removed tenants' data, each with a command that drops it and nothing else", async () => {
   const shop = await createShop()

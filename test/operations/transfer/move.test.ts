@@ -114,7 +114,7 @@ it.each(ISOLATIONS)(
 )
 
 it('moves between a schema and the shared rows of one database', async () => {
-  const shop = await createShop()
+  const shop = await createShop(shopFor)
   await shop.stock('acme', 'row', 'both')
   await shop.stock('globex', 'row', 'both')
   for (const [index, isolation] of ['schema', 'row', 'schema'].entries()) {

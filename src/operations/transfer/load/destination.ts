@@ -8,11 +8,12 @@ import {
   USE_TRANSFER_POLICY,
 } from '../place/policies.js'
 import { type PlaceSession, withSession } from '../place/session.js'
-import { type PlaceTable, readTables } from '../place/tables.js'
+import { isTenants, type PlaceTable, readTables } from '../place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
 import type { TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { loadCopy, rehearseLoad } from './load-copy.js'
+import { isBesideRows } from './own-tables.js'
 import { insertTriggers, isGuarded, remake, SILENCE_TRIGGERS } from './shared-triggers.js'
 
 const ATTEMPTS = 10
@@ -25,6 +26,10 @@ export interface Destination {
 
 const sharedAmong = (tables: PlaceTable[]) => tables.filter(({ holding }) => holding === 'rows')
 
+/** The tables that a load writes through their policies. */
+const policedAmong = async (session: PlaceSession, tables: PlaceTable[]) =>
+  (await isBesideRows(session)) ? tables.filter(isTenants) : sharedAmong(tables)
+
 /** Makes the tables that tenants share ready for a load, which may wait for locks, and puts them back after `fn`. */
 export async function withDestination<T>(
   transfer: Transfer,
@@ -32,15 +37,15 @@ export async function withDestination<T>(
   fn: (destination: Destination) => Promise<T>,
 ): Promise<T> {
   const { databases } = transfer
-  let shared: PlaceTable[] = []
+  let policed: PlaceTable[] = []
 
   async function prepare(session: PlaceSession): Promise<void> {
     const hidden = await session.transaction(async () => {
-      shared = sharedAmong(await readTables(session))
-      return tablesWithHiddenRows(session, shared, true)
+      policed = await policedAmong(session, await readTables(session))
+      return tablesWithHiddenRows(session, policed, true)
     })
     await addTransferPolicies(session, hidden)
-    await guardTriggers(session, shared, true)
+    await guardTriggers(session, sharedAmong(policed), true)
   }
 
   async function loadIfReady(session: PlaceSession, copy: TenantCopy): Promise<number | undefined> {
@@ -50,7 +55,7 @@ export async function withDestination<T>(
     await session.run(rows.map(({ source }) => `lock table ${source} in row exclusive mode`))
     // Another load into this database may have tidied up since this one prepared.
     if (!(await insertTriggers(session, rows)).every(isGuarded)) return undefined
-    if ((await tablesWithHiddenRows(session, rows, true)).length > 0) return undefined
+    if ((await tablesWithHiddenRows(session, await policedAmong(session, tables), true)).length > 0) return undefined
     return loadCopy(transfer, session, copy, tables)
   }
 
@@ -69,10 +74,10 @@ export async function withDestination<T>(
     await withSession(databases, record, transfer.signal, prepare)
     return await fn({ load })
   } finally {
-    if (shared.length > 0) {
+    if (policed.length > 0) {
       await tidyUp(transfer, record, "a load's trigger conditions and policy", async (session) => {
-        await guardTriggers(session, shared, false, TIDY_ATTEMPTS)
-        await removeTransferPolicies(session, shared, TIDY_ATTEMPTS)
+        await guardTriggers(session, sharedAmong(policed), false, TIDY_ATTEMPTS)
+        await removeTransferPolicies(session, policed, TIDY_ATTEMPTS)
       })
     }
   }

@@ -10,7 +10,7 @@ import { type Digest, showName, showNames, type TenantCopy } from '../tenant-cop
 import { copyMeter, type Transfer } from '../transfer.js'
 import { checkCollisions, collision, crossingKeys } from './collisions.js'
 import { matchTables, type TablePair } from './match-tables.js'
-import { refreshViews, unbindOwnTables } from './own-tables.js'
+import { isBesideRows, refreshViews, unbindOwnTables } from './own-tables.js'
 import { checkAlreadyThere, copyInto, insertStaged, isRewritten, stage, stageOf } from './staging.js'
 
 /** Loads a copy within the session's transaction, compares what arrived with it, and gives the number of rows. */
@@ -21,7 +21,9 @@ export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: 
   const own = loaded.filter(({ to }) => to.holding === 'own')
   const metered = copyMeter(transfer, loaded.length + expected.length)
   const read = ({ from }: TablePair) => metered(from.name, copy.read(from))
-  await checkNoRules(session, [...shared, ...own.filter(isRewritten)])
+  const stayReadable = await isBesideRows(session)
+  const staged = own.filter((pair) => stayReadable || isRewritten(pair))
+  await checkNoRules(session, [...shared, ...staged])
 
   try {
     for (const pair of [...expected, ...shared]) {
@@ -32,16 +34,16 @@ export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: 
     await raiseSequences(session, copy.sequences, copy.tenant.isolation === 'database')
 
     const ownTables = tables.filter(({ holding }) => holding === 'own')
-    const restore = await unbindOwnTables(session, ownTables)
+    const restore = await unbindOwnTables(session, ownTables, stayReadable)
     // What a migration seeded is in the copy too, as the tenant has since changed it.
-    if (own.length > 0) await session.query(`truncate ${own.map(({ to }) => to.source).join()}`)
-    for (const pair of own.filter(isRewritten)) {
-      await stage(session, pair, read(pair))
+    const sources = own.map(({ to }) => to.source)
+    if (stayReadable) await session.together(sources.map((source) => `delete from ${source}`))
+    else if (own.length > 0) await session.query(`truncate ${sources.join()}`)
+    for (const pair of staged) await stage(session, pair, read(pair))
+    await session.together([...shared, ...staged].map((pair) => insertStaged(session, pair)))
+    for (const pair of own.filter((each) => !staged.includes(each))) {
+      await copyInto(session, pair.to.qualified, pair, read(pair))
     }
-    const isStaged = (pair: TablePair) => pair.to.holding === 'rows' || isRewritten(pair)
-    const direct = own.filter((pair) => !isStaged(pair))
-    await insertTogether(session, loaded.filter(isStaged))
-    for (const pair of direct) await session.copyIn(copyInto(pair.to.qualified, pair), read(pair))
 
     await transfer.report('compare')
     // The source adds up its rows while this side builds its indexes and adds up its own.
@@ -76,12 +78,6 @@ export async function rehearseLoad(session: PlaceSession, copy: TenantCopy, tabl
 
 export const sharedTablesWarning = (tables: TenantCopy['sharedTables']) =>
   `These tables belong to no one tenant, so their rows were not copied: ${showNames(tables)}.`
-
-/** One statement, so that foreign keys are checked when all tables are done, whatever their order or cycles. */
-async function insertTogether(session: PlaceSession, pairs: TablePair[]): Promise<void> {
-  const inserts = pairs.map((pair, index) => `insert_${index} as (${insertStaged(session, pair)})`)
-  if (inserts.length > 0) await session.query(`with ${inserts.join()} select`)
-}
 
 async function checkSameMigrations({ files }: Transfer, session: PlaceSession, copy: TenantCopy): Promise<void> {
   const applied = await appliedMigrations(session, files)

@@ -1,20 +1,36 @@
+import { DATABASE_LEDGER, exists } from '../../migrations/ledger.js'
 import { OWN_PREFIX, relationsAt, withPartitions } from '../place/relations.js'
 import type { PlaceSession } from '../place/session.js'
 import type { PlaceTable } from '../place/tables.js'
 import { keyOf, type PortableName } from '../tenant-copy.js'
+
+const TRIGGER_PHASE = 3
 
 /** An SQL expression on pg_trigger `t`: the statement that gives the trigger its present state. */
 export const TRIGGER_STATE = `format('alter table %s %s trigger %I', t.tgrelid::regclass,
   case t.tgenabled when 'O' then 'enable' when 'A' then 'enable always' when 'R' then 'enable replica' else 'disable' end, t.tgname)`
 
 /**
+ * Whether the place is a schema in a database that `row` tenants use too. Their isolation checks read the policies of
+ * every table there, and would wait for any lock that keeps readers out. So such a schema is loaded as shared tables are.
+ */
+export async function isBesideRows({ sql, record }: PlaceSession): Promise<boolean> {
+  return record.isolation === 'schema' && (await exists(sql, DATABASE_LEDGER))
+}
+
+/**
  * Takes away what would hinder or slow a load of tables that no other tenant uses: forced row security, triggers, the
  * foreign keys among them, checks that old rows need not meet, and indexes. Gives the statements that put it all
  * back, which checks every key in bulk. Both happen in the load's transaction, so nobody sees the tables without them.
+ * If the tables must `stayReadable`, only the triggers go.
  */
-export async function unbindOwnTables(session: PlaceSession, tables: readonly PlaceTable[]): Promise<string[]> {
+export async function unbindOwnTables(
+  session: PlaceSession,
+  tables: readonly PlaceTable[],
+  stayReadable: boolean,
+): Promise<string[]> {
   if (tables.length === 0) return []
-  const steps = await session.query<{ remove: string; restore: string }>(`
+  const found = await session.query<{ phase: number; remove: string; restore: string }>(`
     with own(oid) as (${withPartitions(tables)}), plain_index as (
       select i.indexrelid as oid, k.oid as key from own join pg_index i on i.indrelid = own.oid
       join pg_class c on c.oid = i.indexrelid
@@ -36,7 +52,7 @@ export async function unbindOwnTables(session: PlaceSession, tables: readonly Pl
     where k.conparentid = 0 and k.coninhcount = 0 and (k.oid in (select key from plain_index)
       or k.contype = 'f' and k.confrelid in (select oid from own) or k.contype = 'c' and not k.convalidated)
     union all
-    select 3, t.oid, format('alter table %s disable trigger %I', t.tgrelid::regclass, t.tgname), ${TRIGGER_STATE}
+    select ${TRIGGER_PHASE}, t.oid, format('alter table %s disable trigger %I', t.tgrelid::regclass, t.tgname), ${TRIGGER_STATE}
     from own join pg_trigger t on t.tgrelid = own.oid
     where not t.tgisinternal and not starts_with(t.tgname, '${OWN_PREFIX}')
     union all
@@ -44,6 +60,7 @@ export async function unbindOwnTables(session: PlaceSession, tables: readonly Pl
       format('alter table %s force row level security', c.oid::regclass)
     from own join pg_class c on c.oid = own.oid where c.relforcerowsecurity
     order by 1, 2`)
+  const steps = found.filter(({ phase }) => !stayReadable || phase === TRIGGER_PHASE)
   await session.run(steps.map(({ remove }) => remove).reverse())
   return steps.map(({ restore }) => restore)
 }

@@ -1,5 +1,6 @@
-import { ProvisioningFailed, quote } from '../../../errors.js'
+import { ProvisioningFailed, quote, withCause } from '../../../errors.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
+import { explain } from '../../failures.js'
 import { OWN_PREFIX } from '../place/relations.js'
 import type { PlaceSession } from '../place/session.js'
 import { columnList } from '../place/tables.js'
@@ -14,7 +15,13 @@ export const stageOf = ({ to }: TablePair) => `pg_temp.${OWN_PREFIX}stage_${to.o
 
 const columnsOf = ({ to }: TablePair) => (to.columns.length > 0 ? `(${columnList(to)})` : '')
 
-export const copyInto = (table: string, pair: TablePair) => `copy ${table} ${columnsOf(pair)} from stdin`
+/** Fills `table` with a pair's rows. Postgres's own words for a value that it can't take do not name the table. */
+export async function copyInto(session: PlaceSession, table: string, pair: TablePair, bytes: AsyncIterable<Buffer>) {
+  await session.copyIn(`copy ${table} ${columnsOf(pair)} from stdin`, bytes).catch((error: unknown) => {
+    if (session.signal?.aborted) throw error
+    throw withCause(new ProvisioningFailed(`Table ${showName(pair.to)} could not be copied: ${explain(error)}`), error)
+  })
+}
 
 export const isRewritten = ({ from, to }: TablePair) => from.tenantValue !== null && from.tenantValue !== to.tenantValue
 
@@ -23,7 +30,7 @@ export async function stage(session: PlaceSession, pair: TablePair, bytes: Async
   await session.query(
     `create temp table ${stageOf(pair)} on commit drop as select ${columnList(to)} from ${to.source} with no data`,
   )
-  await session.copyIn(copyInto(stageOf(pair), pair), bytes)
+  await copyInto(session, stageOf(pair), pair, bytes)
   if (to.holding !== 'rows') return
 
   const { tenantColumn } = session.record

@@ -8,7 +8,7 @@ import type { Transfer } from '../transfer.js'
 import type { Route } from './route.js'
 
 /** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides. */
-const TIMES_THE_CHECKSUM = { database: 10, schema: 10, row: 24 }
+const TIMES_THE_CHECKSUM = { database: 13, schema: 13, row: 40 }
 const FIXED_MS = 300
 const PER_TABLE_MS = 10
 

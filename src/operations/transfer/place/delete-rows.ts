@@ -10,8 +10,7 @@ export async function deleteTenantRows(session: PlaceSession): Promise<void> {
     session.transaction(async () => {
       await lock(session.sql, ledgerSchemaOf(session.record))
       const unbound = (await readTables(session)).filter(({ holding, isBound }) => holding === 'rows' && !isBound)
-      const deletes = unbound.map((table, index) => `delete_${index} as (delete from ${tenantRowsIn(session, table)})`)
-      if (deletes.length > 0) await session.query(`with ${deletes.join()} select`)
+      await session.together(unbound.map((table) => `delete from ${tenantRowsIn(session, table)}`))
     })
   // Such rows may refer to the others, and a trigger may write more of them as the others go.
   await deleteUnbound()

@@ -33,7 +33,7 @@ export async function tablesWithHiddenRows(session: PlaceSession, tables: readon
       pg_get_expr(polqual, polrelid) as using, pg_get_expr(coalesce(polwithcheck, polqual), polrelid) as check
     from pg_policy where polrelid = any(${oidArray(filtered)})
       and exists (select from unnest(polroles) as role where case when role = 0 then true else pg_has_role(role, 'usage') end)`)
-  const accesses = [['r', 'using'] as const, ...(writes ? [['a', 'check'] as const] : [])]
+  const accesses = [['r', 'using'] as const, ...(writes ? [['a', 'check'] as const, ['d', 'using'] as const] : [])]
 
   return filtered.filter((table) => {
     const verdicts = accesses.map(([command, part]) => {

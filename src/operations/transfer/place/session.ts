@@ -64,6 +64,12 @@ export class PlaceSession {
     if (statements.length > 0) await this.query(statements.join(';\n'))
   }
 
+  /** Runs writes as one statement, so that foreign keys are checked when all are done, whatever their order or cycles. */
+  async together(writes: readonly string[]): Promise<void> {
+    const parts = writes.map((write, index) => `write_${index} as (${write})`)
+    if (parts.length > 0) await this.query(`with ${parts.join()} select`)
+  }
+
   /** `first` is run before anything that would fix the snapshot of a repeatable read. */
   async begin(mode = 'read committed, read write', first: string[] = []): Promise<void> {
     await this.run([`begin isolation level ${mode}`, ...this.#settings(), ...first, NO_TRANSACTION_LIMIT])
