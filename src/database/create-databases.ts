@@ -6,6 +6,7 @@ import type { PoolConfig, TenantRecord } from '../config/types.js'
 import type { AsyncContext } from '../context.js'
 import { isOwnError } from '../errors.js'
 import type { Logger } from '../log.js'
+import type { MoveNews } from '../tenants/moves/move-news.js'
 import { toTenant } from '../tenants/tenant.js'
 import { createSharedParts, DrizzleContexts } from './drizzle/drizzle-contexts.js'
 import { unavailable } from './failures.js'
@@ -30,6 +31,8 @@ export interface DatabasesOptions {
   log: Logger
   /** Without it, tenants are not compared with each other before they are served. */
   neighbours?: (() => Neighbours) | undefined
+  /** Without it, a `db` stays where it was opened when its tenant is moved. */
+  moves?: MoveNews | undefined
   context: AsyncContext<unknown, Unit>
 }
 
@@ -50,6 +53,7 @@ export function createDatabases(options: DatabasesOptions): Databases {
   }
   const shared = {
     ...providing,
+    moves: options.moves,
     context,
     detached,
     sandbox: new Sandbox(providing),

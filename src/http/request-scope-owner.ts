@@ -32,7 +32,6 @@ export class RequestScopeOwner extends ScopeOwner {
   #running = 0
   /** How many of the running promises only wait for the reply, as after `return reply`. */
   #parked = 0
-  #ended = false
   #answered = false
   #grace: NodeJS.Timeout | undefined = undefined
 
@@ -54,14 +53,14 @@ export class RequestScopeOwner extends ScopeOwner {
     reply.then = parkUntilSent
 
     const ended = () => {
-      this.#ended = true
+      this.abandon()
       this.#settle()
     }
     const response = reply.raw
     const { socket } = this.request.raw
     response.on('close', ended)
     if (socket?.destroyed || response.destroyed) {
-      this.#ended = true
+      this.abandon()
       this.review()
     } else if (response.socket === null) {
       // A pipelined request that waits its turn has no socket yet, and hears nothing when the client leaves.
@@ -94,7 +93,7 @@ export class RequestScopeOwner extends ScopeOwner {
 
   /** Looks again, but only after Fastify has had its turn: it starts the next hook or the error handler in a microtask. */
   review(): void {
-    if (this.#ended && !this.closed) setImmediate(() => this.#settle())
+    if (this.isAbandoned && !this.closed) setImmediate(() => this.#settle())
   }
 
   park(change: 1 | -1): void {

@@ -23,6 +23,7 @@ export function closeWithApp(app: FastifyInstance, runtime: Runtime): Shutdown {
   onFurtherServer(app, (server) => further.push(new ClientConnections(server)))
   app.addHook('preClose', async () => {
     shutdown.begun = true
+    runtime.admission.stopHolding()
     deadline = performance.now() + runtime.drainTimeoutMs
     timer = setTimeout(force, runtime.drainTimeoutMs)
     for (const connections of [main, ...further]) connections.drain()

@@ -159,6 +159,7 @@ export class Runtime {
         log,
         context: this.context,
         neighbours: directory.neighbours,
+        moves: directory.moves,
       })
       const cache = new TenantCache(this.root, databases.open.bind(databases), directory.deployment.cache)
       const operations = createOperations({
@@ -171,6 +172,7 @@ export class Runtime {
           this.jobs.runUnlisted(record, (scope) => scope.resolve<UnitOfWork>('unitOfWork').run(() => fn(scope))),
       })
       this.admission.cache = cache
+      this.admission.holdDuringMoves(directory)
       this.opened = { directory, databases, cache, operations }
       return this.opened
     } catch (error) {

@@ -28,13 +28,19 @@ export function markName({ isolation, tenantValue }: TenantRecord): string {
 /** Sends a statement to the place in question, and gives its rows. */
 export type AskPlace = (statement: Statement) => Promise<unknown>
 
-export async function isFenceClosed(record: TenantRecord, ask: AskPlace): Promise<boolean> {
+/** `moved` is a closed fence round an old copy: the tenant has gone on elsewhere, and the rows here are stale. */
+export type FenceState = 'open' | 'closed' | 'moved'
+
+export async function readFence(record: TenantRecord, ask: AskPlace): Promise<FenceState> {
   const inSchema = record.schemaName === undefined ? '' : `and n.nspname = ${quoteText(record.schemaName)}`
   // In a CASE, so that the planner can't call the function on a sequence that this role may not read.
   const text = `
-    select from pg_catalog.pg_class c join pg_catalog.pg_namespace n on n.oid = c.relnamespace
+    select pg_catalog.obj_description(c.oid, 'pg_class') from pg_catalog.pg_class c
+    join pg_catalog.pg_namespace n on n.oid = c.relnamespace
     where c.relname = '${markName(record)}' ${inSchema} and case
       when c.relname = '${markName(record)}' and c.relkind = 'S' then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
   const rows = await ask({ texts: [text], params: [], arrays: true, prepare: false, kind: 'single' })
-  return Array.isArray(rows) && rows.length > 0
+  if (!Array.isArray(rows) || rows.length === 0) return 'open'
+  // The sequence's comment is JSON, in which any other text has its quotes escaped.
+  return /"state":\s*"moved"/.test(String(rows[0])) ? 'moved' : 'closed'
 }

@@ -7,6 +7,12 @@ export function stillFenced(id: string, cause: unknown): Error {
   return withCause(new TenantUnavailable(message), cause)
 }
 
+export function movedAway(id: string): Error {
+  return new TenantUnavailable(
+    `Tenant "${id}" has been moved, and this process has not yet learned where to. Try again.`,
+  )
+}
+
 export function tooManyStatements(id: string): Error {
   return new TenantUnavailable(`Tenant "${id}" is being moved, and too many of its statements are waiting. Try again.`)
 }

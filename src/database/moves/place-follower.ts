@@ -11,8 +11,8 @@
 import { samePlace } from '../../config/claims/needs.js'
 import type { TenantRecord } from '../../config/types.js'
 import type { MoveListener, MoveNews } from '../../tenants/moves/move-news.js'
-import { type AskPlace, isFenceClosed } from './fence.js'
-import { stillFenced } from './move-failures.js'
+import { type AskPlace, readFence } from './fence.js'
+import { movedAway, stillFenced } from './move-failures.js'
 import { Pauses } from './pauses.js'
 
 /** How long a write waits at a fence that comes with no hold, although the store would tell of one. */
@@ -91,6 +91,7 @@ export class PlaceFollower implements MoveListener {
       this.#isAged = false
     }
     const { record } = this
+    if (this.#isSuspect() && !this.#isInDoubt) await this.#refuseOldCopy(ask)
     while (this.#isInDoubt && this.record === record) await this.#askOldPlace(ask)
     this.#review(false)
   }
@@ -117,7 +118,10 @@ export class PlaceFollower implements MoveListener {
 
       wait.since ??= performance.now()
       const patience = isCurrent && !this.#news.missesHolds ? STRAY_FENCE_MS : UNANNOUNCED_MOVE_MS
-      if (this.#isRemoved || performance.now() - wait.since > patience) throw stillFenced(fenced.id, refusal)
+      if (this.#isRemoved || performance.now() - wait.since > patience) {
+        if (!this.#isRemoved) this.#news.setSuspect(fenced.id, true)
+        throw stillFenced(fenced.id, refusal)
+      }
       await this.#pause(wait.signal, LOOK_EVERY_MS)
       if (this.record !== fenced) continue
       this.#look ??= this.#askOldPlace(this.#ask).finally(() => {
@@ -141,13 +145,31 @@ export class PlaceFollower implements MoveListener {
   async #askOldPlace(ask: AskPlace): Promise<boolean> {
     const { record } = this
     const elsewhere = this.#elsewhere
-    const isClosed = await isFenceClosed(record, ask)
+    const isClosed = (await readFence(record, ask)) !== 'open'
     // An answer says nothing of a record that came after the question.
     if (this.record !== record || this.#elsewhere !== elsewhere || !elsewhere) return isClosed
     this.#isInDoubt = false
     if (isClosed) this.#follow()
     this.#review()
     return isClosed
+  }
+
+  /** Reads are not fenced. So a process that may have missed a move asks before each one whether its copy is stale. */
+  async #refuseOldCopy(ask: AskPlace): Promise<void> {
+    const { record } = this
+    const state = await readFence(record, ask)
+    if (state === 'closed') return
+    const caughtUp = this.#news.catchUp(record.id)
+    if (state === 'open') {
+      void caughtUp.then((isCurrent) => isCurrent && this.#news.setSuspect(record.id, false))
+      return
+    }
+    await caughtUp
+    if (this.record === record && !this.#isInDoubt && !this.mustWait) throw movedAway(record.id)
+  }
+
+  #isSuspect(): boolean {
+    return !this.#isRemoved && this.#news.isSuspect(this.record.id)
   }
 
   #follow(): void {
@@ -166,7 +188,7 @@ export class PlaceFollower implements MoveListener {
   }
 
   #review(isNews = true): void {
-    this.isSettled = !(this.#isInDoubt || this.#isAged || this.#isHeld())
+    this.isSettled = !(this.#isInDoubt || this.#isAged || this.#isHeld() || this.#isSuspect())
     if (isNews) this.#pauses?.wake()
   }
 }

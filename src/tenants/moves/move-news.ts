@@ -12,7 +12,7 @@ const CATCH_UP_MS = 2000
 const CONFIRM_MS = 5000
 
 export interface MoveListener {
-  /** The tenant's hold began or ended. */
+  /** The tenant's hold began or ended, or the suspicion of a move did. */
   holdChanged(): void
   /** `record` is `undefined` for a tenant that was removed. */
   recordChanged?(record: TenantRecord | undefined): void
@@ -34,6 +34,7 @@ export class MoveNews {
   readonly #holds = new Map<string, Hold>()
   readonly #listeners = new Map<string, Set<MoveListener>>()
   readonly #catchUps = new Map<string, Promise<boolean>>()
+  readonly #suspects = new Set<string>()
   #ageing: NodeJS.Timeout | undefined
   #isClosed = false
 
@@ -64,6 +65,18 @@ export class MoveNews {
   stopsWorkOf(id: string): boolean {
     const hold = this.#holds.get(id)
     return hold !== undefined && performance.now() - hold.heardAt >= FINISHING_MS
+  }
+
+  /** Whether the tenant may have moved without this process hearing where to. */
+  isSuspect(id: string): boolean {
+    return this.#suspects.has(id)
+  }
+
+  setSuspect(id: string, isSuspect: boolean): void {
+    if (isSuspect === this.#suspects.has(id)) return
+    if (isSuspect) this.#suspects.add(id)
+    else this.#suspects.delete(id)
+    for (const listener of this.#listenersOf(id)) listener.holdChanged()
   }
 
   /** Gives the function that stops listening. */
@@ -139,8 +152,10 @@ export class MoveNews {
 
   /** It may be this process that stalled, and not the mover that died. So the store is asked first. */
   async #lapse(id: string, lapse: NodeJS.Timeout): Promise<void> {
-    await this.catchUp(id)
-    if (this.#holds.get(id)?.lapse === lapse) this.#set(id, 0)
+    const isCurrent = await this.catchUp(id)
+    if (this.#holds.get(id)?.lapse !== lapse) return
+    if (!isCurrent) this.setSuspect(id, true)
+    this.#set(id, 0)
   }
 
   #listenersOf(id: string): MoveListener[] {

@@ -179,12 +179,13 @@ describe('a process that hears of no hold', TIME, () => {
     const deaf = await serve({ config: { ...options.config, tenants: inputs } })
     await move({ isolation: 'schema', connectionString: url('schemas'), schemaName: 'second' })
 
-    const response = await deaf.write('lost')
-    expect([response.statusCode, response.headers['retry-after']]).toEqual([503, '1'])
-    expect(await stored('second')).toEqual(['a'])
     const procedure = sql`do $$ begin commit; insert into notes (body) values ('lost'); end $$`
     await expect(deaf.tenancy.run('acme', ({ cradle }) => cradle.db.execute(procedure))).rejects.toThrow(
       'interrupted a CALL or a DO',
     )
+    const response = await deaf.write('lost')
+    expect([response.statusCode, response.headers['retry-after']]).toEqual([503, '1'])
+    expect(await stored('second')).toEqual(['a'])
+    expect((await deaf.read()).json().message).toContain('has been moved')
   })
 })

@@ -70,8 +70,8 @@ describe('new requests and jobs during a move', TIME, () => {
     expect(await stored('second')).toEqual(['a'])
   })
 
-  it('go on at the new place although the process missed the news of the release', async () => {
-    const { serve, moveUpTo, sql, url, options, stored } = await movable('catalog')
+  it('go on at the new place although the process missed the release, and never read the old copy', async () => {
+    const { serve, mover, moveUpTo, sql, url, options, stored } = await movable('catalog')
     const reader = await createRole()
     await sql('catalog', `grant usage on schema tenantry to ${reader.name}`)
     await sql('catalog', `grant select on tenantry.catalog, tenantry.tenants to ${reader.name}`)
@@ -79,15 +79,31 @@ describe('new requests and jobs during a move', TIME, () => {
     await sql('catalog', 'alter table tenantry.catalog drop column holds')
     const app = await serve({ config: { ...options.config, catalog: { connectionString: url('catalog', reader) } } })
 
+    async function cutOff() {
+      await sql('catalog', `alter role ${reader.name} nologin`)
+      await sql('catalog', `select pg_terminate_backend(pid) from pg_stat_activity where usename = '${reader.name}'`)
+    }
+
     const move = await moveUpTo('switch')
     const held = app.write('b')
     await app.holding(1)
-    await sql('catalog', `alter role ${reader.name} nologin`)
-    await sql('catalog', `select pg_terminate_backend(pid) from pg_stat_activity where usename = '${reader.name}'`)
+    await cutOff()
     await move.finish()
     await sql('catalog', `alter role ${reader.name} login`)
     expect((await held).json()).toEqual(['a', 'b'])
     expect(await stored('second')).toEqual(['a', 'b'])
+
+    // Now the catalog stays away for longer than a hold lasts.
+    const back = await moveUpTo('switch', { schemaName: 'first' })
+    const read = app.read()
+    await app.holding(1)
+    await cutOff()
+    await back.finish()
+    await mover.write('c')
+    expect((await read).json()).toMatchObject({ statusCode: 503, message: expect.stringContaining('has been moved') })
+    await sql('catalog', `alter role ${reader.name} login`)
+    await until(async () => (await app.read()).statusCode === 200)
+    expect((await app.read()).json()).toEqual(['a', 'b', 'c'])
   })
 
   it.each(['catalog', 'file'])('go on soon after the mover is killed (%s)', async (kind) => {
