@@ -7,7 +7,7 @@ import { createDatabase, sharedServer } from '../support/postgres.js'
 import { ddl, endless, execute, failureOf, ISOLATIONS, open, provision, until } from './fixtures.js'
 import * as schema from './schema.js'
 
-const { notes, samples } = schema
+const { notes, samples, relations, isDrizzle1 } = schema
 const moment = new Date('2024-02-29T23:59:58.123Z')
 const sample = {
   noteId: 0,
@@ -31,6 +31,8 @@ const sample = {
 async function exercise(db) {
   await db.insert(notes).values({ id: 0, text: 'typed', tenantId: 'acme' })
   const results = []
+  const orderBy = isDrizzle1 ? { at: 'asc' } : asc(samples.at)
+  const where = isDrizzle1 ? { big: sample.big } : eq(samples.big, sample.big)
   for (const _ of [1, 2]) {
     results.push(
       await db
@@ -43,8 +45,8 @@ async function exercise(db) {
       await db.select().from(samples).where(eq(samples.mood, 'calm')),
       await db.select().from(notes).leftJoin(samples, sql`false`),
       [...(await db.execute(sql`select * from samples order by at`))],
-      await db.query.notes.findMany({ with: { samples: { columns: { bytes: false }, orderBy: asc(samples.at) } } }),
-      await db.query.samples.findFirst({ where: eq(samples.big, sample.big), with: { note: true } }),
+      await db.query.notes.findMany({ with: { samples: { columns: { bytes: false }, orderBy } } }),
+      await db.query.samples.findFirst({ where, with: { note: true } }),
       await db
         .select()
         .from(samples)
@@ -62,7 +64,7 @@ beforeAll(async () => {
   const { url } = await createDatabase()
   await execute(url, await ddl())
   const client = postgres(url)
-  expected = await exercise(drizzle({ client, schema })).finally(() => client.end())
+  expected = await exercise(drizzle({ client, schema, relations })).finally(() => client.end())
 })
 
 const unpooled = lacksPgBouncer('the three isolations through a pooler')
@@ -108,7 +110,7 @@ describe.for(['directly', 'through PgBouncer'])('%s', (way) => {
           db.$client`select text, tenant_id from notes where ${db.$client`id > ${0}`}`,
           db.$client.unsafe(text),
           db.$client.begin((client) => client.unsafe(text)),
-          db._.session.all(sql.raw(text)),
+          db._.session[isDrizzle1 ? 'objects' : 'all'](sql.raw(text)),
           db.transaction((tx) => tx.transaction((inner) => inner.execute(text))),
         ])
         for (const rows of reads) expect([...rows]).toEqual(Array(3).fill({ text: id, tenant_id: id }))

@@ -1,4 +1,4 @@
-import { createRequire } from 'node:module'
+import { readFile } from 'node:fs/promises'
 import { sql } from 'drizzle-orm'
 import { createTenancy } from 'fastify-tenantry'
 import postgres from 'postgres'
@@ -8,17 +8,8 @@ import * as schema from './schema.js'
 
 export const ISOLATIONS = ['database', 'schema', 'row']
 
-let generated
-
 /** The schema's DDL as drizzle-kit writes it, for whichever schema is first in the search path. */
-export function ddl(): Promise<string> {
-  generated ??= (async () => {
-    const kit = createRequire(import.meta.url)('drizzle-kit/api')
-    const statements = await kit.generateMigration(kit.generateDrizzleJson({}), kit.generateDrizzleJson(schema))
-    return statements.join('\n').replaceAll('"public".', '')
-  })()
-  return generated
-}
+export const ddl = () => readFile(new URL('schema.sql', import.meta.url), 'utf8')
 
 export async function execute(url: string, text: string) {
   const client = postgres(url, { max: 1, onnotice: false })
@@ -61,7 +52,8 @@ export async function open({ tenants, pool = {}, ...options }) {
   const logs = []
   const keep = (...args) => logs.push({ message: args.at(-1), ...(args.length > 1 && args[0]) })
   const logger = { trace() {}, debug() {}, info() {}, warn: keep, error: keep, fatal: keep, child: () => logger }
-  const tenancy = createTenancy({ config: { tenants, pool }, logger, drainTimeoutMs: 200, ...options })
+  const relations = options.schema?.relations
+  const tenancy = createTenancy({ config: { tenants, pool }, logger, drainTimeoutMs: 200, relations, ...options })
   onTestFinished(() => tenancy.close())
   const of = (id) =>
     tenancy.run(id, ({ cradle: { db, databases, unitOfWork } }) => ({

@@ -1,4 +1,4 @@
-import { relations } from 'drizzle-orm'
+import * as orm from 'drizzle-orm'
 import * as pg from 'drizzle-orm/pg-core'
 import { tenantId, tenantPolicy } from 'fastify-tenantry'
 
@@ -34,7 +34,17 @@ export const samples = pg.pgTable(
   () => [tenantPolicy()],
 )
 
-export const notesRelations = relations(notes, ({ many }) => ({ samples: many(samples) }))
-export const samplesRelations = relations(samples, ({ one }) => ({
-  note: one(notes, { fields: [samples.noteId], references: [notes.id] }),
-}))
+/** Whether the test file has put drizzle 1.0 in the place of 0.45. */
+export const isDrizzle1 = 'defineRelations' in orm
+
+export const notesRelations = !isDrizzle1 && orm.relations(notes, ({ many }) => ({ samples: many(samples) }))
+export const samplesRelations =
+  !isDrizzle1 &&
+  orm.relations(samples, ({ one }) => ({ note: one(notes, { fields: [samples.noteId], references: [notes.id] }) }))
+
+export const relations = isDrizzle1
+  ? orm.defineRelations({ notes, samples }, (r) => ({
+      notes: { samples: r.many.samples() },
+      samples: { note: r.one.notes({ from: r.samples.noteId, to: r.notes.id }) },
+    }))
+  : undefined
