@@ -6,7 +6,7 @@ import { beforeAll, describe, expect, it, onTestFinished } from 'vitest'
 import { createDatabase } from '../../support/postgres.js'
 import { seededRandom } from '../../support/random.js'
 import { ddl, execute, ISOLATIONS, open, provision } from '../fixtures.js'
-import { mood } from '../schema.js'
+import { isDrizzle1, mood } from '../schema.js'
 
 const bytea = pg.customType({ dataType: () => 'bytea' })
 const moments = [new Date('2030-05-01T06:30:00.123Z'), new Date('1969-12-31T23:59:59.999Z')]
@@ -190,7 +190,9 @@ describe('a raw parameter', () => {
     const { db } = await open({ tenants: [{ id: 'acme', connectionString: reference }] })
     const cast = (value, type) => outcomeOf(db.$client.unsafe(`select $1::${type} as value`, [value]))
     for (const value of [{ a: [1] }, 1.5, true]) expect(await cast(value, 'jsonb')).toEqual({ rows: [{ value }] })
-    for (const value of [[], [1], ['a']]) expect(await cast(value, 'jsonb')).toHaveProperty('failed')
+    for (const value of [[], [1], ['a']]) {
+      expect(await cast(value, 'jsonb')).toEqual(isDrizzle1 ? { rows: [{ value }] } : { failed: expect.any(String) })
+    }
     for (const value of [1700000101, 1700000101000, 0])
       expect(await cast(value, 'timestamptz')).toHaveProperty('failed')
   })

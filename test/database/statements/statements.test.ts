@@ -7,7 +7,7 @@ import { createRole, execute, failureOf, ISOLATIONS, open, provision } from '../
 import { startProxy } from '../proxy.js'
 import * as schema from '../schema.js'
 
-const { notes, samples } = schema
+const { notes, samples, isDrizzle1 } = schema
 const { placeholder } = sql
 const probes = pg.pgTable('samples', { id: pg.integer('note_id'), value: pg.text() })
 const unpooled = lacksPgBouncer('statements through a pooler with no setting')
@@ -88,9 +88,15 @@ describe.each(ISOLATIONS)('under %s isolation', (isolation) => {
       .prepare('by_text')
     const sends = [
       () => db.insert(samples).values(row).returning(),
-      () => db.query.notes.findMany({ where: eq(notes.text, 'a'), with: { samples: true }, limit: 3 }),
+      () =>
+        db.query.notes.findMany({
+          where: isDrizzle1 ? { text: 'a' } : eq(notes.text, 'a'),
+          with: { samples: true },
+          limit: 3,
+        }),
       () => db.execute(sql`select now() > ${new Date()} and ${true}`),
-      () => db.$client`select 1 = any(${[1, 2]}), ${{ a: 1 }}::jsonb`,
+      // Under drizzle 1.0 the driver asks whether an array or an object is meant as JSON.
+      ...(isDrizzle1 ? [] : [() => db.$client`select 1 = any(${[1, 2]}), ${{ a: 1 }}::jsonb`]),
       () => db.execute('show work_mem'),
       () => prepared.execute({ text: 'a' }),
     ]
