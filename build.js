@@ -1,4 +1,4 @@
-// Builds dist/. TypeScript writes the ES modules and their declarations, and esbuild turns them into CommonJS.
+// Builds dist/. TypeScript writes the ES modules and all declarations, and esbuild turns the modules into CommonJS.
 import { execFileSync } from 'node:child_process'
 import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
@@ -14,10 +14,27 @@ function write(path, text) {
   writeFileSync(path, text)
 }
 
-function compile() {
-  const tsc = join(dirname(resolve('typescript/package.json')), 'bin/tsc')
-  execFileSync(process.execPath, [tsc], { stdio: 'inherit' })
-  chmodSync('dist/cli/main.js', 0o755)
+const filesIn = (folder, ending) =>
+  readdirSync(folder, { recursive: true })
+    .filter((file) => file.endsWith(ending))
+    .map((file) => join(folder, file))
+
+function tsc(...flags) {
+  const main = join(dirname(resolve('typescript/package.json')), 'bin/tsc')
+  execFileSync(process.execPath, [main, ...flags], { stdio: 'inherit' })
+}
+
+/**
+ * Node refuses a named import that a module lacks before it runs any code. Read from a namespace, the name is merely
+ * undefined, and the application gets as far as the message that says which version is not supported.
+ */
+function importPeersWhole() {
+  const NAMED_IMPORT = /^import \{([^}]*)\} from '((?:awilix|drizzle-orm)[^']*)';/gm
+  for (const path of filesIn('dist', '.js')) {
+    const whole = (_, names, peer, at) =>
+      `import * as peer${at} from '${peer}'; const {${names.replaceAll(' as ', ': ')}} = peer${at};`
+    write(path, read(path).replace(NAMED_IMPORT, whole))
+  }
 }
 
 /** A bundle of jsonc-parser's main entry fails on load, and Node can't load its ES modules, so dist/ holds a copy. */
@@ -31,24 +48,34 @@ async function inlineJsoncParser() {
     mainFields: ['module'],
     banner: { js: `/*! jsonc-parser\n\n${read(resolve('jsonc-parser/LICENSE.md'))}*/` },
   })
-  for (const file of readdirSync('dist', { recursive: true }).filter((name) => name.endsWith('.js'))) {
-    const path = join('dist', file)
+  for (const path of filesIn('dist', '.js')) {
     const specifier = relative(dirname(path), copy).replaceAll(sep, '/')
     write(path, read(path).replace("from 'jsonc-parser'", `from './${specifier}'`))
   }
 }
 
 /** The command is left out: it is only ever run, and as an ES module. */
-async function copyAsCommonJs() {
-  const files = readdirSync('dist', { recursive: true }).filter((file) => !file.startsWith(`cli${sep}`))
+async function writeCommonJs() {
   // The source passes its own URL only to createRequire(), which takes a path as well.
   const options = { format: 'cjs', platform: 'node', define: { 'import.meta.url': '__filename' } }
-  for (const file of files) {
-    const [from, to] = [join('dist', file), join('dist/cjs', file)]
-    if (file.endsWith('.d.ts')) write(to, read(from))
-    else if (file.endsWith('.js')) write(to, (await transform(read(from), options)).code)
+  for (const path of filesIn('dist', '.js').filter((file) => !file.startsWith(join('dist', 'cli', sep)))) {
+    write(join('dist/cjs', relative('dist', path)), (await transform(read(path), options)).code)
   }
   write('dist/cjs/package.json', '{ "type": "commonjs" }\n')
+  const asCommonJs = ['--module', 'commonjs', '--moduleResolution', 'bundler', '--verbatimModuleSyntax', 'false']
+  tsc(...asCommonJs, '--emitDeclarationOnly', '--noCheck', '--outDir', 'dist/cjs')
+}
+
+/** Declarations that no entry leads to are of no use, and some of them name packages that only this project has. */
+function dropInternalDeclarations() {
+  const entries = ['index', 'testing/index', 'cjs/entry', 'cjs/testing/index']
+  const kept = new Set(entries.map((entry) => join('dist', `${entry}.d.ts`)))
+  for (const path of kept) {
+    for (const [, target] of read(path).matchAll(/(?:from |import ?\(?)['"](\.[^'"]*)\.js['"]/g)) {
+      kept.add(join(dirname(path), `${target}.d.ts`))
+    }
+  }
+  for (const path of filesIn('dist', '.d.ts')) if (!kept.has(path)) rmSync(path)
 }
 
 /** As with Fastify's own plugins, `require()` gives the plugin itself, and every export is a member of it. */
@@ -86,7 +113,10 @@ export = plugin
 }
 
 rmSync('dist', { recursive: true, force: true })
-compile()
+tsc()
+chmodSync('dist/cli/main.js', 0o755)
+importPeersWhole()
 await inlineJsoncParser()
-await copyAsCommonJs()
+await writeCommonJs()
 writeCommonJsEntry()
+dropInternalDeclarations()
