@@ -1,9 +1,7 @@
 import type { Neighbours } from '../config/claims/tenant-index.js'
 import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
 import type { MoveNews } from './moves/move-news.js'
-
-/** An answer that is already known comes with no promise, which keeps the request path synchronous. */
-export type Lookup = TenantRecord | undefined | Promise<TenantRecord | undefined>
+import type { Lookup } from './source.js'
 
 /** Keys to change. `null` removes a key, so that its default applies; `settings`, `limits` and `databases` merge. */
 export type TenantChanges = { [Key in Exclude<keyof TenantInput, 'id'>]?: TenantInput[Key] | null }

@@ -8,7 +8,8 @@ import { isDeploymentHost, labelUnder } from '../config/hosts.js'
 import type { TenantRecord } from '../config/types.js'
 import { TenantUnavailable, withCause } from '../errors.js'
 import type { Logger } from '../log.js'
-import type { ChangeListener, Lookup } from './directory.js'
+import type { ChangeListener } from './directory.js'
+import type { Lookup } from './source.js'
 
 /** A tenant as a store holds it. Of two new rows that conflict, the one with the lower rank is served. */
 export interface Row {

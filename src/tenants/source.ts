@@ -3,9 +3,11 @@ import type { TenantIndex } from '../config/claims/tenant-index.js'
 import type { Data } from '../config/data.js'
 import type { TenantRecord } from '../config/types.js'
 import type { Edit } from './changes.js'
-import type { Lookup } from './directory.js'
 import type { HoldStore } from './moves/hold-store.js'
 import type { Reservation } from './reservations.js'
+
+/** An answer that is already known comes with no promise, which keeps the request path synchronous. */
+export type Lookup = TenantRecord | undefined | Promise<TenantRecord | undefined>
 
 /** What a directory needs of a store: the file, an object, the catalog or the user's own. */
 export interface Source {

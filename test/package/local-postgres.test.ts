@@ -4,7 +4,8 @@ import { cpSync, existsSync, lstatSync, readdirSync, readFileSync, writeFileSync
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import postgres from 'postgres'
-import { expect, it, onTestFinished } from 'vitest'
+import { expect, it, onTestFinished, vi } from 'vitest'
+import { findBinaries } from '../../example/local-postgres/binaries.js'
 import { startLocalPostgres } from '../../example/local-postgres/index.js'
 import { descendants, privateFolder, stillRunning } from './example-process.js'
 
@@ -41,7 +42,7 @@ it('runs from a private checkout whose install scripts never ran', { timeout: 60
   ]) {
     cpSync(join(root, path), join(checkout, path), { recursive: true, filter })
   }
-  const options = JSON.stringify({ folder: join(checkout, 'data with spaces') })
+  const options = JSON.stringify({ folder: join(checkout, 'data with spaces'), packaged: true })
   const server = await startInChild(join(checkout, 'example/local-postgres/index.ts'), `startLocalPostgres(${options})`)
   const rows = await query(server.url, 'show server_encoding').finally(server.kill)
   expect(rows).toEqual([{ server_encoding: 'UTF8' }])
@@ -51,6 +52,32 @@ it('runs from a private checkout whose install scripts never ran', { timeout: 60
     withFileTypes: true,
   })
   expect(installed.some((entry) => entry.isSymbolicLink())).toBe(true)
+})
+
+it('opens data that the copy from npm stored, with whichever Postgres the machine has', async () => {
+  const folder = privateFolder()
+  const first = await startLocalPostgres({ folder, packaged: true })
+  await query(first.url, "create table kept as select 'né' as word").finally(first.close)
+  const second = await startLocalPostgres({ folder })
+  expect(await query(second.url, 'select * from kept').finally(second.close)).toEqual([{ word: 'né' }])
+})
+
+it('prefers an installed Postgres of the same major version, and passes over any other', () => {
+  onTestFinished(() => void vi.unstubAllEnvs())
+  const installation = (version) => {
+    const folder = privateFolder()
+    writeFileSync(join(folder, 'initdb'), '')
+    writeFileSync(join(folder, 'postgres'), `#!/bin/sh\necho "postgres (PostgreSQL) ${version}"\n`, { mode: 0o755 })
+    return folder
+  }
+  const [older, same] = [installation('15.4'), installation('18.1')]
+  vi.stubEnv('POSTGRES_BIN', '')
+  vi.stubEnv('PATH', `${older}:${same}`)
+  expect(findBinaries(undefined)).toBe(same)
+  vi.stubEnv('POSTGRES_BIN', older)
+  expect(findBinaries(undefined)).toBe(older)
+  vi.stubEnv('POSTGRES_BIN', privateFolder())
+  expect(() => findBinaries(undefined)).toThrow('has no "initdb" and "postgres"')
 })
 
 it('leaves neither a process nor a folder when a test run is killed', async () => {

@@ -3,7 +3,9 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { startLocalPostgres } from '../../example/local-postgres/index.js'
 
-const throwaway = ['max_connections=400', 'fsync=off', 'full_page_writes=off', 'io_method=sync', 'shared_buffers=64MB']
+const throwaway = ['max_connections=400', 'fsync=off', 'full_page_writes=off', 'shared_buffers=64MB']
+// This saves three processes. A Postgres that POSTGRES_BIN names may be too old to know the setting.
+if (!process.env.POSTGRES_BIN) throwaway.push('io_method=sync')
 
 /**
  * A private server, for tests that stop it or need settings of their own. `flags` are arguments of `postgres`, as in

@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache'
 import { isDeploymentHost, labelUnder } from '../../config/hosts.js'
 import type { Logger } from '../../log.js'
-import type { Lookup } from '../directory.js'
 import type { Mirror } from '../mirror.js'
 import { loggable, storeUnavailable } from '../outage.js'
+import type { Lookup } from '../source.js'
 import type { StoreReader } from './store-reader.js'
 
 /** A record is served as it is, then served while the store is asked again, and then only after it was asked. */

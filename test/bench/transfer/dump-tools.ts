@@ -14,7 +14,7 @@ export const PROGRAMS = ['pg_dump', 'psql', 'initdb', 'postgres']
 /** The folder that has all of `PROGRAMS`, if there is one. */
 export function findTools() {
   const versions = existsSync(DEBIAN) ? readdirSync(DEBIAN).sort((a, b) => b - a) : []
-  const folders = [...versions.map((version) => join(DEBIAN, version, 'bin')), ...process.env.PATH.split(delimiter)]
+  const folders = [...process.env.PATH.split(delimiter), ...versions.map((version) => join(DEBIAN, version, 'bin'))]
   return folders.find((folder) => PROGRAMS.every((program) => existsSync(join(folder, program))))
 }
 
