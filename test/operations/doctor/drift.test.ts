@@ -29,7 +29,9 @@ const SHOP = `
   ${['users', 'orders', 'events'].map((table) => isolate(table)).join('')}`
 
 const driftOf = async (d) =>
-  (await withDeployment(d.config, (wiring) => diagnose(wiring, 1))).findings.filter(({ check }) => check === 'drift')
+  (await withDeployment({ config: d.config }, false, (wiring) => diagnose(wiring, 1))).findings.filter(
+    ({ check }) => check === 'drift',
+  )
 const schemaTenant = (d, id, keys = {}) => d.tenant(id, 'schema', { sharedSchemas: ['public', 'billing'], ...keys })
 const inSchema = (d, id, text) => query(d.url('schemas'), `set search_path = tenant_${id}, public; ${text}`)
 const linesOf = ({ problem }) => problem.split('\n').filter((line) => line.startsWith('- '))
