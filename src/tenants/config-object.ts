@@ -1,12 +1,13 @@
-import { type CheckedConfig, checkConfig, type Origin } from '../config/checks/check-config.js'
+import { type CheckedConfig, checkObject, type Origin } from '../config/checks/check-config.js'
 import { checkTenant } from '../config/checks/check-tenant.js'
 import { copyData, type Data, sameData } from '../config/data.js'
+import { runAtOnce, runInSlices, type Steps } from '../config/steps.js'
 import type { TenancyConfig } from '../config/types.js'
 import { SerialQueue } from '../serial-queue.js'
 import type { ChangeListener } from './directory.js'
 import { ListedSource } from './listed-source.js'
 import { LocalReservations } from './reservations.js'
-import type { Draft } from './source.js'
+import type { Apply, Draft } from './source.js'
 
 /** A config that was given as an object. Writes go to memory and never into the object, and a reload keeps them. */
 export class ConfigObject {
@@ -16,23 +17,20 @@ export class ConfigObject {
   readonly #config: TenancyConfig
   readonly #origin: Origin
   readonly #written = new Map<string, Data | undefined>()
+  #isLoaded = false
 
   constructor(config: TenancyConfig, origin: Origin) {
     this.#config = config
     this.#origin = origin
   }
 
-  load(apply: (config: CheckedConfig) => void): Promise<void> {
-    return this.queue.run(() => {
-      let checked = checkConfig(this.#config, this.#origin)
-      const ids = [...(checked.tenants?.records.keys() ?? [])]
-      const inputs = new Map(ids.map((id, i) => [id, copyData(this.#config.tenants?.[i], [], [])]))
-      if (this.#written.size > 0) {
-        for (const [id, input] of this.#written) input ? inputs.set(id, input) : inputs.delete(id)
-        checked = checkConfig({ ...this.#config, tenants: [...inputs.values()] }, this.#origin)
-      }
-      apply(checked)
+  load(apply: Apply): Promise<void> {
+    return this.queue.run(async () => {
+      // Nothing is served before the first load, and a test's fake timers would never end a pause.
+      const { checked, inputs } = await (this.#isLoaded ? runInSlices : runAtOnce)(this.#check())
+      await apply(checked)
       this.inputs = inputs
+      this.#isLoaded = true
     })
   }
 
@@ -44,6 +42,21 @@ export class ConfigObject {
 
   close(): Promise<void> {
     return this.queue.idle()
+  }
+
+  *#check(): Steps<{ checked: CheckedConfig; inputs: Map<string, unknown> }> {
+    // The application may change its list at any pause.
+    const listed = this.#config?.tenants
+    const config = Array.isArray(listed) ? { ...this.#config, tenants: [...listed] } : this.#config
+    const checked = yield* checkObject(config, this.#origin)
+    const inputs = new Map<string, unknown>()
+    for (const id of checked.tenants?.records.keys() ?? []) {
+      inputs.set(id, copyData(config.tenants?.[inputs.size], [], []))
+      yield
+    }
+    if (this.#written.size === 0) return { checked, inputs }
+    for (const [id, input] of this.#written) input ? inputs.set(id, input) : inputs.delete(id)
+    return { checked: yield* checkObject({ ...config, tenants: [...inputs.values()] }, this.#origin), inputs }
   }
 }
 

@@ -26,7 +26,7 @@ export abstract class ListedSource implements Source {
     return [...this.index.records.values()]
   }
 
-  prepare({ tenants = this.index, patch }: CheckedConfig) {
+  *prepare({ tenants = this.index, patch }: CheckedConfig) {
     return () => {
       const changed = patch ? tenants.patch(patch) : tenants.inherit(this.index)
       this.index = tenants

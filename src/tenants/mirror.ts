@@ -5,6 +5,7 @@ import { LITERAL_KEYS } from '../config/checks/variables.js'
 import { TenantIndex } from '../config/claims/tenant-index.js'
 import { isData, sameData } from '../config/data.js'
 import { isDeploymentHost, labelUnder } from '../config/hosts.js'
+import type { Steps } from '../config/steps.js'
 import type { TenantRecord } from '../config/types.js'
 import { TenantUnavailable, withCause } from '../errors.js'
 import type { Logger } from '../log.js'
@@ -96,17 +97,24 @@ export class Mirror {
     }
   }
 
-  /** Throws if `rules` would refuse a row that is sound now. Otherwise gives the function that swaps them in. */
-  prepare(rules: Rules): () => void {
+  /** Throws if `rules` would refuse a row that is sound now. Otherwise gives the function to swap them in at once. */
+  *prepare(rules: Rules): Steps<() => void> {
     const variables = { ...process.env }
     if (isDeepStrictEqual([rules, variables], [this.index.rules, this.#variables])) return () => {}
     const index = new TenantIndex(rules)
+    yield* this.#admitSoundRows(index)
     for (const id of this.#refused.keys()) {
       const lastGood = this.index.records.get(id)
-      if (lastGood && index.conflicts(lastGood).length === 0) index.set(lastGood)
+      if (!lastGood) continue
+      // A record that is being served comes first. Its rival is checked again below, and so is named.
+      for (const claim of index.claimsOf(lastGood)) {
+        const rival = index.rivalOf(id, claim)
+        if (rival !== undefined && !this.#refused.has(rival)) index.delete(rival)
+      }
+      if (index.conflicts(lastGood).length === 0) index.set(lastGood)
     }
-    const sound = [...this.rows.keys()].filter((id) => !this.#refused.has(id))
-    const problems = [...this.#admit(index, sound)].flatMap(([id, { problems }]) =>
+    const rest = [...this.rows.keys()].filter((id) => !this.#refused.has(id) && !index.records.has(id))
+    const problems = [...this.#admit(index, rest)].flatMap(([id, { problems }]) =>
       problems.map(({ path, message }) => ({ path: ['tenants', id, ...path], message })),
     )
     if (problems.length > 0) throw invalid(`Under this config, the stored tenants have ${countOf(problems)}`, problems)
@@ -118,6 +126,16 @@ export class Mirror {
       this.#variables = variables
       for (const id of changed) this.#announce(id, index.records.get(id))
     }
+  }
+
+  /** Rows may change at each pause. Those that did, and those that `index` refuses, are left out of it. */
+  *#admitSoundRows(index: TenantIndex): Steps<void> {
+    const admitted = new Map<string, string>()
+    for (const [id, { json }] of this.rows) {
+      if (!this.#refused.has(id) && this.#admit(index, [id]).size === 0) admitted.set(id, json)
+      yield
+    }
+    for (const [id, json] of admitted) if (this.rows.get(id)?.json !== json || this.#refused.has(id)) index.delete(id)
   }
 
   /** Puts the rows into `index` together, so that two tenants can trade a host, and gives those that it refused. */

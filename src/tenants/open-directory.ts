@@ -1,6 +1,7 @@
 import type { CheckedConfig } from '../config/checks/check-config.js'
 import { invalid } from '../config/checks/problems.js'
 import { sameData } from '../config/data.js'
+import { runInSlices, type Steps } from '../config/steps.js'
 import type { Deployment } from '../config/types.js'
 import type { Logger } from '../log.js'
 import { CatalogSource } from './catalog/catalog-source.js'
@@ -13,10 +14,8 @@ import { ConfigFile } from './file/config-file.js'
 import { FileHolds } from './file/file-holds.js'
 import { FileSource } from './file/file-source.js'
 import { MoveNews } from './moves/move-news.js'
-import type { Source } from './source.js'
+import type { Apply, Source } from './source.js'
 import { createTenant, removeTenant, updateTenant } from './writes.js'
-
-type Apply = (config: CheckedConfig) => void
 
 /** Reads and checks the config, and opens the store that it names. */
 export async function openDirectory(options: DirectoryOptions): Promise<Directory> {
@@ -35,18 +34,19 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     }
   }
 
-  const apply: Apply = (config) => {
+  function* applying(config: CheckedConfig): Steps<void> {
     if ((config.catalog === undefined) !== (catalog === undefined)) {
       const message = 'was added or removed, and that needs a restart.'
       throw invalid('The config was not applied', [{ path: ['catalog'], message }])
     }
-    const swap = source.prepare(config)
+    const swap = yield* source.prepare(config)
     warnOfRestart({ ...deployment, catalog }, { ...config.deployment, catalog: config.catalog }, log)
     const { pool, cache, central } = deployment
     const next = Object.freeze({ ...config.deployment, pool, cache, central })
     if (!sameData(next, deployment)) deployment = next
     swap()
   }
+  const apply: Apply = (config) => runInSlices(applying(config))
 
   const opened = await openSource(input, options, announce, apply, moves)
   const { source, catalog } = opened

@@ -1,6 +1,7 @@
 import type { CheckedConfig } from '../config/checks/check-config.js'
 import type { TenantIndex } from '../config/claims/tenant-index.js'
 import type { Data } from '../config/data.js'
+import type { Steps } from '../config/steps.js'
 import type { TenantRecord } from '../config/types.js'
 import type { Edit } from './changes.js'
 import type { HoldStore } from './moves/hold-store.js'
@@ -8,6 +9,9 @@ import type { Reservation } from './reservations.js'
 
 /** An answer that is already known comes with no promise, which keeps the request path synchronous. */
 export type Lookup = TenantRecord | undefined | Promise<TenantRecord | undefined>
+
+/** Puts a checked config in force. */
+export type Apply = (config: CheckedConfig) => Promise<void> | void
 
 /** What a directory needs of a store: the file, an object, the catalog or the user's own. */
 export interface Source {
@@ -24,7 +28,7 @@ export interface Source {
   byHost(host: string): Lookup
   list(): Promise<TenantRecord[]>
   /** Throws if the tenants can't live under `config`. Otherwise gives the function that swaps and announces. */
-  prepare(config: CheckedConfig): () => void
+  prepare(config: CheckedConfig): Steps<() => void>
   /** Catches up with whatever is not in the config. */
   refresh(): Promise<void>
   /** Calls `fn` while nobody else writes, and maybe more than once. What it saved is in `index` when this resolves. */

@@ -1,4 +1,4 @@
-import { checkConfig } from '../../src/config/checks/check-config.js'
+import { checkObject } from '../../src/config/checks/check-config.js'
 import { checkFile } from '../../src/config/checks/check-file.js'
 import { runAtOnce } from '../../src/config/steps.js'
 
@@ -8,6 +8,7 @@ export const SERVER = 'postgres://app:s3cr3t@db.test'
 export const defaults = { connectionString: `${SERVER}/app_{id}` }
 
 export const checkConfigText = (text, name, from) => runAtOnce(checkFile(text, name, from)).config
+export const checkConfig = (config, from) => runAtOnce(checkObject(config, from))
 
 export const check = (config) =>
   typeof config === 'string' ? checkConfigText(config, 'tenants.json', origin) : checkConfig(config, origin)

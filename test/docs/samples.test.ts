@@ -4,8 +4,7 @@ import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { parse } from 'jsonc-parser'
 import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
-import { checkConfig } from '../../src/config/checks/check-config.js'
-import { checkConfigText } from '../config/fixtures.js'
+import { checkConfig, checkConfigText } from '../config/fixtures.js'
 import { anchorsOf, blocksIn, pageAt, pages, relativeLinksOf, root } from './pages.js'
 
 /** Resolves with the compiler's complaints. */

@@ -1,6 +1,7 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
+import { setImmediate } from 'node:timers/promises'
 import { afterEach, expect, it, onTestFinished, vi } from 'vitest'
 import { checkText } from '../../src/config/checks/check-text.js'
 import { runAtOnce } from '../../src/config/steps.js'
@@ -135,4 +136,52 @@ it("checks a store's tenants again only when the config or a variable has change
   vi.stubEnv('RELOADED_SERVER', 'two.test')
   await directory.reload()
   expect((await directory.byId('acme')).connectionString).toBe('postgres://app@two.test/acme')
+})
+
+it('goes on serving while a config object is checked again', async () => {
+  const config = { defaults, tenants: many(3000) }
+  const directory = await openDirectory({ config, log: console, onChange() {}, watch: false })
+  onTestFinished(() => directory.close())
+  config.defaults = { ...defaults, status: 'suspended' }
+  const reloaded = directory.reload()
+  await setImmediate()
+  expect(directory.byId('t0').status).toBe('active')
+  await reloaded
+  expect(directory.byId('t0').status).toBe('suspended')
+})
+
+it("goes on serving while a store's tenants are checked under new defaults, and loses no change made meanwhile", async () => {
+  const tenants = new Map(many(5000).map((tenant) => [tenant.id, tenant]))
+  let tell: (id: string) => void
+  const store = {
+    byId: (id) => tenants.get(id),
+    byHost: () => undefined,
+    list: () => [...tenants.values()],
+    watch(changed) {
+      tell = changed
+      return () => {}
+    },
+  }
+  const config = { defaults }
+  const changes = []
+  const onChange = (id, record) => ['t0', 't1', 't2'].includes(id) && changes.push([id, record?.status, record?.hosts])
+  const directory = await openDirectory({ config, store, log: console, onChange })
+  onTestFinished(() => directory.close())
+
+  config.defaults = { ...defaults, status: 'suspended' }
+  const reloaded = directory.reload()
+  await setImmediate()
+  // These have been checked under the new defaults already.
+  tenants.delete('t0')
+  tenants.set('t1', { id: 't1', hosts: ['t0.test'] })
+  for (const id of ['t0', 't1']) tell(id)
+  await reloaded
+  expect(changes.toSorted(([a], [b]) => a.localeCompare(b))).toEqual([
+    ['t0', undefined, undefined],
+    ['t1', 'active', ['t0.test']],
+    ['t1', 'suspended', ['t0.test']],
+    ['t2', 'suspended', ['t2.test']],
+  ])
+  const { index } = directory.neighbours()
+  expect([index.records.size, index.hosts.get('t0.test').id, index.hosts.has('t1.test')]).toEqual([4999, 't1', false])
 })

@@ -4,7 +4,7 @@ import { type IndexPatch, TenantIndex } from '../claims/tenant-index.js'
 import { readConnectionString } from '../connection-strings/connection-string.js'
 import { type Data, isData, without } from '../data.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../limits.js'
-import { runAtOnce, type Steps } from '../steps.js'
+import type { Steps } from '../steps.js'
 import type { Deployment } from '../types.js'
 import { checkCentral } from './check-central.js'
 import { checkDefaults } from './check-defaults.js'
@@ -38,9 +38,9 @@ const PARTS = ['identify', 'defaults', 'tenants', '$schema']
 const outerSchema = configSchema.extend(Object.fromEntries(PARTS.map((key) => [key, z.unknown().optional()])))
 
 /** Checks a config that was given as an object, and throws `CONFIG_INVALID` with every problem and its path. */
-export function checkConfig(raw: unknown, origin: Origin): CheckedConfig {
+export function* checkObject(raw: unknown, origin: Origin): Steps<CheckedConfig> {
   const problems: Problem[] = []
-  const config = runAtOnce(checkValue(raw, origin, problems))
+  const config = yield* checkValue(raw, origin, problems)
   if (config && problems.length === 0) return config
   throw invalid(`The config option has ${countOf(problems)}`, problems, 'The config')
 }

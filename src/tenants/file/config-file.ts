@@ -1,17 +1,15 @@
 import { createHash } from 'node:crypto'
 import { realpath } from 'node:fs/promises'
 import { dirname } from 'node:path'
-import type { CheckedConfig } from '../../config/checks/check-config.js'
 import { type CheckedFile, checkFile, type FileMemory } from '../../config/checks/check-file.js'
 import { decode, encode } from '../../config/jsonc/encoding.js'
 import { runInSlices } from '../../config/steps.js'
 import { isOwnError } from '../../errors.js'
 import { SerialQueue } from '../../serial-queue.js'
+import type { Apply } from '../source.js'
 import { codeOf, fileProblem, readBytes, replaceIfUnchanged } from './disk.js'
 import { lock } from './lock.js'
 import { watchFile } from './watch.js'
-
-type Apply = (config: CheckedConfig) => void
 
 export interface OpenFile {
   /** With symlinks followed, so that every process locks and reserves in one place. */
@@ -99,7 +97,7 @@ export class ConfigFile {
   async #adopt(bytes: Buffer, apply: Apply, checked?: CheckedFile): Promise<void> {
     this.#seen = digestOf(bytes)
     const { config, memory } = checked ?? (await this.#check(this.#decode(bytes).text))
-    apply(config)
+    await apply(config)
     this.#memory = memory
     this.#applied = this.#seen
   }

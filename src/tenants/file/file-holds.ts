@@ -1,7 +1,7 @@
 import { readFile, realpath, rename, rm, writeFile } from 'node:fs/promises'
-import type { CheckedConfig } from '../../config/checks/check-config.js'
 import { SerialQueue } from '../../serial-queue.js'
 import { type HoldStore, type HoldsListener, type HoldTimes, timesOf, withHold } from '../moves/hold-store.js'
+import type { Apply } from '../source.js'
 import type { ConfigFile } from './config-file.js'
 import { codeOf } from './disk.js'
 
@@ -17,7 +17,7 @@ export class FileHolds implements HoldStore {
 
   constructor(
     private readonly file: ConfigFile,
-    private readonly apply: (config: CheckedConfig) => void,
+    private readonly apply: Apply,
     private readonly listener: HoldsListener,
   ) {}
 

@@ -4,7 +4,7 @@ import { editJsonc, editWithin } from '../../config/jsonc/edit-jsonc.js'
 import { parseJsonc } from '../../config/jsonc/parse-jsonc.js'
 import type { ChangeListener } from '../directory.js'
 import { ListedSource } from '../listed-source.js'
-import type { Draft } from '../source.js'
+import type { Apply, Draft } from '../source.js'
 import type { ConfigFile, OpenFile } from './config-file.js'
 import { fileProblem } from './disk.js'
 import type { FileHolds } from './file-holds.js'
@@ -12,13 +12,13 @@ import { reservationsBeside, reserveBeside } from './file-reservations.js'
 
 export class FileSource extends ListedSource {
   readonly #file: ConfigFile
-  readonly #apply: (config: CheckedConfig) => void
+  readonly #apply: Apply
 
   constructor(
     file: ConfigFile,
     config: CheckedConfig,
     announce: ChangeListener,
-    apply: (config: CheckedConfig) => void,
+    apply: Apply,
     readonly holds: FileHolds,
   ) {
     super(config, announce)
