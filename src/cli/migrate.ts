@@ -39,23 +39,27 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
       ),
     )
     .action(async ({ tenant: tenants, lockTimeout: lockTimeoutMs, ...flags }: Flags) => {
-      const { ok, targets, warnings, invalid } = await open(async (wiring) => {
+      const {
+        ok,
+        targets,
+        warnings,
+        invalid = [],
+      } = await open(async (wiring) => {
         const bar = wantsJson() ? undefined : createProgressBar(process.stderr)
         bar?.start()
         try {
-          const result = await createOperations(wiring).migrate({
+          return await createOperations({ ...wiring, invalidTenants: () => wiring.invalid }).migrate({
             tenants,
             lockTimeoutMs,
             ...flags,
             onProgress: bar?.advance,
           })
-          return { ...result, invalid: tenants ? [] : wiring.invalid }
         } finally {
           bar?.end()
         }
       })
       report({
-        document: { ok: ok && invalid.length === 0, targets, warnings, invalid },
+        document: { ok, targets, warnings, invalid },
         lines: [
           ...showInvalid(invalid),
           ...warnings.map((warning) => showFinding({ severity: 'warning', ...warning })),

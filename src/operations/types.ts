@@ -66,10 +66,12 @@ export interface MigrationWarning {
 }
 
 export interface MigrationReport {
-  /** Whether no target failed. */
+  /** Whether no target failed, and no tenant was left out. */
   ok: boolean
   targets: MigrationOutcome[]
   warnings: MigrationWarning[]
+  /** Set if stored tenants were left out because they are not valid in this process, as with an unset variable. */
+  invalid?: { tenant: string; error: string }[]
 }
 
 export interface CreateOptions<Scope = unknown> {
@@ -112,6 +114,8 @@ export interface Wiring {
   databases: Databases
   schema?: DrizzleSchema | undefined
   log: Logger
+  /** The stored tenants that `directory.list()` leaves out, each with what is wrong with its record. */
+  invalidTenants?(): { tenant: string; error: unknown }[]
   /** Resolves once this process no longer uses a tenant that was suspended or removed. */
   drained(id: string): Promise<void>
   /** Calls `fn` in a scope of a tenant that is not listed yet, and in a unit of work. The command has no scopes. */

@@ -8,6 +8,7 @@ export function centralWiring(wiring: Wiring, { record, migrations }: CentralCon
   return {
     ...wiring,
     schema: undefined,
+    invalidTenants: () => [],
     directory: {
       ...directory,
       deployment: { ...directory.deployment, migrations, central: undefined },

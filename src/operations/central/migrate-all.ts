@@ -60,6 +60,7 @@ export async function migrateAll(wiring: Wiring, options: MigrateOptions = {}): 
     ok: own.ok && rest.ok,
     targets: [...first, ...rest.targets],
     warnings: [...own.warnings, ...rest.warnings],
+    ...(rest.invalid && { invalid: rest.invalid }),
   }
 }
 

@@ -44,6 +44,11 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   const { files, strays } = await readMigrationFolder(migrations)
   const applying = { files, marked: filesTagged(files, options.markApplied), lockTimeoutMs: options.lockTimeoutMs }
   const all = await directory.list()
+  const leftOut = (options.tenants ? undefined : wiring.invalidTenants?.()) ?? []
+  const invalid = leftOut.map(({ tenant, error }) => ({
+    tenant,
+    error: typeof error === 'string' ? error : explain(error),
+  }))
   const chosen = new Map<string, TenantRecord>()
   for (const id of options.tenants ?? []) {
     const record = await requireTenant(directory, id)
@@ -98,7 +103,8 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   if (!options.dryRun) await failMoved(wiring, work)
   const outcomes = work.map(({ outcome }) => outcome)
   if (!options.dryRun) databases.recheck()
-  return { ok: outcomes.every(({ status }) => status !== 'failed'), targets: outcomes, warnings: warnings.list() }
+  const ok = invalid.length === 0 && outcomes.every(({ status }) => status !== 'failed')
+  return { ok, targets: outcomes, warnings: warnings.list(), ...(invalid.length > 0 && { invalid }) }
 }
 
 /** A tenant that was moved while this run waited for its target's lock has a new place, which the run did not see. */
