@@ -1,7 +1,7 @@
 import type { Queries } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import { IS_BOUND } from '../places/row-security.js'
-import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
+import { DRIZZLE_SCHEMA, FORMER_LEDGER, LEDGER } from './ledger.js'
 
 /** A schema of a target, and what must hold in it. With no `schema`, it is the connection's default one. */
 interface Area {
@@ -33,6 +33,7 @@ const AREAS = `area as materialized (
   from area a join pg_class c on c.relnamespace = a.oid
   where c.relkind in ('r', 'p', 'v', 'm', 'f', 'S') and pg_has_role(c.relowner, 'usage')
     and c.relname not in ('${LEDGER}', '${LEDGER}_id_seq')
+    and (c.relnatts > 5 or obj_description(c.oid, 'pg_class') is distinct from '${FORMER_LEDGER}')
     and not exists (select from pg_depend d where d.classid = 'pg_class'::regclass and d.objid = c.oid and d.deptype = 'e')
 )`
 

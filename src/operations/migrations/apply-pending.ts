@@ -12,6 +12,7 @@ import type { Survey } from './survey.js'
 
 /** A table, column, schema, function or other object is there already. */
 const ALREADY_EXISTS = ['42P07', '42701', '42P06', '42723', '42710']
+const NOT_FOUND = /: (?:type|function|operator) .*does not exist/
 
 export interface Applying extends Pick<Settling, 'also'> {
   /** The files that the target was surveyed with: the folder, or its first files to stop at an older release. */
@@ -49,7 +50,7 @@ export function applyPending(databases: Databases, found: Survey, applying: Appl
   return asOwner(databases, target.record, async (sql) => {
     const run: MigrationRun = { sql, target, files, lockTimeoutMs, warn }
     const marked = pending.filter((file) => applying.marked?.includes(file))
-    await settle(run, { record: [...inherited, ...marked], also })
+    await settle(run, { record: [...inherited, ...marked], formerLedgers: inheritedFrom, also })
     for (const file of marked) onRecorded?.(file, 'marked')
     if (inherited.length > 0) {
       warn(
@@ -59,7 +60,10 @@ export function applyPending(databases: Databases, found: Survey, applying: Appl
     }
     for (const file of filesToRun(found, applying)) {
       const applied = await applyFile(run, file).catch((error: unknown) => {
-        throw hasCode(error, ...ALREADY_EXISTS) ? alreadyThere(file, error) : error
+        if (hasCode(error, ...ALREADY_EXISTS)) throw alreadyThere(file, error)
+        const { schemaName, sharedSchemas } = target.record
+        const lacksPublic = schemaName !== undefined && !sharedSchemas.includes('public')
+        throw lacksPublic && NOT_FOUND.test(explain(error)) ? withExtensionHint(error) : error
       })
       onRecorded?.(file, applied ? 'applied' : 'another run')
     }
@@ -69,5 +73,11 @@ export function applyPending(databases: Databases, found: Survey, applying: Appl
 const alreadyThere = ({ tag }: MigrationFile, cause: unknown) =>
   new Error(
     `${explain(cause)}. If this file's changes were made before, by hand or by drizzle-kit push, record it without running it: markApplied (--mark-applied ${tag}). If the tables came from elsewhere, bring their ledger too.`,
+    { cause },
+  )
+
+const withExtensionHint = (cause: unknown) =>
+  new Error(
+    `${explain(cause)}. If it belongs to an extension, add the extension's schema, usually "public", to "sharedSchemas".`,
     { cause },
   )

@@ -130,6 +130,17 @@ function sameTime({ when, isNamed }: MigrationFile, [, recorded, name]: Entry): 
 /** The comment on the ledger of a tenant whose `create` has not ended: the tables beside it are that create's own. */
 export const markOf = (id: string) => `tenantry: creating ${id}`
 
+/** The comment on a ledger of another name whose entries were copied. It holds no tenant's data. A stored format. */
+export const FORMER_LEDGER = 'tenantry: former ledger'
+
+/** A table that has a comment already keeps it, and one that the role does not own can't be given one. */
+export async function markFormerLedger(sql: Queries, table: string): Promise<void> {
+  const rows = await sql`
+    select from pg_class where oid = ${table}::text::regclass and relname <> ${LEDGER}
+      and pg_has_role(relowner, 'usage') and obj_description(oid, 'pg_class') is null`
+  if (rows.length > 0) await sql.unsafe(`comment on table ${table} is '${FORMER_LEDGER}'`)
+}
+
 export async function setMark(sql: Queries, record: TenantRecord, marked: boolean): Promise<void> {
   // An id is letters, digits, "_" and "-".
   const comment = marked ? `'${markOf(record.id)}'` : 'null'

@@ -1,7 +1,7 @@
 import type { TransactionSql } from 'postgres'
 import { inTransaction } from '../places/connection.js'
 import { missingAccess } from './access.js'
-import { DRIZZLE_SCHEMA, ensureLedger, ledgerIn, ledgerSchemaOf, lock } from './ledger.js'
+import { DRIZZLE_SCHEMA, ensureLedger, ledgerIn, ledgerSchemaOf, lock, markFormerLedger } from './ledger.js'
 import { limitLockWaits, retryingLocks } from './lock-waits.js'
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
@@ -13,12 +13,14 @@ import { isShared, readSharedProgress } from './shared-progress.js'
 export interface Settling {
   /** The files to put in the ledger without running them. */
   record?: readonly MigrationFile[]
+  /** The ledgers of other names that some of those files were found in. */
+  formerLedgers?: readonly string[]
   /** Joins the transaction. */
   also?: ((tx: TransactionSql) => Promise<void>) | undefined
 }
 
 /** Makes the target's schema and ledger if they are missing, and mends its access. */
-export function settle(run: MigrationRun, { record = [], also }: Settling = {}): Promise<void> {
+export function settle(run: MigrationRun, { record = [], formerLedgers = [], also }: Settling = {}): Promise<void> {
   const { sql, target, files, lockTimeoutMs } = run
   const schema = ledgerSchemaOf(target.record)
   return retryingLocks(() =>
@@ -27,6 +29,7 @@ export function settle(run: MigrationRun, { record = [], also }: Settling = {}):
       await ensureLedger(tx, schema, { hasNames: files.some(({ isNamed }) => isNamed) })
       for (const file of record) await recordFile(tx, run, file)
       await limitLockWaits(tx, lockTimeoutMs)
+      for (const table of formerLedgers) await markFormerLedger(tx, table)
       await also?.(tx)
       const closeUnsafe = await guardRows(tx, target)
       await mendAccess(tx, run)

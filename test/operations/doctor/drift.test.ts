@@ -208,8 +208,11 @@ describe('the check drift', { timeout: 120_000 }, () => {
     subscribe('tracing:postgres:query:start', record)
     const findings = await driftOf(d).finally(() => unsubscribe('tracing:postgres:query:start', record))
     expect(findings.map(({ tenants }) => tenants)).toEqual([['t1000'], ['t998'], ['t999']])
-    // This check comes last, and its first query looks for policies with a subquery.
-    const own = queries.slice(queries.findIndex((text) => text.includes('SUBLINK')))
+    // This check first looks for policies with a subquery, and ends with a query for structures.
+    const own = queries.slice(
+      queries.findIndex((text) => text.includes('SUBLINK')),
+      queries.findLastIndex((text) => text.includes('isMidway')) + 1,
+    )
     expect(own.length).toBeGreaterThan(3)
     expect(own.length).toBeLessThanOrEqual(12)
   })

@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { describe, expect, it } from 'vitest'
 import { uniqueName } from '../../support/postgres.js'
-import { asTenant, column, createDeployment, query } from '../deployment.js'
+import { asTenant, column, createDeployment, createRole, query } from '../deployment.js'
 import { compareWithDrizzle, createPlain, errors, migrated, migrateWithDrizzle, withFiles } from './comparison.js'
 
 const TAGS = ['0000_products', '0001_double_prices']
@@ -89,6 +89,20 @@ describe('a ledger with another name or place', () => {
     expect(warnings).toMatchObject([{ problem: expect.stringContaining(options.migrationsTable ?? '"public".') }])
     expect(await prices(tenancy)).toEqual([10])
     expect(await migrated(tenancy)).toMatchObject({ targets: [{ status: 'current' }], warnings: [] })
+  })
+
+  it('is kept from the role of row tenants, and so is not taken for a table that lacks a policy', async () => {
+    const { d, connectionString, tenant } = await existing({ migrationsSchema: 'public', migrationsTable: 'history' })
+    const app = await createRole()
+    const urls = {
+      connectionString: connectionString.replace(d.owner.name, app.name),
+      adminConnectionString: connectionString,
+    }
+    const tenancy = await d.open([tenant('row', { ...urls, sharedTables: ['products'] })])
+    await migrated(tenancy)
+    expect(await prices(tenancy)).toEqual([10])
+    await expect(query(urls.connectionString, 'select from history')).rejects.toThrow(/permission denied/)
+    expect((await migrated(tenancy)).targets).toMatchObject([{ status: 'current' }])
   })
 
   it("is not taken from another application, or from a schema tenant's schema", async () => {
