@@ -1,4 +1,7 @@
+import { quote } from '../../errors.js'
 import type { Queries } from '../places/connection.js'
+import { DRIZZLE_SCHEMA, lock } from './ledger.js'
+import { SCOPE_MARK } from './sql/catalogs.js'
 import { applyEdits, type TenantPlace } from './sql/edits.js'
 import { Routines } from './sql/routines.js'
 import { findTenantEdits } from './sql/tenant-edits.js'
@@ -9,18 +12,28 @@ import { findTenantEdits } from './sql/tenant-edits.js'
  */
 export async function withChangedFunctions(
   tx: Queries,
-  { names, schemas }: { names: readonly string[]; schemas: readonly string[] },
+  {
+    names,
+    schemas,
+    ownSchema,
+  }: { names: readonly string[]; schemas: readonly string[]; ownSchema?: string | undefined },
   change: (definition: string) => string,
   fn: () => Promise<void>,
 ): Promise<void> {
-  const read = () => tx<{ oid: string; definition: string }[]>`
-    select p.oid::text as oid, pg_get_functiondef(p.oid) as definition
+  const read = () => tx<{ oid: string; name: string; schema: string; definition: string }[]>`
+    select p.oid::text as oid, p.proname::text as name, n.nspname::text as schema, pg_get_functiondef(p.oid) as definition
     from pg_catalog.pg_proc p join pg_catalog.pg_namespace n on n.oid = p.pronamespace
-    where p.prokind in ('f', 'p')
+    where p.prokind in ('f', 'p') and pg_has_role(p.proowner, 'usage')
       and p.proname = any(array(select jsonb_array_elements_text(${JSON.stringify(names)}::text::jsonb)::name))
       and (n.oid = pg_my_temp_schema() or to_jsonb(n.nspname::text) <@ ${JSON.stringify(schemas)}::text::jsonb)`
+  let found = await read()
+  // Postgres fails one of two transactions that replace the same function.
+  if (ownSchema !== undefined && found.some(({ schema }) => schema !== ownSchema && !schema.startsWith('pg_temp'))) {
+    await lock(tx, DRIZZLE_SCHEMA)
+    found = await read()
+  }
   const originals = new Map<string, string>()
-  for (const { oid, definition } of await read()) {
+  for (const { oid, definition } of found) {
     const changed = change(definition)
     if (changed === definition) continue
     originals.set(oid, definition)
@@ -30,11 +43,28 @@ export async function withChangedFunctions(
   const standIns = await read()
   await fn()
   // The statement may have dropped or replaced one.
-  for (const { oid, definition } of await read()) {
+  for (const { oid, name, definition } of await read()) {
     const original = originals.get(oid)
     const isStandIn = standIns.some((each) => each.oid === oid && each.definition === definition)
     if (original !== undefined && isStandIn) await tx.unsafe(original)
+    else if (original !== undefined && definition.includes(SCOPE_MARK)) {
+      throw new Error(
+        `The statement both runs and alters the function ${quote(name)}, which reads a system catalog. Alter it in a statement of its own.`,
+      )
+    }
   }
+}
+
+const MENTIONS_A_CATALOG = /\b(?:from|join)\s+"?pg_[a-z]|\b(?:pg_catalog"?\."?pg_|information_schema\b)/i
+
+/** Whether a stored function reads a system catalog, and whether it may do so in a way that can't be scoped. */
+export function readLookups(definition: string): { looksUp: boolean; isUnclear: boolean } {
+  if (!/\bpg_[a-z]|information_schema/i.test(definition)) return { looksUp: false, isUnclear: false }
+  if (!/^ LANGUAGE (?:sql|plpgsql)$/m.test(definition)) {
+    return { looksUp: false, isUnclear: MENTIONS_A_CATALOG.test(definition) }
+  }
+  const { looksUp, problems } = findTenantEdits(definition, new Routines(), { called: true })
+  return { looksUp, isUnclear: problems.length > 0 }
 }
 
 /** A stored function's definition, with look-ups that see only the tenant's rows of the system catalogs. */

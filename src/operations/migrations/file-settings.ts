@@ -45,12 +45,16 @@ export class FileSettings {
     else if (resets && value !== undefined) await this.sql.unsafe(setAll({ [name]: value }, true))
   }
 
-  /** Runs `fn` with another search path, and then goes back to the one that the file had. */
-  async withPath(path: string, fn: () => Promise<void>): Promise<void> {
-    const [row] = await this.sql<{ path: string }[]>`select current_setting('search_path') as path`
-    await this.sql.unsafe(setAll({ search_path: path }, true))
+  /**
+   * Runs `fn` with the search path of shared statements, and then goes back to the one that the file had. A function's
+   * body is not checked meanwhile: the tables that it names with no schema are those of whichever tenant calls it.
+   */
+  async withSharedPath(path: string, fn: () => Promise<void>): Promise<void> {
+    const [row] = await this.sql<{ path: string; checks: string }[]>`
+      select current_setting('search_path') as path, current_setting('check_function_bodies') as checks`
+    await this.sql.unsafe(setAll({ search_path: path, check_function_bodies: 'off' }, true))
     await fn()
-    await this.sql.unsafe(setAll({ search_path: row?.path ?? '' }, true))
+    await this.sql.unsafe(setAll({ search_path: row?.path ?? '', check_function_bodies: row?.checks ?? 'on' }, true))
   }
 
   /** `closing` runs in between with the connection's role and settings, but with the file's lock timeout. */

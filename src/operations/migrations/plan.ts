@@ -1,5 +1,7 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
+import { CITEXT_OUT_OF_REACH, installsCitextAnywhere } from './extensions.js'
+import { DRIZZLE_SCHEMA } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import type { Statement } from './sql/statements.js'
 import { otherSchema } from './sql/subjects.js'
@@ -19,15 +21,14 @@ export function refusalOf(record: TenantRecord, pending: readonly MigrationFile[
 }
 
 function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Statement): string | undefined {
-  const { kind, installs, names, subjects, edits, text } = statement
+  const { subjects, edits, text } = statement
   if ([schemaName, ...sharedSchemas].some((name) => /\$.*\$/.test(name)) && edits.length > 0 && text.includes('$')) {
     return `The schema's name could end a dollar-quoted body here. Choose a "schemaName" with no "$".`
   }
-  const isInstall = installs || (kind === 'extension' && names.has('create'))
-  if (isInstall && sharedSchemas.length === 0 && !names.has('schema')) {
-    return `An extension is installed once in a database, so it can't lie in a tenant's schema. Add "public" to "sharedSchemas".`
-  }
-  const schema = subjects.map(otherSchema).find((name) => name !== undefined && !sharedSchemas.includes(name))
+  if (sharedSchemas.length === 0 && installsCitextAnywhere(statement)) return CITEXT_OUT_OF_REACH
+  // The ledgers' schema is there in any case, and files make it or grant on it.
+  const named = subjects.filter(({ schema, name, ends }) => schema !== DRIZZLE_SCHEMA || name !== undefined || ends)
+  const schema = named.map(otherSchema).find((name) => name !== undefined && !sharedSchemas.includes(name))
   if (schema === undefined) return undefined
   return `Schema ${quote(schema)} would be shared by every tenant of the database. If that is meant, add it to "sharedSchemas".`
 }

@@ -18,7 +18,7 @@ import { Progress } from './progress.js'
 import type { MigrationRun } from './run.js'
 import type { Statement } from './sql/statements.js'
 
-export const isShared = ({ kind }: Statement) => kind === 'shared' || kind === 'extension'
+export const isShared = ({ kind }: Statement) => kind === 'shared' || kind === 'shared call' || kind === 'extension'
 
 /** How far the targets of one database have got, between them, with a file's shared statements. */
 export interface SharedProgress {

@@ -4,6 +4,7 @@ import { hasCode } from '../failures.js'
 import { FileSettings } from './file-settings.js'
 import { LOCK_NOT_AVAILABLE } from './lock-waits.js'
 import type { MigrationFile } from './migration-files.js'
+import { positionOf } from './plan.js'
 import type { Claim, Progress } from './progress.js'
 import { type MigrationRun, StatementError } from './run.js'
 import { isShared } from './shared-progress.js'
@@ -77,11 +78,13 @@ export class StandaloneStep {
     const { sql, lockTimeoutMs } = this.run
     // Behind a pooler, a setting would stay on some server connection, and the statement might get another one.
     const settings = isPooled ? undefined : await FileSettings.read(sql, {})
+    const lasting = settingsBefore(this.file, this.step).filter(({ setting }) => setting?.isLocal === false)
+    const locksOut = /^vacuum\b.*\bfull\b/is.test(text)
+    if (isPooled) this.#warnOfLostSettings(lasting, locksOut && lockTimeoutMs > 0)
     try {
       if (settings) {
         // The other statements of this kind keep no reader or writer waiting, however long they wait themselves.
-        if (/^vacuum\b.*\bfull\b/is.test(text)) await sql.unsafe(`set lock_timeout = ${lockTimeoutMs}`)
-        const lasting = settingsBefore(this.file, this.step).filter(({ setting }) => setting?.isLocal === false)
+        if (locksOut) await sql.unsafe(`set lock_timeout = ${lockTimeoutMs}`)
         for (const each of lasting) if (each.edits.length === 0) await sql.unsafe(each.text)
       }
       await sql.unsafe(text)
@@ -95,6 +98,23 @@ export class StandaloneStep {
     } finally {
       await settings?.undo().catch(() => {})
     }
+  }
+
+  #warnOfLostSettings(lasting: readonly Statement[], needsLockTimeout: boolean): void {
+    const names = new Set<string>()
+    for (const { setting } of lasting) {
+      if (setting?.name === 'all') names.clear()
+      else if (setting?.resets) names.delete(setting.name)
+      else if (setting) names.add(setting.name)
+    }
+    if (needsLockTimeout) names.add('lock_timeout')
+    // The statement's names were qualified in a transaction that had the path.
+    names.delete('search_path')
+    if (names.size === 0) return
+    this.run.warn(
+      `${positionOf(this.file, this.statement)}: The statement runs outside a transaction, where a pooler keeps no setting. So it ran without ${[...names].join(', ')}.`,
+      'If it needs that, give "adminConnectionString" a URL that leads straight to Postgres.',
+    )
   }
 
   async #atLine<T>(fn: () => Promise<T>): Promise<T> {

@@ -2,7 +2,9 @@ import type { TransactionSql } from 'postgres'
 import { TENANT_SETTING } from '../../database/drizzle/row-columns.js'
 import { hasCode } from '../failures.js'
 import { withChangedFunctions, withScopedLookups } from './called-functions.js'
+import { extensionsOutOfReach, isInstall, pathOf } from './extensions.js'
 import { FileSettings } from './file-settings.js'
+import { IndirectEffects } from './indirect-effects.js'
 import { ledgerSchemaOf } from './ledger.js'
 import { limitLockWaits } from './lock-waits.js'
 import type { MigrationFile } from './migration-files.js'
@@ -10,10 +12,11 @@ import { positionOf, schemasOf } from './plan.js'
 import { runOnPublication } from './publications.js'
 import { type MigrationRun, StatementError } from './run.js'
 import { isShared } from './shared-progress.js'
-import { applyEdits, ownPath, sharedPath, type TenantPlace } from './sql/edits.js'
+import { applyEdits, ownPath, sharedPath, type TenantPath, type TenantPlace } from './sql/edits.js'
 import { withoutInnerCommits } from './sql/inner-commits.js'
 import type { Statement } from './sql/statements.js'
 import { makesTemporary, type Step, settingsBefore } from './steps.js'
+import type { StoredRoutine } from './stored-routines.js'
 import { readTenantPlace } from './tenant-place.js'
 
 const DUPLICATE = ['42710', '23505']
@@ -21,26 +24,31 @@ const INNER_COMMIT = [
   'A COMMIT inside a block or a procedure was skipped, so all its work ran in one transaction and was applied once.',
   'If its locks must not be held for that long, run such a backfill as a job of the application.',
 ] as const
-const OUT_OF_REACH = [
-  "The extension's schema is not on the tenants' search path, so their queries won't find its operators. citext, for one, would compare with case.",
-  'Add that schema to "sharedSchemas".',
+const COMMIT_PUT_OFF = [
+  'This COMMIT was put off, because a later statement uses a temporary table, which a run that is cut off would lose. The locks taken before it were held for longer.',
+  'If it must commit there, make the table an ordinary one, and drop it at the end of the file.',
 ] as const
 
 /** Sends the statements of one step, in its transaction, as they read for the target. */
 export class StatementRunner {
   #place: TenantPlace | undefined
+  readonly #effects: IndirectEffects
 
   private constructor(
     private readonly tx: TransactionSql,
     private readonly run: MigrationRun,
     private readonly file: MigrationFile,
     private readonly step: Step,
+    private readonly path: TenantPath,
     readonly settings: FileSettings,
-  ) {}
+  ) {
+    this.#effects = new IndirectEffects(tx, path)
+  }
 
   /** From here on, waits for locks are bounded: by the file's own `lock_timeout` if it begins with one. */
   static async open(tx: TransactionSql, run: MigrationRun, file: MigrationFile, step: Step): Promise<StatementRunner> {
-    const runner = new StatementRunner(tx, run, file, step, await FileSettings.read(tx, settingsFor(run)))
+    const path = pathOf(run.target.record, run.files)
+    const runner = new StatementRunner(tx, run, file, step, path, await FileSettings.read(tx, settingsFor(run, path)))
     await limitLockWaits(tx, run.lockTimeoutMs)
     for (const statement of runner.#lockTimeouts()) await runner.send(statement)
     return runner
@@ -49,12 +57,14 @@ export class StatementRunner {
   /** Makes our settings, and then those that the file's earlier steps made. */
   async start(): Promise<void> {
     await this.settings.apply()
+    for (const commit of this.step.putOff) this.#warn(commit, ...COMMIT_PUT_OFF)
     for (const statement of settingsBefore(this.file, this.step)) await this.send(statement)
   }
 
   async send(statement: Statement): Promise<void> {
     const { isolation } = this.run.target.record
-    const { omission } = statement
+    const { omission, cautions } = statement
+    for (const { under, problem, fix } of cautions) if (under.includes(isolation)) this.#warn(statement, problem, fix)
     try {
       if (omission?.under.includes(isolation)) this.#warn(statement, omission.reason, omission.fix)
       else if (isolation === 'schema') await this.#sendInSchema(statement)
@@ -81,8 +91,7 @@ export class StatementRunner {
   }
 
   async #readPlace(): Promise<TenantPlace> {
-    const edits = this.step.statements.flatMap((each) => each.edits)
-    this.#place ??= await readTenantPlace(this.tx, this.run.target.record, edits)
+    this.#place ??= await readTenantPlace(this.tx, this.path, this.step.statements)
     return this.#place
   }
 
@@ -95,13 +104,17 @@ export class StatementRunner {
       const reason = "DROP PUBLICATION took out the tenant's tables and kept the publication, which all tenants share."
       return this.#warn(statement, reason, 'Drop it by hand once no tenant needs it.')
     }
-    if (installsOutOfReach(statement, record.sharedSchemas)) this.#warn(statement, ...OUT_OF_REACH)
-    const execute = () => this.#execute(statement, text)
-    await (isShared(statement) ? this.settings.withPath(sharedPath(record), execute) : execute())
+    const warn = (problem: string, fix: string) => this.#warn(statement, problem, fix)
+    await this.#effects.around(statement, warn, (lookingUp) => {
+      const execute = () => this.#execute(statement, text, lookingUp)
+      const leavesTenant = isShared(statement) && statement.kind !== 'shared call'
+      return leavesTenant ? this.settings.withSharedPath(sharedPath(this.path), execute) : execute()
+    })
+    if (isInstall(statement)) for (const found of await extensionsOutOfReach(tx, record, statement)) warn(...found)
     if (isShared(statement) || statement.installs) this.#place = undefined
   }
 
-  async #execute(statement: Statement, text: string): Promise<void> {
+  async #execute(statement: Statement, text: string, lookingUp: readonly StoredRoutine[] = []): Promise<void> {
     const { target, files } = this.run
     const inOneTransaction = (code: string) => {
       const changed = withoutInnerCommits(code)
@@ -109,11 +122,16 @@ export class StatementRunner {
       return changed
     }
     const send = () => this.#sendText(statement, /^do\b/i.test(text) ? inOneTransaction(text) : text)
-    if (statement.calls.length === 0) return send()
-    const place = target.record.isolation === 'schema' ? await this.#readPlace() : undefined
-    const schemas = place ? [place.schema, ...place.sharedSchemas] : ['public', ...schemasOf(files)]
+    const names = [...statement.calls, ...lookingUp.map(({ name }) => name)]
+    if (names.length === 0) return send()
+    const called = lookingUp.map(({ definition }) => definition)
+    const ownSchema = target.record.schemaName
+    const place = ownSchema === undefined ? undefined : await readTenantPlace(this.tx, this.path, [statement], called)
+    const schemas = place
+      ? [place.schema, ...target.record.sharedSchemas, ...lookingUp.map(({ schema }) => schema)]
+      : ['public', ...schemasOf(files)]
     const change = (definition: string) => inOneTransaction(place ? withScopedLookups(definition, place) : definition)
-    await withChangedFunctions(this.tx, { names: statement.calls, schemas }, change, send)
+    await withChangedFunctions(this.tx, { names, schemas, ownSchema }, change, send)
   }
 
   async #sendText({ kind }: Statement, text: string): Promise<void> {
@@ -138,18 +156,13 @@ export class StatementRunner {
   }
 }
 
-function installsOutOfReach({ kind, installs, names }: Statement, sharedSchemas: readonly string[]): boolean {
-  const namesASchema = (installs || kind === 'extension') && names.has('create') && names.has('schema')
-  return namesASchema && ![...sharedSchemas, 'pg_catalog'].some((schema) => names.has(schema))
-}
-
-function settingsFor({ target, lockTimeoutMs }: MigrationRun): Record<string, string> {
-  const { isolation, schemaName: schema, sharedSchemas, tenantValue } = target.record
+function settingsFor({ target, lockTimeoutMs }: MigrationRun, path: TenantPath): Record<string, string> {
+  const { isolation, tenantValue } = target.record
   return {
     lock_timeout: String(lockTimeoutMs),
     // The lexer read the file by this rule.
     standard_conforming_strings: 'on',
-    ...(schema !== undefined && { search_path: ownPath({ schema, sharedSchemas }) }),
+    ...(isolation === 'schema' && { search_path: ownPath(path) }),
     // With row security off, a statement that a policy would still filter is an error.
     ...(isolation === 'row' ? { row_security: 'off' } : { [TENANT_SETTING]: tenantValue }),
   }

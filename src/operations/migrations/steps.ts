@@ -7,6 +7,8 @@ export interface Step {
   to: number
   /** Without BEGIN and COMMIT. */
   statements: Statement[]
+  /** The COMMITs among them that end no step, for the sake of a temporary table. */
+  putOff: Statement[]
 }
 
 const isBoundary = (statement: Statement | undefined) => statement?.kind === 'begin' || statement?.kind === 'commit'
@@ -14,17 +16,19 @@ const isBoundary = (statement: Statement | undefined) => statement?.kind === 'be
 /** The step that follows the first `done` statements. It also ends after any statement in `cuts`. */
 export function nextStep({ statements }: MigrationFile, done: number, cuts: ReadonlySet<Statement>): Step {
   const taken: Statement[] = []
+  const putOff: Statement[] = []
   let to = done
   for (const statement of statements.slice(done)) {
     const commits = statement.kind === 'commit' && !needsTemporary(taken, statements.slice(to))
     if (taken.length > 0 && (commits || statement.standalone)) break
     to++
+    if (statement.kind === 'commit' && !commits) putOff.push(statement)
     if (!isBoundary(statement)) taken.push(statement)
     if (statement.standalone || cuts.has(statement)) break
   }
   // So that the last step and the ledger's entry commit together.
   while (isBoundary(statements[to])) to++
-  return { from: done, to, statements: taken }
+  return { from: done, to, statements: taken, putOff }
 }
 
 /** A temporary table is lost when a run is cut off or a pooler changes its connection, so its uses stay in one step. */

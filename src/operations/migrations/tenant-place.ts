@@ -1,7 +1,8 @@
-import type { TenantRecord } from '../../config/types.js'
 import type { Queries } from '../places/connection.js'
+import { IS_TENANT_SCHEMA } from '../places/row-security.js'
 import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
-import type { Edit, TenantPlace } from './sql/edits.js'
+import type { TenantPath, TenantPlace } from './sql/edits.js'
+import type { Statement } from './sql/statements.js'
 
 const NAMED = [
   ['pg_class', 'relname', 'relnamespace'],
@@ -12,15 +13,19 @@ const NAMED = [
   ['pg_ts_config', 'cfgname', 'cfgnamespace'],
 ]
 
-/** Asks the database what `edits` need to know about the schemas beside the tenant's. */
+/** Asks the database what the edits of `statements` need to know about the schemas beside the tenant's. */
 export async function readTenantPlace(
   sql: Queries,
-  { schemaName: schema = 'public', sharedSchemas }: TenantRecord,
-  edits: readonly Edit[],
+  path: TenantPath,
+  statements: readonly Statement[],
+  calledTexts: readonly string[] = [],
 ): Promise<TenantPlace> {
+  const { sharedSchemas } = path
+  const edits = statements.flatMap((each) => each.edits)
   const extensionNames = new Set<string>()
   const sharedNames = new Set<string>()
-  const place = { schema, sharedSchemas, publicIsTaken: false, extensionNames, sharedNames }
+  const namedSchemas = await readNamedSchemas(sql, [...statements.map(({ text }) => text), ...calledTexts])
+  const place = { ...path, namedSchemas, publicIsTaken: false, extensionNames, sharedNames }
 
   const objects = NAMED.map(
     ([catalog, name, namespace]) => `
@@ -44,4 +49,18 @@ export async function readTenantPlace(
     else if (!row.member && sharedSchemas.includes(row.schema)) sharedNames.add(row.name)
   }
   return place
+}
+
+/** A look-up that asks whether `auth.users` exists must get the true answer, whether or not the tenant lists `auth`. */
+async function readNamedSchemas(sql: Queries, texts: readonly string[]): Promise<string[]> {
+  const lookups = texts.filter((text) => /\bpg_[a-z]|information_schema|^(?:select|call)\b/i.test(text))
+  const strings = new Set(lookups.flatMap((text) => text.match(/(?<=['{,]"?)[^'"{},.\s]{1,63}(?="?['.,}])/g) ?? []))
+  if (strings.size === 0) return []
+  const rows = await sql.unsafe<{ name: string }[]>(
+    `select nspname::text as name from pg_catalog.pg_namespace n
+    where nspname = any(array(select jsonb_array_elements_text($1::text::jsonb)::name))
+      and nspname !~ '^pg_' and nspname not in ('public', '${DRIZZLE_SCHEMA}') and not ${IS_TENANT_SCHEMA}`,
+    [JSON.stringify([...strings])],
+  )
+  return rows.map(({ name }) => name)
 }

@@ -185,6 +185,7 @@ describe("a schema tenant's migration", () => {
     ])
     expect(column(await asTenant(tenancy, 'b-2', "select near('a')"))).toEqual([1])
     expect(warnings).toMatchObject([
+      { tenants: ['a', 'b-2'], problem: expect.stringMatching(/^0000_file.sql:3: A block makes the extension/) },
       { tenants: ['a', 'b-2'], problem: expect.stringMatching(/^0001_file.sql:3: DROP PUBLICATION/) },
       { tenants: ['a', 'b-2'], problem: expect.stringMatching(/^0001_file.sql:5: DROP EXTENSION was left out/) },
     ])

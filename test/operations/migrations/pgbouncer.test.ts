@@ -31,4 +31,23 @@ describe.skipIf(lacksPgBouncer('migrations and provisioning through a pooler'))(
     for (const id of ['s1', 'r', 'own']) await tenancy.tenants.remove(id, { drop: true })
     expect(await hasDatabase(d.name('own'))).toBe(false)
   })
+
+  it("a concurrent index is built without the file's settings, and a warning names them", async () => {
+    const bouncer = await startPgBouncer(sharedServer().url, { poolSize: 1 })
+    onTestFinished(bouncer.stop)
+    const d = await createDeployment(null)
+    d.addMigration(
+      '0000_index',
+      `CREATE TABLE a (n int); SET search_path = public; CREATE INDEX CONCURRENTLY ON a (n);
+      SET maintenance_work_mem = '8MB'; SET work_mem = '8MB'; RESET work_mem; CREATE INDEX CONCURRENTLY ON a (n DESC);`,
+    )
+    const pooled = d.tenant('pooled', 'database', { connectionString: bouncer.through(d.url('pooled')) })
+    const tenancy = await d.open([pooled, d.tenant('direct')], { pool: { prepare: false, acquireTimeoutMs: 20_000 } })
+    expect(await tenancy.migrate({ createDatabases: true })).toMatchObject({
+      ok: true,
+      warnings: [
+        { tenants: ['pooled'], problem: expect.stringMatching(/^0000_index.sql:2: .*without maintenance_work_mem\.$/) },
+      ],
+    })
+  })
 })

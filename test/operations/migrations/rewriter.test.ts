@@ -80,6 +80,7 @@ describe('the rewriter', () => {
     ['ALTER TABLE "reference"."a" SET SCHEMA public', 'schema', 'all tenants share'],
     ['ALTER TABLE "public"."a" SET SCHEMA "reference"', 'schema', 'all tenants share'],
     ['alter table reference.a add foreign key (b) references "public"."b"', 'schema', 'all tenants share'],
+    ['drop server if exists remote cascade', 'schema', 'DROP SERVER'],
     ['drop extension citext cascade', 'schema', 'DROP EXTENSION'],
   ])('refuses %s under %s', (sql, isolation, named) => {
     expect(refusals(sql, isolation)[0]?.reason).toContain(named)
@@ -101,6 +102,10 @@ describe('the rewriter', () => {
     ['comment on column reference.a.b is null', 'shared'],
     ['with x as (select 1) insert into reference.a select * from x', 'shared'],
     ['do $$ begin if true then alter table reference.a add b int; end if; end $$', 'shared'],
+    ['drop user mapping if exists for public server remote', 'shared'],
+    ['drop text search configuration if exists reference.french cascade', 'shared'],
+    ["select cron.unschedule(jobid) from cron.job where jobname = 'purge'", 'shared call'],
+    ['select cron.schedule(name, at, command) from jobs', 'own'],
     ['comment on column a.b is null', 'own'],
     ['insert into a select * from reference.a on conflict (b) do update set b = 1', 'own'],
     ['create function f() returns void language sql as $$ delete from reference.a $$', 'own'],

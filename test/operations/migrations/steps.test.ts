@@ -65,9 +65,10 @@ describe('a file with BEGIN, COMMIT or a concurrent index', () => {
       'START TRANSACTION; CREATE TEMP TABLE kept AS SELECT 1 AS n; END; BEGIN; CREATE TABLE b AS TABLE kept; COMMIT;',
     )
     const { expected, warnings } = await compareWithDrizzle(d)
-    expect(warnings.map(({ problem }) => problem.split(' inside')[0])).toEqual([
+    expect(warnings.map(({ problem }) => problem.split(/ inside|, because/)[0])).toEqual([
       '0005_file.sql:3: A COMMIT',
       '0005_file.sql:4: A COMMIT',
+      '0006_file.sql:1: This COMMIT was put off',
     ])
     expect(expected.filter((line) => line.includes('INDEX'))).toHaveLength(5)
   }, 90_000)

@@ -7,9 +7,10 @@ type Scope = (place: TenantPlace) => string
 /** The tenant's ledger lies among its tables, where a database of its own would not have it. */
 const notLedger = (column: string) => `${column}::text !~ '^_+drizzle_migrations'`
 
-function schemas({ schema, sharedSchemas, publicIsTaken }: TenantPlace, column: 'oid' | 'nspname'): string {
+function schemas(place: TenantPlace, column: 'oid' | 'nspname'): string {
+  const { schema, sharedSchemas, namedSchemas = [], publicIsTaken } = place
   const shared = sharedSchemas.filter((name) => name !== 'public' || !publicIsTaken)
-  const names = [schema, ...shared, 'pg_catalog', 'information_schema'].map(plainText).join(', ')
+  const names = [schema, ...shared, ...namedSchemas, 'pg_catalog', 'information_schema'].map(plainText).join(', ')
   return `(select _schema.${column} from pg_catalog.pg_namespace _schema where _schema.nspname in (${names}) or _schema.oid = pg_catalog.pg_my_temp_schema())`
 }
 
@@ -144,10 +145,13 @@ const CATALOGS = new Map([
 
 export const isCatalogSchema = (schema: string | undefined) => CATALOGS.has(schema ?? '')
 
+/** Every subquery of `scopedCatalog` starts with this. */
+export const SCOPE_MARK = '(select _row.* from '
+
 /** Writes a subquery with the rows of a system catalog that one tenant may see. Other relations have none. */
 export function scopedCatalog(schema: string, name: string): ((place: TenantPlace) => string) | undefined {
   const scope = CATALOGS.get(schema)?.get(name)
-  return scope && ((place) => `(select _row.* from ${schema}.${name} _row where ${scope(place)})`)
+  return scope && ((place) => `${SCOPE_MARK}${schema}.${name} _row where ${scope(place)})`)
 }
 
 /** The columns, functions and variables that give a schema's name. */

@@ -1,9 +1,17 @@
 import { quoteName } from '../../../sql/quoting.js'
 
-/** Where a `schema` tenant lives, as far as its migration's text depends on it. */
-export interface TenantPlace {
+/** The schemas that a `schema` tenant's migrations search. */
+export interface TenantPath {
   schema: string
   sharedSchemas: readonly string[]
+  /** Whether `public` is last among them for its extensions alone, and the tenant does not list it. */
+  borrowsPublic?: boolean
+}
+
+/** Where a `schema` tenant lives, as far as its migration's text depends on it. */
+export interface TenantPlace extends TenantPath {
+  /** The schemas that the step asks for by name, such as `auth`, and that are no tenant's. */
+  namedSchemas?: readonly string[]
   /** Whether `public` holds somebody else's copy of the application's tables, which a look-up must not see. */
   publicIsTaken: boolean
   /** The names that an extension has put in `public`. */
@@ -49,12 +57,13 @@ export function applyEdits(text: string, edits: readonly Edit[], place: TenantPl
   return result + text.slice(at)
 }
 
-export const ownPath = ({ schema, sharedSchemas }: Pick<TenantPlace, 'schema' | 'sharedSchemas'>) =>
-  [schema, ...sharedSchemas].map(quoteName).join(', ')
+export const ownPath = ({ schema, sharedSchemas }: TenantPath) => [schema, ...sharedSchemas].map(quoteName).join(', ')
 
 /** What all tenants share must not be built on the tables of the one that came first. */
-export const sharedPath = ({ sharedSchemas }: Pick<TenantPlace, 'sharedSchemas'>) =>
-  (sharedSchemas.includes('public') ? ['public', ...sharedSchemas] : sharedSchemas).map(quoteName).join(', ')
+export const sharedPath = ({ sharedSchemas, borrowsPublic }: TenantPath) =>
+  (sharedSchemas.includes('public') && !borrowsPublic ? ['public', ...sharedSchemas] : sharedSchemas)
+    .map(quoteName)
+    .join(', ')
 
 /** A string constant as a person would write it. Migrations run with `standard_conforming_strings` on. */
 export const plainText = (text: string) => `'${text.replaceAll("'", "''")}'`

@@ -16,6 +16,8 @@ const TAKES_A_NAME =
   /^(?:nextval|currval|setval|to_reg(?!namespace|role)\w+|pg_get_(?:serial_sequence|viewdef)|pg_(?:total_relation|relation|table|indexes)_size|pg_partition_(?:tree|root|ancestors)|row_security_active|create_hypertable)$/
 const TAKES_A_CONFIGURATION = /^(?:to_tsvector|(?:plain|phrase|websearch_)?to_tsquery|ts_headline)$/
 const ASKS_A_PRIVILEGE = /^has_(?:table|sequence|function|type|any_column)_privilege$/
+/** Functions that run a string as a query, at once and in this session. */
+const TAKES_A_QUERY = /^(?:query_to_xml\w*|ts_stat|crosstab[234]?)$/
 const QUOTES_DATA = words('quote_literal quote_nullable quote_ident obj_description')
 const ENDS_THE_COMMAND = words('using into loop')
 const SEPARATES = words(', when then else end as select array')
@@ -85,6 +87,7 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
     const routine = routines.get(call?.name ?? '')
     for (const span of call && routine ? routine.argumentsFor(list, call, 'sql') : []) read(span, false)
     for (const span of call && routine ? routine.argumentsFor(list, call, 'name') : []) read(span, true)
+    for (const span of call && TAKES_A_QUERY.test(call.name) ? call.args.slice(0, 2) : []) read(span, false)
     const name = call ? nameArgument(call) : castOperand(list, at)
     if (name) read(name, true)
   }

@@ -51,7 +51,7 @@ const REFUSED: readonly Rule[] = [
     `… RENAME changes a role of the whole server, which each new tenant's migrations need under its old name. ${BY_HAND}`,
   ],
   [
-    /^(drop extension(?= .* cascade )|drop owned|reassign owned) /,
+    /^(drop (?:extension|server|foreign data wrapper)(?= .* cascade )|drop owned|reassign owned) /,
     ['schema'],
     `acts on the whole database, and so on the tables of every tenant in it. ${BY_HAND}`,
   ],

@@ -26,4 +26,8 @@ export class Routine {
 export class Routines extends Map<string, Routine> {
   /** The views that show a system catalog's rows for every schema. */
   readonly catalogViews = new Set<string>()
+  /** The objects of which each tenant has its own. */
+  readonly ownNames = new Set<string>()
+  /** For each definition of a function: the bare names in it, if it changes shared objects and no others. */
+  readonly sharedWriters = new Map<string, (readonly string[] | undefined)[]>()
 }

@@ -13,7 +13,9 @@ const ENDS_AN_OPERAND =
   having loop set into using return returning group order limit union except intersect as begin declare values`)
 const COMPARES = words('= < > ~ in like ilike similar distinct')
 const ALWAYS_A_SCHEMA = words('current_schema current_schemas tg_table_schema')
-const PRINTS_A_DEFINITION = words('indexdef pg_get_indexdef pg_get_triggerdef')
+const PRINTS_A_DEFINITION = words(
+  'indexdef pg_get_indexdef pg_get_triggerdef pg_get_functiondef pg_get_serial_sequence',
+)
 const READS_A_TABLE = words('from update')
 const COLUMN = `(?:${[...SCHEMA_COLUMNS].join('|')})"?\\s*(?:=|<>|!=)\\s*`
 const BEFORE_A_SCHEMA = new RegExp(

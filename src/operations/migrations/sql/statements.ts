@@ -1,9 +1,12 @@
-import { keyword, nameOf, type Token, UnclosedError } from '../../../sql/lexer.js'
+import { keyword, lex, nameOf, type Token, UnclosedError } from '../../../sql/lexer.js'
 import { splitStatements } from '../../../sql/split.js'
 import { withBody } from './body.js'
+import { type Caution, findCautions, findHandedPublic } from './cautions.js'
 import type { Edit } from './edits.js'
+import { splitMixedGrant } from './mixed-grants.js'
 import { findOmission, findRefusals, type Omission, type Refusal } from './refusals.js'
 import { Routines } from './routines.js'
+import { isSharedCall, noteDefinitions } from './shared-calls.js'
 import { findStandalone, type Standalone } from './standalone.js'
 import { findSubjects, otherSchema, type Subject } from './subjects.js'
 import { findTenantEdits } from './tenant-edits.js'
@@ -12,11 +15,13 @@ import { TokenList } from './token-list.js'
 /**
  * - `own` is run for every target.
  * - `shared` and `extension` are run once for all the `schema` tenants of a database.
+ * - `shared call` is too, but the function that it calls may lie in the tenant's schema.
  * - `server` makes something that belongs to the server or the database, so a later target finds it there.
  * - `publication` is one for the database, and gets the tables of each `schema` tenant.
  * - `begin` and `commit` are never sent: they mark where the file's steps end.
  */
-export type StatementKind = 'own' | 'shared' | 'extension' | 'server' | 'publication' | 'begin' | 'commit'
+export type StatementKind =
+  'own' | 'shared' | 'shared call' | 'extension' | 'server' | 'publication' | 'begin' | 'commit'
 
 /** A statement that changes a setting. `name` is `all` for RESET ALL. */
 export interface Setting {
@@ -38,10 +43,13 @@ export interface Statement {
   calls: readonly string[]
   /** Whether it installs an extension from within a block. */
   installs: boolean
+  /** The functions that it hands a string with `public` in it, which is not rewritten. */
+  handsPublicTo: readonly string[]
   subjects: Subject[]
   /** Every name in it, and every qualified one as `schema.name`. */
   names: ReadonlySet<string>
   refusals: Refusal[]
+  cautions: Caution[]
   omission?: Omission | undefined
   setting?: Setting | undefined
   standalone?: Standalone | undefined
@@ -52,6 +60,7 @@ const KINDS: readonly [RegExp, StatementKind][] = [
   [/^(?:commit|end) (?!prepared )/, 'commit'],
   [/^(?:create|alter|comment on) extension /, 'extension'],
   [/^(?:create|alter) (?:server|foreign data wrapper|user mapping|event trigger) /, 'shared'],
+  [/^drop (?:user mapping|event trigger) /, 'shared'],
   [/^create (?:role|user|group|cast(?!.* with function )) /, 'server'],
   [/^(?:create|alter|drop) publication /, 'publication'],
 ]
@@ -64,15 +73,16 @@ export function readStatements(sql: string, routines = new Routines()): Statemen
     return splitStatements(sql).flatMap((all) => {
       const tokens = withoutPsqlGuards(sql, all)
       start = tokens[0]?.start ?? start
-      return tokens.length === 0
-        ? []
-        : readStatement(sql.slice(start, tokens.at(-1)?.end), tokens, lineAt(start), routines)
+      if (tokens.length === 0) return []
+      const parts = splitMixedGrant(sql, tokens)
+      if (parts) return parts.map((text) => readStatement(text, lex(text), lineAt(start), routines))
+      return readStatement(sql.slice(start, tokens.at(-1)?.end), tokens, lineAt(start), routines)
     })
   } catch (error) {
     if (!(error instanceof UnclosedError)) throw error
     const refusals: Refusal[] = [{ under: ['database', 'schema', 'row'], reason: `Here ${error.message}.` }]
-    const nothing = { edits: [], calls: [], installs: false, subjects: [], names: new Set<string>() }
-    return [{ line: lineAt(start + error.offset), text: '', kind: 'own', refusals, ...nothing }]
+    const nothing = { edits: [], calls: [], installs: false, handsPublicTo: [], subjects: [], cautions: [] }
+    return [{ line: lineAt(start + error.offset), text: '', kind: 'own', refusals, names: new Set(), ...nothing }]
   }
 }
 
@@ -96,7 +106,8 @@ function readStatement(text: string, inFile: Token[], line: number, routines: Ro
   const code = withBody(tokens)
   const subjects = findSubjects(code)
   const head = `${list.phrase(0, tokens.length)} `
-  const kind = KINDS.find(([pattern]) => pattern.test(head))?.[1] ?? (subjects.some(otherSchema) ? 'shared' : 'own')
+  const kind = KINDS.find(([pattern]) => pattern.test(head))?.[1] ?? kindByEffect(list, subjects, routines)
+  noteDefinitions(list, subjects, routines)
   const findings = findTenantEdits(text, routines, { list })
   const standalone = findStandalone(list)
   return {
@@ -106,13 +117,20 @@ function readStatement(text: string, inFile: Token[], line: number, routines: Ro
     edits: findings.edits,
     calls: [...findings.calls],
     installs: findings.installs,
+    handsPublicTo: findHandedPublic(code, findings.edits, routines),
     subjects,
     names: namesIn(code),
     refusals: standalone ? [] : findRefusals({ head, code, subjects, findings, isShared: kind === 'shared' }),
+    cautions: findCautions(head, code, findings),
     omission: findOmission(head),
     setting: settingOf(list, head),
     standalone,
   }
+}
+
+function kindByEffect(list: TokenList, subjects: readonly Subject[], routines: Routines): StatementKind {
+  if (subjects.some(otherSchema)) return 'shared'
+  return isSharedCall(list, routines) ? 'shared call' : 'own'
 }
 
 function settingOf(list: TokenList, head: string): Setting | undefined {

@@ -69,6 +69,7 @@ function subjectsOf(tokens: readonly Token[]): Subject[] {
   const ends = verb === 'drop' || moved > 0 || (verb === 'alter' && pairAt('rename to') > 0)
   if (kind === 'schema') return list(at + 1, { schemas: true, ends })
   if (kind === 'column') return list(at + 1).map((column) => (word(at + 4) === '.' ? column : unqualified(column)))
+  if (kind === 'text') return list(at + 3, { ends })
   if (kind === 'rule') return list(after(verb === 'create' ? 'to' : 'on'))
   if (ON_A_TABLE.has(kind) || (kind === 'index' && verb === 'create')) return list(after('on'))
   if (!NAMED.has(kind)) return []

@@ -188,7 +188,7 @@ function findCalls(list: TokenList, clause: Span, { routines, stored }: Context,
 function refuseDatabaseWide(list: TokenList, clause: Span, found: Findings): void {
   const head = list.phrase(clause.from, 5)
   if (
-    !/^(?:create publication \S+ for table|alter publication \S+ set table|drop (?:publication|extension)|create event trigger)/.test(
+    !/^(?:create publication \S+ for table|alter publication \S+ set table|drop (?:publication|extension|server)|(?:create|drop) event trigger)/.test(
       head,
     )
   )
