@@ -6,16 +6,18 @@ import { ownerUrl, withDatabase } from '../places/migration-target.js'
 import { dropData } from '../provisioning/drop.js'
 import { createDatabase } from '../provisioning/maintenance-database.js'
 import { provision } from '../provisioning/provision.js'
+import { claimPlace } from './fence/claim.js'
 import { removeFence } from './fence/fence.js'
 import { updateFlag } from './leftovers/database-flag.js'
 import { withDestination } from './load/destination.js'
 import { analyzeOwnTables } from './load/own-tables.js'
-import { abandonPlace, buildPlace, checkReplaceable, inspectPlace, markArriving } from './new-place.js'
+import { abandonPlace, buildPlace, checkReplaceable, inspectPlace } from './new-place.js'
 import { filesOf } from './place/applied-migrations.js'
 import { deleteTenantRows } from './place/delete-rows.js'
 import { withSession } from './place/session.js'
 import { withTenantLock } from './place/tenant-lock.js'
 import { leftBehind, tidyUp } from './place/tidy-up.js'
+import { requireConnections } from './run-transfer.js'
 import { type TakeSnapshot, withSource } from './snapshot.js'
 import { type CopiedMigration, type CopiedTable, isListed, keyOf } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
@@ -49,10 +51,9 @@ export async function fillTenant(
   try {
     return await withTenantLock(databases, record, async () => {
       isLocked = true
-      await withSession(databases, record, signal, async (session) => {
-        await markArriving(session)
-        if (record.isolation === 'row' && place.mark) await deleteTenantRows(session)
-      })
+      // Also after an abort, since only a place that is claimed is removed again.
+      await withSession(databases, record, undefined, claimPlace)
+      if (record.isolation === 'row' && place.mark) await withSession(databases, record, signal, deleteTenantRows)
       const rows = await withDestination(transfer, record, ({ load }) => origin.take((copy) => load(copy)))
       if (isOlder) {
         await transfer.report('migrate')
@@ -84,6 +85,7 @@ async function fillThroughScratch(
   origin: Origin,
 ) {
   const { databases } = transfer
+  requireConnections(transfer, 3)
   const scratch: TenantRecord = {
     ...record,
     isolation: 'database',

@@ -1,20 +1,18 @@
 import type { TenantRecord } from '../../config/types.js'
-import { ProvisioningFailed } from '../../errors.js'
 import { quoteText } from '../../sql/quoting.js'
 import { isMissingDatabase } from '../failures.js'
-import { clearMark } from '../migrations/ledger.js'
 import type { MigrationFile } from '../migrations/migration-files.js'
-import { placeOf } from '../places/migration-target.js'
-import { dropData } from '../provisioning/drop.js'
+import { checkDrop, dropData } from '../provisioning/drop.js'
 import { listedCheck } from '../provisioning/maintenance-database.js'
 import { provision } from '../provisioning/provision.js'
+import { checkUnclaimed, hasClaim, placeTaken } from './fence/claim.js'
 import { removeFence, unfenceLedger } from './fence/fence.js'
-import { type Mark, type MarkDetails, readMark, writeMark } from './fence/mark.js'
+import { type Mark, readMark } from './fence/mark.js'
 import { updateFlag } from './leftovers/database-flag.js'
 import { appliedMigrations } from './place/applied-migrations.js'
 import { deleteTenantRows } from './place/delete-rows.js'
-import { type PlaceSession, withSession } from './place/session.js'
-import { leftBehind, TIDY_ATTEMPTS, tidyUp } from './place/tidy-up.js'
+import { atPlace, withSession } from './place/session.js'
+import { leftBehind, TIDY_ATTEMPTS } from './place/tidy-up.js'
 import type { CopiedMigration } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
 
@@ -38,6 +36,7 @@ export async function inspectPlace(transfer: Transfer, record: TenantRecord, all
   try {
     await listedCheck(databases)(record)
     return await withSession(databases, record, signal, async (session): Promise<NewPlace> => {
+      await checkUnclaimed(session)
       const schema = await session.query(
         `select from pg_namespace where nspname = ${quoteText(record.schemaName ?? '')}`,
       )
@@ -56,12 +55,9 @@ export async function inspectPlace(transfer: Transfer, record: TenantRecord, all
   }
 }
 
-/** Refuses a place whose data was left there by a tenant, unless this tenant left it, in one of the `replaceable` states. */
+/** Refuses a place at which this tenant left data, unless that is in one of the `replaceable` states. */
 export function checkReplaceable({ record, mark }: NewPlace, replaceable: readonly Mark['state'][]): void {
-  if (mark === undefined || (mark.id === record.id && replaceable.includes(mark.state))) return
-  throw new ProvisioningFailed(
-    `The ${placeOf(record)} holds data of a tenant "${mark.id}". Choose another place, or drop that data first: "tenantry doctor" gives the command.`,
-  )
+  if (mark && !replaceable.includes(mark.state)) throw placeTaken(record, mark)
 }
 
 /** Makes and migrates the place, as a create does. Data that is there is refused unless its mark accounts for it. */
@@ -72,28 +68,25 @@ export async function buildPlace(transfer: Transfer, place: NewPlace, files: rea
   await provision(transfer, record, others, { adopt: mark !== undefined, files, advice: EMPTY_PLACE_ADVICE })
 }
 
-/** From here on the mark accounts for the data, and the ledger must not let a plain create take it for its own. */
-export async function markArriving(session: PlaceSession, details: Pick<MarkDetails, 'move' | 'left'> = {}) {
-  await writeMark(session, { state: 'arriving', ...details })
-  await clearMark(session.sql, session.record)
-  if (session.record.isolation === 'database') await updateFlag(session)
-}
-
 /**
- * After a failure, removes the database, schema or rows that this transfer made. A database or schema that was there
- * before keeps its mark, so that the same command can fill it again.
+ * After a failure, removes the database, schema or rows that this transfer made and still has the claim to. A database
+ * or schema that was there before keeps its mark, so that the same command can fill it again.
  */
 export async function abandonPlace(transfer: Transfer, place: NewPlace): Promise<void> {
   const { record, others, hasDatabase, hasSchema, mark } = place
-  const { databases } = transfer
+  const { databases, directory } = transfer
   const isOurs = { database: !hasDatabase, schema: !hasSchema, row: mark === undefined }[record.isolation]
   if (!isOurs) return
-  const what = 'the unfinished copy'
-  if (record.isolation === 'row') {
-    await tidyUp(transfer, record, what, async (session) => {
+  const remove = async () => {
+    if (!(await atPlace(databases, record, hasClaim))) return
+    // Another tenant may have got a schema or rows in that database meanwhile.
+    if (record.isolation === 'database') await checkDrop(databases, record, await directory.list())
+    if (record.isolation !== 'row') return dropData(databases, record, others)
+    await withSession(databases, record, undefined, async (session) => {
       await deleteTenantRows(session)
       await removeFence(session, { attempts: TIDY_ATTEMPTS })
       await updateFlag(session)
     })
-  } else await dropData(databases, record, others).catch(leftBehind(transfer, record, what))
+  }
+  await remove().catch(leftBehind(transfer, record, 'the unfinished copy'))
 }

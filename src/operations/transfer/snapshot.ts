@@ -3,6 +3,7 @@ import { ProvisioningFailed } from '../../errors.js'
 import { hasCode } from '../failures.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
+import { readObjects } from './place/objects.js'
 import {
   addTransferPolicies,
   removeTransferPolicies,
@@ -115,7 +116,8 @@ async function copyOf(transfer: Transfer, session: PlaceSession, all: PlaceTable
       tenantValue,
       ...(holding === 'shared' && { isShared: true }),
     })),
-    sequences: await readSequences(session),
+    sequences: await readSequences(session, read.filter(isTenants)),
+    objects: await readObjects(session, read.filter(isTenants)),
     views: await session.query<PortableName>(`
       select schema, relname::text as name from (${relationsAt(session.record)}) as c
       where relkind = 'm' and own and relispopulated order by oid`),

@@ -19,6 +19,29 @@ export interface CopiedTable extends PortableName {
 export interface CopiedSequence extends PortableName {
   /** The last value that it gave. */
   value: string
+  /** It is neither the tenant's own nor a copied table's, so the new place need not have it. */
+  isShared?: boolean
+}
+
+export const OBJECT_KINDS = [
+  'constraint',
+  'extension',
+  'foreign table',
+  'function',
+  'index',
+  'materialized view',
+  'partition',
+  'policy',
+  'sequence',
+  'trigger',
+  'view',
+] as const
+
+/** Something besides rows. It is not copied: the migrations must make it. */
+export interface NamedObject extends PortableName {
+  kind: (typeof OBJECT_KINDS)[number]
+  /** The table that it belongs to, which lies in `schema`. */
+  table: string | null
 }
 
 /** What rows come to, in any order and for any tenant value. */
@@ -41,6 +64,7 @@ export interface TenantCopy {
   sequences: CopiedSequence[]
   /** The materialized views that hold rows. They are refreshed, not copied. */
   views: PortableName[]
+  objects: NamedObject[]
   /** The tables at the source that belong to no one tenant, and are not in `tables`. */
   sharedTables: PortableName[]
   /** The table's rows as COPY text. One table is read at a time. */

@@ -17,7 +17,8 @@ import { withSession } from './place/session.js'
 import { requireConnections, runTransfer } from './run-transfer.js'
 import { type TakeSnapshot, withSource } from './snapshot.js'
 import type { Transfer } from './transfer.js'
-import { PLACE_KEYS, type Transfers } from './types.js'
+import { Turns } from './turns.js'
+import { PLACE_KEYS, type TransferOptions, type Transfers } from './types.js'
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 const Options = z.strictObject({ onProgress: z.function().optional(), signal: z.instanceof(AbortSignal).optional() })
@@ -31,6 +32,20 @@ const Place = z.object({ place: z.partialRecord(z.enum(PLACE_KEYS), z.unknown())
 
 export function createTransfers(wiring: Wiring): Transfers {
   const { directory } = wiring
+  const turns = new Turns(() => directory.deployment.pool)
+
+  /** Runs a transfer of a tenant that exists, from where that tenant is when its turn comes. */
+  function withTenant<T extends object>(
+    id: string,
+    verb: string,
+    options: TransferOptions,
+    fn: (transfer: Transfer, record: TenantRecord) => Promise<T>,
+  ) {
+    return turns.take(options.signal, async () => {
+      const record = await requireTenant(directory, id)
+      return runTransfer(wiring, `Tenant "${record.id}" was not ${verb}.`, options, (transfer) => fn(transfer, record))
+    })
+  }
 
   async function createFrom(transfer: Transfer, input: TenantInput, origin: Origin) {
     filesOf(origin.migrations, transfer.files, origin.name)
@@ -46,8 +61,7 @@ export function createTransfers(wiring: Wiring): Transfers {
     async export(id, folder, options = {}) {
       checkOptions('tenants.export()', Folder, { folder })
       checkOptions('tenants.export()', Options, options)
-      const record = await requireTenant(directory, id)
-      return runTransfer(wiring, `Tenant "${record.id}" was not exported.`, options, (transfer) =>
+      return withTenant(id, 'exported', options, (transfer, record) =>
         withLiveSource(transfer, record, false, async (takeSnapshot) => {
           const { tables, sharedTables } = await writeExport(transfer, resolve(folder), takeSnapshot)
           if (sharedTables.length > 0) transfer.warn(sharedTablesWarning(sharedTables))
@@ -60,21 +74,22 @@ export function createTransfers(wiring: Wiring): Transfers {
       checkOptions('tenants.import()', Folder, { folder })
       checkOptions('tenants.import()', Options, options)
       requireConnections(wiring, 2)
-      return runTransfer(wiring, `Tenant ${quote(String(input?.id))} was not imported.`, options, async (transfer) => {
+      const fill = async (transfer: Transfer) => {
         const copy = await readExport(resolve(folder), transfer.signal)
         return createFrom(transfer, input, {
           name: 'The export',
           migrations: copy.migrations,
           take: (use) => use(copy),
         })
-      })
+      }
+      const outcome = `Tenant ${quote(String(input?.id))} was not imported.`
+      return turns.take(options.signal, () => runTransfer(wiring, outcome, options, fill))
     },
 
     async clone(id, input, options = {}) {
       checkOptions('tenants.clone()', Options, options)
       requireConnections(wiring, 3)
-      const record = await requireTenant(directory, id)
-      return runTransfer(wiring, `Tenant "${record.id}" was not cloned.`, options, (transfer) =>
+      return withTenant(id, 'cloned', options, (transfer, record) =>
         withLiveSource(transfer, record, true, async (take) => {
           // A snapshot that stayed open while the new place is built would hold up a concurrent index build there.
           const migrations = await take(async (copy) => copy.migrations)
@@ -87,8 +102,7 @@ export function createTransfers(wiring: Wiring): Transfers {
       checkOptions('tenants.move()', Place, { place })
       checkOptions('tenants.move()', MoveOptions, options)
       requireConnections(wiring, 3)
-      const record = await requireTenant(directory, id)
-      return runTransfer(wiring, `Tenant "${record.id}" was not moved.`, options, (transfer) =>
+      return withTenant(id, 'moved', options, (transfer, record) =>
         moveTenant(transfer, record, place, options).finally(() => wiring.databases.recheck()),
       )
     },

@@ -57,6 +57,12 @@ export class MoveNews {
     return this.#source().isSilent === true
   }
 
+  /** Whether a record that a move has switched lasts only as long as this process. */
+  get forgetsRecords(): boolean {
+    const { holds, reread } = this.#source()
+    return holds === undefined && reread === undefined
+  }
+
   isHeld(id: string): boolean {
     return this.#holds.size > 0 && this.#holds.has(id)
   }

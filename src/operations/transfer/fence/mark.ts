@@ -70,14 +70,19 @@ export async function readMark(session: PlaceSession): Promise<Mark | undefined>
   return (await readMarks(session, here))[0]
 }
 
-/** Makes or replaces the mark, and leaves the fence as it is. */
-export async function writeMark(session: PlaceSession, { state, move, to, left }: MarkDetails): Promise<void> {
+/** Makes or replaces the mark, and leaves the fence as it is. `check` runs first, in the same transaction. */
+export async function writeMark(
+  session: PlaceSession,
+  { state, move, to, left }: MarkDetails,
+  check?: () => Promise<void>,
+): Promise<void> {
   const { id, isolation, schemaName, tenantColumn, tenantValue } = session.record
   const since = new Date().toISOString()
   const mark = { state, id, isolation, schemaName, tenantColumn, tenantValue, since, move, to, left }
   const sequence = markAt(session.record)
   const schema = ledgerSchemaOf(session.record)
   await session.transaction(async () => {
+    await check?.()
     const [found] = await session.query<{ schema: boolean; mark: boolean }>(`
       select to_regnamespace(${quoteText(quoteName(schema))}) is not null as schema,
         to_regclass(${quoteText(sequence)}) is not null as mark`)

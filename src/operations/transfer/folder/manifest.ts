@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import { z } from 'zod'
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { keyOf } from '../tenant-copy.js'
+import { keyOf, OBJECT_KINDS } from '../tenant-copy.js'
 
 export const MANIFEST_FILE = 'manifest.json'
 export const FORMAT = 1
@@ -37,7 +37,8 @@ const Manifest = z.object({
   }),
   migrations: z.array(z.object({ tag: text.nullable(), hash: text })),
   tables: z.array(Table).refine((all) => isUnique(all.map(keyOf))),
-  sequences: z.array(z.object({ ...name, value: z.string().regex(/^-?\d{1,19}$/) })),
+  sequences: z.array(z.object({ ...name, value: z.string().regex(/^-?\d{1,19}$/), isShared: z.boolean().optional() })),
+  objects: z.array(z.object({ ...name, kind: z.enum(OBJECT_KINDS), table: text.nullable() })).default([]),
   views: z.array(z.object(name)),
   sharedTables: z.array(z.object(name)),
 })

@@ -47,8 +47,8 @@ export async function writeExport(transfer: Transfer, folder: string, takeSnapsh
       })
       tables.push({ ...table, file: name, ...(await copy.digest(table)), bytes, sha256: hash.digest('hex') })
     }
-    const { tenant, migrations, sequences, views, sharedTables } = copy
-    return { format: FORMAT, exportedAt, tenant, migrations, tables, sequences, views, sharedTables }
+    const { tenant, migrations, sequences, objects, views, sharedTables } = copy
+    return { format: FORMAT, exportedAt, tenant, migrations, tables, sequences, objects, views, sharedTables }
   }
 
   try {

@@ -7,6 +7,8 @@ import { stageOf } from './staging.js'
 
 /** Few enough to look up in a few hundredths of a second, which is how long the table may be locked. */
 const PAGES_AT_ONCE = 100
+/** The most that fit a page of the usual size. */
+const ROWS_PER_PAGE = 291
 
 export interface CrossingKey {
   name: string
@@ -35,15 +37,15 @@ export async function checkCollisions(session: PlaceSession, pair: TablePair): P
   const keys = await crossingKeys(session, pair)
   if (keys.length === 0) return
   const { tenantColumn, tenantValue } = session.record
-  const [size] = await session.query<{ pages: number }>(
-    `select (pg_relation_size('${stageOf(pair)}') / current_setting('block_size')::int)::int as pages`,
-  )
+  const [size] = await session.query<{ pages: number; version: number }>(`
+    select (pg_relation_size('${stageOf(pair)}') / current_setting('block_size')::int)::int as pages,
+      current_setting('server_version_num')::int as version`)
   for (let page = 0; page < (size?.pages ?? 0); page += PAGES_AT_ONCE) {
     const lookUps = keys.map(({ columns }, index) => {
       const same = columns.map(quoteName).map((column) => `theirs.${column} = ours.${column}`)
       // OFFSET keeps this an index look-up for each row, rather than a scan of the whole table for each batch.
       return `(select ${index} as key from ${stageOf(pair)} as ours
-        where ours.ctid >= '(${page},0)' and ours.ctid < '(${page + PAGES_AT_ONCE},0)' and exists (
+        where ${isInBatch(page, size?.version ?? 0)} and exists (
           select from ${to.source} as theirs where ${same.join(' and ')}
             and theirs.${quoteName(tenantColumn)} is distinct from ${quoteText(tenantValue)} offset 0) limit 1)`
     })
@@ -60,6 +62,14 @@ export async function checkCollisions(session: PlaceSession, pair: TablePair): P
       throw error
     }
   }
+}
+
+/** Before Postgres 14, a range of row ids is found by reading the whole table, and only a list of them directly. */
+function isInBatch(page: number, version: number): string {
+  const end = page + PAGES_AT_ONCE
+  if (version >= 140_000) return `ours.ctid >= '(${page},0)' and ours.ctid < '(${end},0)'`
+  return `ours.ctid = any(array(select format('(%s,%s)', page, line)::tid
+    from generate_series(${page}, ${end - 1}) as page, generate_series(1, ${ROWS_PER_PAGE}) as line))`
 }
 
 export function collision(table: string, key: string): Error {

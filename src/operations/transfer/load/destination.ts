@@ -1,6 +1,8 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
+import { placeOf } from '../../places/migration-target.js'
+import { hasClaim } from '../fence/claim.js'
 import {
   addTransferPolicies,
   removeTransferPolicies,
@@ -8,12 +10,11 @@ import {
   USE_TRANSFER_POLICY,
 } from '../place/policies.js'
 import { type PlaceSession, withSession } from '../place/session.js'
-import { isTenants, type PlaceTable, readTables } from '../place/tables.js'
+import { isBesideRows, isTenants, type PlaceTable, readTables } from '../place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
 import type { TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { loadCopy, rehearseLoad } from './load-copy.js'
-import { isBesideRows } from './own-tables.js'
 import { insertTriggers, isGuarded, remake, SILENCE_TRIGGERS } from './shared-triggers.js'
 
 const ATTEMPTS = 10
@@ -50,6 +51,9 @@ export async function withDestination<T>(
 
   async function loadIfReady(session: PlaceSession, copy: TenantCopy): Promise<number | undefined> {
     await lockLedger(session)
+    if (!(await hasClaim(session))) {
+      throw new ProvisioningFailed(`Another tenant has taken the ${placeOf(record)} meanwhile. Choose another place.`)
+    }
     const tables = await readTables(session)
     const rows = sharedAmong(tables)
     await session.run(rows.map(({ source }) => `lock table ${source} in row exclusive mode`))
@@ -86,7 +90,7 @@ export async function withDestination<T>(
 /** Refuses a copy that a load would refuse for its tables or its keys. It changes nothing. */
 export function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantCopy): Promise<void> {
   return withSession(transfer.databases, record, transfer.signal, (session) =>
-    session.transaction(async () => rehearseLoad(session, copy, await readTables(session))),
+    session.transaction(async () => rehearseLoad(transfer, session, copy, await readTables(session))),
   )
 }
 

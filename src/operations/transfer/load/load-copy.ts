@@ -2,15 +2,16 @@ import postgres from 'postgres'
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { appliedMigrations, checkNonePartlyApplied } from '../place/applied-migrations.js'
 import { digestOf } from '../place/digest.js'
+import { warnOfMissingObjects } from '../place/objects.js'
 import { oidArray } from '../place/relations.js'
-import { raiseSequences } from '../place/sequences.js'
+import { matchSequences, raiseSequences } from '../place/sequences.js'
 import type { PlaceSession } from '../place/session.js'
-import { type PlaceTable, tenantRowsIn } from '../place/tables.js'
+import { isBesideRows, type PlaceTable, tenantRowsIn } from '../place/tables.js'
 import { type Digest, showName, showNames, type TenantCopy } from '../tenant-copy.js'
 import { copyMeter, type Transfer } from '../transfer.js'
 import { checkCollisions, collision, crossingKeys } from './collisions.js'
 import { matchTables, type TablePair } from './match-tables.js'
-import { isBesideRows, refreshViews, unbindOwnTables } from './own-tables.js'
+import { refreshViews, unbindOwnTables } from './own-tables.js'
 import { checkAlreadyThere, copyInto, insertStaged, isRewritten, stage, stageOf } from './staging.js'
 
 /** Loads a copy within the session's transaction, compares what arrived with it, and gives the number of rows. */
@@ -24,6 +25,7 @@ export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: 
   const stayReadable = await isBesideRows(session)
   const staged = own.filter((pair) => stayReadable || isRewritten(pair))
   await checkNoRules(session, [...shared, ...staged])
+  await warnOfMissingObjects(transfer, session, copy.objects, tables)
 
   try {
     for (const pair of [...expected, ...shared]) {
@@ -31,7 +33,7 @@ export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: 
       await (expected.includes(pair) ? checkAlreadyThere(session, pair) : checkCollisions(session, pair))
     }
     // Before the rows, or another tenant could draw a key that one of them has.
-    await raiseSequences(session, copy.sequences, copy.tenant.isolation === 'database')
+    await raiseSequences(session, copy.sequences)
 
     const ownTables = tables.filter(({ holding }) => holding === 'own')
     const restore = await unbindOwnTables(session, ownTables, stayReadable)
@@ -65,8 +67,10 @@ export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: 
 }
 
 /** The part of a load that can refuse the copy for its tables and keys. It writes only to temporary tables. */
-export async function rehearseLoad(session: PlaceSession, copy: TenantCopy, tables: PlaceTable[]): Promise<void> {
+export async function rehearseLoad(transfer: Transfer, session: PlaceSession, copy: TenantCopy, tables: PlaceTable[]) {
   const { loaded, expected } = matchTables(session, copy, tables)
+  await matchSequences(session, copy.sequences)
+  await warnOfMissingObjects(transfer, session, copy.objects, tables)
   for (const pair of [...expected, ...loaded]) {
     const isExpected = expected.includes(pair)
     if (!isExpected && (await crossingKeys(session, pair)).length === 0) continue

@@ -1,4 +1,3 @@
-import { DATABASE_LEDGER, exists } from '../../migrations/ledger.js'
 import { OWN_PREFIX, relationsAt, withPartitions } from '../place/relations.js'
 import type { PlaceSession } from '../place/session.js'
 import type { PlaceTable } from '../place/tables.js'
@@ -9,14 +8,6 @@ const TRIGGER_PHASE = 3
 /** An SQL expression on pg_trigger `t`: the statement that gives the trigger its present state. */
 export const TRIGGER_STATE = `format('alter table %s %s trigger %I', t.tgrelid::regclass,
   case t.tgenabled when 'O' then 'enable' when 'A' then 'enable always' when 'R' then 'enable replica' else 'disable' end, t.tgname)`
-
-/**
- * Whether the place is a schema in a database that `row` tenants use too. Their isolation checks read the policies of
- * every table there, and would wait for any lock that keeps readers out. So such a schema is loaded as shared tables are.
- */
-export async function isBesideRows({ sql, record }: PlaceSession): Promise<boolean> {
-  return record.isolation === 'schema' && (await exists(sql, DATABASE_LEDGER))
-}
 
 /**
  * Takes away what would hinder or slow a load of tables that no other tenant uses: forced row security, triggers, the

@@ -38,7 +38,8 @@ export function insertTriggers(session: PlaceSession, tables: readonly PlaceTabl
       g.tgconstraint = 0 and current_setting('server_version_num')::int >= 140000 as replaceable
     from pg_trigger g
     where g.tgrelid in (${withPartitions(tables)}) and g.tgtype & 4 <> 0 and g.tgenabled in ('O', 'A')
-      and not g.tgisinternal and g.tgparentid = 0 and not starts_with(g.tgname, '${OWN_PREFIX}')
+      and not g.tgisinternal and not starts_with(g.tgname, '${OWN_PREFIX}')
+      and not exists (select from pg_depend where classid = 'pg_trigger'::regclass and objid = g.oid and deptype = 'P')
     order by g.oid`)
 }
 

@@ -1,11 +1,12 @@
 import { randomUUID } from 'node:crypto'
-import { ProvisioningFailed } from '../../../errors.js'
+import { ConfigInvalid, ProvisioningFailed } from '../../../errors.js'
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
 import { addressOf, leadsTo } from '../fence/address.js'
+import { claimPlace } from '../fence/claim.js'
 import { installFence } from '../fence/fence.js'
 import { type Mark, writeMark } from '../fence/mark.js'
 import { rehearse, withDestination } from '../load/destination.js'
-import { abandonPlace, buildPlace, markArriving, type NewPlace } from '../new-place.js'
+import { abandonPlace, buildPlace, type NewPlace } from '../new-place.js'
 import { deleteTenantRows } from '../place/delete-rows.js'
 import { isLockFailure, type PlaceSession, withSession } from '../place/session.js'
 import { leftBehind } from '../place/tidy-up.js'
@@ -13,7 +14,7 @@ import { Unfinished } from '../run-transfer.js'
 import { withSource } from '../snapshot.js'
 import type { Transfer } from '../transfer.js'
 import { cutOver } from './cut-over.js'
-import type { Route } from './route.js'
+import { type Route, routeOf } from './route.js'
 import { markOldCopy, settleIn } from './settle.js'
 
 const MIGRATION_WAIT_MS = 10_000
@@ -35,16 +36,25 @@ export async function carryOut(
   const leaving = { move, to: addressOf(to), left: leftBefore }
   let isSwitched = false
 
+  const claim = (session: PlaceSession) => claimPlace(session, { move, left })
+  // The store refuses a place that another tenant has got, or is being created at, since the move began.
+  const checkStillFree = () => routeOf(transfer, from, route.changes)
+
   await buildPlace(transfer, place, transfer.files)
+  await checkStillFree()
   try {
+    // Also after an abort, since only a place that is claimed is removed again.
+    if (!place.mark) await withSession(databases, to, undefined, claim)
     return await withSource(transfer, from, { withShared: true }, async (takeSnapshot) => {
       await takeSnapshot((copy) => rehearse(transfer, to, copy))
-      await withSession(databases, to, signal, async (session) => {
-        await markArriving(session, { move, left })
-        // An old copy stays fenced until the switch, also in the tables that migrations have added since.
-        if (place.mark?.isFenced) await installFence(session)
-        if (place.mark && to.isolation === 'row') await deleteTenantRows(session)
-      })
+      if (place.mark) {
+        await withSession(databases, to, signal, async (session) => {
+          await claim(session)
+          // An old copy stays fenced until the switch, also in the tables that migrations have added since.
+          if (place.mark?.isFenced) await installFence(session)
+          if (to.isolation === 'row') await deleteTenantRows(session)
+        })
+      }
       return withDestination(transfer, to, async ({ load }) => {
         // No sooner, since building a place in the same database may need this lock too.
         await lockMigrations(holder)
@@ -53,6 +63,7 @@ export async function carryOut(
             await writeMark(session, { state: 'leaving', ...leaving })
             await installFence(session)
           })
+          await checkStillFree()
           return await cutOver(transfer, route, holdMs, {
             holder,
             copy: (deadline) => takeSnapshot((copy) => load(copy, deadline), deadline),
@@ -72,7 +83,9 @@ export async function carryOut(
       })
     })
   } catch (error) {
-    if (!isSwitched && !(error instanceof Unfinished)) await abandonPlace(transfer, place)
+    // If the store refused the place, it may be another tenant's by now.
+    if (!isSwitched && !(error instanceof Unfinished || error instanceof ConfigInvalid))
+      await abandonPlace(transfer, place)
     throw error
   }
 }

@@ -1,10 +1,11 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { refusalOf } from '../../migrations/plan.js'
+import { lacksTenantColumn } from '../load/match-tables.js'
 import type { NewPlace } from '../new-place.js'
 import { appliedMigrations, filesOf } from '../place/applied-migrations.js'
 import { withSession } from '../place/session.js'
-import { readTables } from '../place/tables.js'
-import { showNames } from '../tenant-copy.js'
+import { isTenants, readTables } from '../place/tables.js'
+import { isListed, showNames } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { checkEndsApart, isWithinDatabase, type Route } from './route.js'
 
@@ -29,6 +30,14 @@ export async function checkRoute(transfer: Transfer, route: Route, place: NewPla
     if (pending) throw new ProvisioningFailed(`It lacks the migration ${quote(pending.tag)}. Run migrate first.`)
 
     const tables = await session.transaction(() => readTables(session))
+    const unplaced = tables.filter(
+      (table) =>
+        isTenants(table) &&
+        !table.columns.some(({ name }) => name === to.tenantColumn) &&
+        !isListed(table, to.sharedTables),
+    )
+    if (to.isolation === 'row' && unplaced.length > 0) throw lacksTenantColumn(unplaced, to.tenantColumn)
+
     const isReached = (schema: string | null) => to.isolation === 'row' || to.sharedSchemas.includes(schema ?? 'public')
     const atBothEnds = tables.filter(({ holding, schema }) => isWithin && holding === 'rows' && isReached(schema))
     if (atBothEnds.length === 0) return

@@ -1,9 +1,7 @@
 import { checkEmpty } from '../../provisioning/provision.js'
 import { rehearse } from '../load/destination.js'
-import { lacksTenantColumn } from '../load/match-tables.js'
 import { EMPTY_PLACE_ADVICE, type NewPlace } from '../new-place.js'
 import { withSource } from '../snapshot.js'
-import { isListed } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import type { Route } from './route.js'
 
@@ -21,11 +19,6 @@ export async function estimateMove(transfer: Transfer, { from, to }: Route, plac
     takeSnapshot(async (copy) => {
       if (isMigrated) await rehearse(transfer, to, copy)
       const tables = copy.tables.filter(({ isShared }) => !isShared || to.isolation !== 'row')
-      const unplaced = tables.filter(
-        (table) => !table.columns.some(({ name }) => name === to.tenantColumn) && !isListed(table, to.sharedTables),
-      )
-      if (to.isolation === 'row' && unplaced.length > 0) throw lacksTenantColumn(unplaced, to.tenantColumn)
-
       const started = performance.now()
       let rows = 0
       for (const table of tables) rows += (await copy.digest(table)).rows

@@ -53,6 +53,11 @@ export async function moveTenant(transfer: Transfer, record: TenantRecord, place
     const newPlace = await inspectPlace(transfer, route.to, await transfer.directory.list())
     await checkRoute(transfer, route, newPlace)
     checkReplaceable(newPlace, ['arriving', 'leaving', 'moved'])
+    if (transfer.directory.moves.forgetsRecords) {
+      transfer.warn(
+        `The tenants come from an object, so the new place of "${from.id}" is kept in this process alone. Put it in that object too, or the next process reads the old copy.`,
+      )
+    }
     const holdMs = options.holdMs ?? DEFAULT_HOLD_MS
     if (!options.dryRun) return carryOut(transfer, route, newPlace, holder, mark, holdMs)
     const estimate = await estimateMove(transfer, route, newPlace)

@@ -4,7 +4,7 @@ import { quoteName } from '../../../sql/quoting.js'
 import { showName } from '../tenant-copy.js'
 import { OWN_PREFIX, oidArray } from './relations.js'
 import type { PlaceSession } from './session.js'
-import type { PlaceTable } from './tables.js'
+import { isBesideRows, type PlaceTable } from './tables.js'
 
 /*
  * Forced row security binds the owner too, and lifting it locks a table against every tenant until the transaction
@@ -24,6 +24,13 @@ interface Policy {
   check: string | null
 }
 
+/** Tells the tables in which the tenant's rows are those with its value. In the others, every row is the tenant's. */
+async function keyedTablesAt(session: PlaceSession): Promise<(table: PlaceTable) => boolean> {
+  // Beside row tenants, the isolation checks of running processes must find our policy as tight as the table's own.
+  const staysTight = await isBesideRows(session)
+  return ({ holding, isBound, hasTenantColumn }) => holding === 'rows' || (staysTight && isBound && hasTenantColumn)
+}
+
 /** The tables whose policies would hide some of the tenant's rows from this role, or refuse them if it `writes`. */
 export async function tablesWithHiddenRows(session: PlaceSession, tables: readonly PlaceTable[], writes: boolean) {
   const filtered = tables.filter(({ isFiltered }) => isFiltered)
@@ -33,6 +40,7 @@ export async function tablesWithHiddenRows(session: PlaceSession, tables: readon
       pg_get_expr(polqual, polrelid) as using, pg_get_expr(coalesce(polwithcheck, polqual), polrelid) as check
     from pg_policy where polrelid = any(${oidArray(filtered)})
       and exists (select from unnest(polroles) as role where case when role = 0 then true else pg_has_role(role, 'usage') end)`)
+  const isKeyed = await keyedTablesAt(session)
   const accesses = [['r', 'using'] as const, ...(writes ? [['a', 'check'] as const, ['d', 'using'] as const] : [])]
 
   return filtered.filter((table) => {
@@ -46,7 +54,8 @@ export async function tablesWithHiddenRows(session: PlaceSession, tables: readon
           `The restrictive policy ${quote(barring.name)} may hide rows of table ${showName(table)} from its owner, so the table can't be carried whole. Limit that policy to the application's role, or set "adminConnectionString" to a role with BYPASSRLS.`,
         )
       }
-      return applying.some((policy) => policy.permissive && passes(policy))
+      const passesAnyRow = (policy: Policy) => policy.name === TRANSFER_POLICY || policy[part] === 'true'
+      return applying.filter(({ permissive }) => permissive).some(isKeyed(table) ? passes : passesAnyRow)
     })
     return verdicts.includes(false)
   })
@@ -64,15 +73,14 @@ function passesAll(expression: string | null, column: string): boolean {
 }
 
 export async function addTransferPolicies(session: PlaceSession, tables: readonly PlaceTable[]): Promise<void> {
+  if (tables.length === 0) return
   const { tenantColumn } = session.record
-  for (const { qualified, isBound, hasTenantColumn, holding, columns } of tables) {
+  const isKeyed = await keyedTablesAt(session)
+  for (const table of tables) {
+    const { qualified, columns } = table
     const type = columns.find(({ name }) => name === tenantColumn)?.type.replace(/\(.*\)/, '') ?? 'text'
     const isOwnRow = `${quoteName(tenantColumn)} = nullif(current_setting('${TENANT_SETTING}', true), '')::${type}`
-    // The isolation checks of running processes must find this policy as tight as the table's own.
-    const conditions = [
-      ...(holding === 'rows' || (isBound && hasTenantColumn) ? [isOwnRow] : []),
-      `current_setting('${SETTING}', true) = 'on'`,
-    ]
+    const conditions = [...(isKeyed(table) ? [isOwnRow] : []), `current_setting('${SETTING}', true) = 'on'`]
     await session.briefly(() =>
       session.run([
         `drop policy if exists ${TRANSFER_POLICY} on ${qualified}`,

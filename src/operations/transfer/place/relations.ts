@@ -15,10 +15,10 @@ export const withPartitions = (tables: readonly { oid: string }[]) =>
   `select unnest(${oidArray(tables)}) union select relid::oid from unnest(${oidArray(tables)}) as root, pg_partition_tree(root)`
 
 /**
- * A query for the application's relations that a tenant can reach. It gives the columns of pg_class, and `nspname`,
- * `qualified`, the portable `schema`, and `own`: whether the relation is this tenant's alone.
+ * A query for the schemas that a tenant can reach. It gives `space`, which is the oid, `nspname`, the portable `schema`,
+ * and `own`: whether what is in it is this tenant's alone.
  */
-export function relationsAt({ isolation, schemaName, sharedSchemas }: TenantRecord): string {
+export function schemasAt({ isolation, schemaName, sharedSchemas }: TenantRecord): string {
   const home = schemaName === undefined ? `coalesce(current_schema(), 'public')` : quoteText(schemaName)
   const reached = {
     database: 'true',
@@ -27,13 +27,23 @@ export function relationsAt({ isolation, schemaName, sharedSchemas }: TenantReco
   }
   const own = { database: 'true', schema: `n.nspname = ${home}`, row: 'false' }
   return `
-    select c.*, n.nspname, format('%I.%I', n.nspname, c.relname) as qualified,
-      nullif(n.nspname::text, ${home}) as schema, ${own[isolation]} as own
-    from pg_class c join pg_namespace n on n.oid = c.relnamespace
-    where c.relkind in ('r', 'p', 'm', 'S') and ${reached[isolation]}
-      and n.nspname !~ '^(pg_|information_schema$)'
+    select n.oid as space, n.nspname, nullif(n.nspname::text, ${home}) as schema, ${own[isolation]} as own
+    from pg_namespace n where ${reached[isolation]} and n.nspname !~ '^(pg_|information_schema$)'`
+}
+
+export const isOfExtension = (catalog: string, oid: string) =>
+  `exists (select from pg_depend d where d.classid = '${catalog}'::regclass and d.objid = ${oid} and d.deptype = 'e')`
+
+/**
+ * A query for the application's relations of these `kinds` that a tenant can reach. It gives the columns of pg_class and
+ * of `schemasAt`, and `qualified`.
+ */
+export function relationsAt(record: TenantRecord, kinds = ['r', 'p', 'm', 'S']): string {
+  return `
+    select c.*, n.*, format('%I.%I', n.nspname, c.relname) as qualified
+    from pg_class c join (${schemasAt(record)}) as n on n.space = c.relnamespace
+    where c.relkind in (${kinds.map(quoteText).join()})
       and not (n.nspname = '${CATALOG_SCHEMA}' and c.relname in ('catalog', 'tenants', 'reservations'))
-      and not (n.nspname in ('${DRIZZLE_SCHEMA}', ${home}) and starts_with(c.relname, '${LEDGER}'))
-      and not starts_with(c.relname, '${OWN_PREFIX}')
-      and not exists (select from pg_depend d where d.classid = 'pg_class'::regclass and d.objid = c.oid and d.deptype = 'e')`
+      and not ((n.nspname = '${DRIZZLE_SCHEMA}' or n.schema is null) and starts_with(c.relname, '${LEDGER}'))
+      and not starts_with(c.relname, '${OWN_PREFIX}') and not ${isOfExtension('pg_class', 'c.oid')}`
 }

@@ -8,6 +8,8 @@ interface PlaceSequence extends PortableName {
   qualified: string
   own: boolean
   owner: string
+  /** The oids of the tables whose columns draw from it. */
+  tables: string | null
   ascends: boolean
   /** Null if it has given no value yet. */
   value: string | null
@@ -16,7 +18,11 @@ interface PlaceSequence extends PortableName {
 async function sequencesAt(session: PlaceSession): Promise<PlaceSequence[]> {
   const found = await session.query<PlaceSequence & { step: string; start: string }>(`
     select c.schema, c.relname::text as name, c.qualified, c.own, c.relowner::regrole::text as owner,
-      seqincrement > 0 as ascends, seqincrement::text as step, seqstart::text as start
+      seqincrement > 0 as ascends, seqincrement::text as step, seqstart::text as start, (
+        select string_agg(coalesce(a.adrelid, d.refobjid)::text, ',') from pg_depend d
+        left join pg_attrdef a on d.classid = 'pg_attrdef'::regclass and a.oid = d.objid
+        where d.refclassid = 'pg_class'::regclass and (d.classid = 'pg_class'::regclass and d.objid = c.oid
+          or d.classid = 'pg_attrdef'::regclass and d.refobjid = c.oid)) as tables
     from (${relationsAt(session.record)}) as c join pg_sequence on seqrelid = c.oid
     where c.own or (has_schema_privilege(c.relnamespace, 'usage') and has_sequence_privilege(seqrelid, 'select'))
     order by c.schema collate "C" nulls first, c.relname`)
@@ -32,20 +38,33 @@ async function sequencesAt(session: PlaceSession): Promise<PlaceSequence[]> {
 }
 
 /** Sequences are outside any snapshot: read after one was taken, they are past every value in it. */
-export async function readSequences(session: PlaceSession): Promise<CopiedSequence[]> {
+export async function readSequences(
+  session: PlaceSession,
+  copied: readonly { oid: string }[],
+): Promise<CopiedSequence[]> {
   const found = await sequencesAt(session)
-  return found.flatMap(({ schema, name, value }) => (value === null ? [] : { schema, name, value }))
+  const oids = new Set(copied.map(({ oid }) => oid))
+  return found.flatMap(({ schema, name, value, own, tables }) => {
+    const isShared = !own && !tables?.split(',').some((oid) => oids.has(oid))
+    return value === null ? [] : { schema, name, value, ...(isShared && { isShared }) }
+  })
 }
 
-/** Moves each sequence on to the copy's value, and none back. `isStrict` refuses a sequence that the place lacks. */
-export async function raiseSequences(session: PlaceSession, wanted: readonly CopiedSequence[], isStrict: boolean) {
+/** Gives the place's sequences by their keys, and refuses a copy that needs one more. */
+export async function matchSequences(session: PlaceSession, wanted: readonly CopiedSequence[]) {
   const here = new Map((await sequencesAt(session)).map((sequence) => [keyOf(sequence), sequence]))
-  const missing = wanted.filter((sequence) => !here.has(keyOf(sequence)))
-  if (isStrict && missing.length > 0) {
+  const missing = wanted.filter((sequence) => !sequence.isShared && !here.has(keyOf(sequence)))
+  if (missing.length > 0) {
     throw new ProvisioningFailed(
       `The migrations don't make the sequence ${showNames(missing)}, so it can't be carried. Add a migration that makes it, or drop it.`,
     )
   }
+  return here
+}
+
+/** Moves each sequence on to the copy's value, and none back. */
+export async function raiseSequences(session: PlaceSession, wanted: readonly CopiedSequence[]): Promise<void> {
+  const here = await matchSequences(session, wanted)
   const ownRaises: string[] = []
   for (const { value, ...name } of wanted) {
     const sequence = here.get(keyOf(name))

@@ -1,7 +1,7 @@
 import { codeOf } from '../../../database/failures.js'
 import { ProvisioningFailed } from '../../../errors.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-
+import { DATABASE_LEDGER, exists } from '../../migrations/ledger.js'
 import { IS_BOUND } from '../../places/row-security.js'
 import { isListed, type PortableName, showName } from '../tenant-copy.js'
 import { relationsAt } from './relations.js'
@@ -78,6 +78,14 @@ export async function readTables(session: PlaceSession): Promise<PlaceTable[]> {
 }
 
 export const isTenants = ({ holding }: PlaceTable) => holding === 'own' || holding === 'rows'
+
+/**
+ * Whether the place is a schema in a database that `row` tenants use too. Their isolation checks read the policies of
+ * every table there, and would wait for any lock that keeps readers out. So such a schema is loaded as shared tables are.
+ */
+export async function isBesideRows({ sql, record }: PlaceSession): Promise<boolean> {
+  return record.isolation === 'schema' && (await exists(sql, DATABASE_LEDGER))
+}
 
 /** What follows FROM to give the tenant's rows alone. It names the tenant, because the role may bypass row security. */
 export function tenantRowsIn({ record }: PlaceSession, { source, holding }: PlaceTable): string {

@@ -1,0 +1,51 @@
+import type { TenantRecord } from '../../../config/types.js'
+import { ProvisioningFailed, quote } from '../../../errors.js'
+import { clearMark } from '../../migrations/ledger.js'
+import { placeOf } from '../../places/migration-target.js'
+import { updateFlag } from '../leftovers/database-flag.js'
+import type { PlaceSession } from '../place/session.js'
+import { type Mark, type MarkDetails, readMark, readMarks, writeMark } from './mark.js'
+
+/*
+ * The store reserves no place for a move, and a load replaces what it finds. So the mark "arriving" is a claim: only one
+ * transfer gets it, and only while it has the claim does a transfer fill the place or drop it.
+ */
+const CLAIM_LOCK_CLASS = 0x74656e63
+
+function isAt(record: TenantRecord, { isolation, schemaName, tenantValue }: Mark): boolean {
+  if (isolation !== record.isolation) return false
+  return isolation === 'row' ? tenantValue === record.tenantValue : schemaName === record.schemaName
+}
+
+/** Refuses a place that is, contains or lies within a copy, unless that is this tenant's copy of this very place. */
+export async function checkUnclaimed(session: PlaceSession): Promise<void> {
+  const { record } = session
+  const rival = (await readMarks(session)).find((mark) => {
+    if (mark.state === 'home') return false
+    return isAt(record, mark) ? mark.id !== record.id : [mark.isolation, record.isolation].includes('database')
+  })
+  if (rival) throw placeTaken(record, rival)
+}
+
+export function placeTaken(record: TenantRecord, { id, state }: Mark): Error {
+  const how = state === 'arriving' ? ', whose move or import is running or was cut off' : ''
+  return new ProvisioningFailed(
+    `The ${placeOf(record)} holds data of a tenant ${quote(id)}${how}. Choose another place, or drop that data first: "tenantry doctor" gives the command.`,
+  )
+}
+
+/** From here on the mark accounts for the data, and the ledger must not let a plain create take it for its own. */
+export async function claimPlace(session: PlaceSession, details: Pick<MarkDetails, 'move' | 'left'> = {}) {
+  await writeMark(session, { state: 'arriving', ...details }, async () => {
+    await session.query(`select pg_advisory_xact_lock(${CLAIM_LOCK_CLASS}, 0)`)
+    await checkUnclaimed(session)
+  })
+  await clearMark(session.sql, session.record)
+  if (session.record.isolation === 'database') await updateFlag(session)
+}
+
+/** A tenant that is created at the place takes the mark away. */
+export async function hasClaim(session: PlaceSession): Promise<boolean> {
+  const mark = await readMark(session)
+  return mark?.state === 'arriving' && mark.id === session.record.id
+}

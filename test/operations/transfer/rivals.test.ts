@@ -1,0 +1,84 @@
+import { expect, it, vi } from 'vitest'
+import { gate } from '../../support/app.js'
+import { column, hold } from '../deployment.js'
+import { at, createShop } from './shop.js'
+
+vi.setConfig({ testTimeout: 120_000 })
+
+const names = async (shop, id) => column(await shop.run(id, 'select name from customers'))
+
+it.each([
+  ['database', 'database'],
+  ['row', 'database'],
+  ['database', 'row'],
+])('gives a place to one of two moves that set out for it together (%s and %s)', async (first, second) => {
+  const shop = await createShop()
+  for (const id of ['acme', 'globex']) await shop.stock(id, 'schema', 'old')
+  const [checked, copied] = [gate(), gate()]
+  const late = shop.tenants
+    .move('globex', shop.place(second, 'new'), { onProgress: at('build', () => Promise.all([checked.open(), copied])) })
+    .catch((error) => error)
+  await checked
+  const onProgress = at('hold', () => Promise.all([copied.open(), late]))
+  await shop.tenants.move('acme', shop.place(first, 'new'), { onProgress })
+
+  expect((await late).message).toMatch(/holds data of a tenant "acme"|already holds tables/)
+  expect([await names(shop, 'acme'), await names(shop, 'globex')]).toEqual([['acme customer'], ['globex customer']])
+  expect((await shop.tenants.get('globex')).isolation).toBe('schema')
+})
+
+it('lets only one of two moves that build the same schema at the same time fill it', async () => {
+  const shop = await createShop()
+  for (const id of ['acme', 'globex']) await shop.stock(id, 'database', id)
+  await shop.tenants.create({ id: 'other', ...shop.place('schema', 'new') })
+  // Both find the schema empty, and then wait to migrate it.
+  const migration = await hold(shop.name('new'), 'begin; lock table pg_trigger in share mode')
+  const place = { ...shop.place('schema', 'new'), schemaName: 'wanted' }
+  const moves = Promise.allSettled(['acme', 'globex'].map((id) => shop.tenants.move(id, place)))
+  await migration.waiting(2)
+  await migration.release()
+
+  expect((await moves).map(({ status }) => status).sort()).toEqual(['fulfilled', 'rejected'])
+  expect([await names(shop, 'acme'), await names(shop, 'globex')]).toEqual([['acme customer'], ['globex customer']])
+})
+
+it.each(['build', 'hold'])('leaves alone a tenant that is created at its new place at the step "%s"', async (step) => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  const place = { ...shop.place('row', 'new'), tenantValue: 'same' }
+  const onProgress = at(step, async () => {
+    await shop.tenants.create({ id: 'globex', ...place })
+    if (step === 'hold')
+      await shop.run('globex', `insert into customers (id, name) overriding system value values (9, 'own')`)
+  })
+  const copy = at('copy', () => {})
+  const moved = shop.tenants.move('acme', place, { onProgress: (progress) => copy(progress) ?? onProgress(progress) })
+  await expect(moved).rejects.toThrow(/"globex"|Another tenant has taken/)
+  await onProgress.outcome()
+  expect(copy.outcome()).toBeUndefined()
+  expect(await names(shop, 'globex')).toEqual(step === 'hold' ? ['own'] : [])
+  expect(await names(shop, 'acme')).toEqual(['acme customer'])
+})
+
+it("refuses a place inside a tenant's old, fenced database, where no write would get in", async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  await shop.tenants.move('acme', shop.place('schema', 'new'))
+  const refusal = 'holds data of a tenant "acme"'
+  await expect(shop.tenants.clone('acme', { id: 'copy', ...shop.place('row', 'old') })).rejects.toThrow(refusal)
+  await expect(shop.tenants.move('acme', shop.place('row', 'old'), { dryRun: true })).rejects.toThrow(refusal)
+})
+
+it('lets more clones than there are connections take turns, and one that is stopped leave the queue', async () => {
+  const shop = await createShop()
+  const { tenants } = await shop.open([], { pool: { maxConnections: 4 } })
+  await tenants.create({ id: 'template', ...shop.place('schema', 'all') })
+  const clone = (id, options?) => tenants.clone('template', { id, ...shop.place('schema', 'all') }, options)
+  const ids = ['one', 'two', 'three', 'four', 'five']
+  const stop = new AbortController()
+  const clones = Promise.all(ids.map((id) => clone(id)))
+  const stopped = clone('stopped', { signal: stop.signal })
+  stop.abort(new Error('enough'))
+  await expect(stopped).rejects.toThrow(/^enough$/)
+  expect((await clones).map(({ tenant }) => tenant.id)).toEqual(ids)
+})
