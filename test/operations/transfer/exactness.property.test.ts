@@ -11,7 +11,7 @@ const SEED = process.env.SEED ?? '1'
 const TOUR = ['database', 'database', 'schema', 'schema', 'row', 'row', 'database', 'row', 'schema', 'database']
 const ODD_SETTINGS = [
   'DateStyle=SQL, DMY',
-  'TimeZone=Asia/Kathmandu',
+  'TimeZone=<+0545>-5:45',
   'IntervalStyle=sql_standard',
   'extra_float_digits=-3',
   'bytea_output=escape',
@@ -55,7 +55,7 @@ it.each(Object.keys(WAYS))(
       const selects = names.map(
         (name) => `select replace(t::text, ',${id},', ',') from ${schema}.${name} t where tenant_id = '${id}'`,
       )
-      const settings = `set datestyle = iso; set timezone = utc; set intervalstyle = iso_8601; set extra_float_digits = 1; set bytea_output = hex`
+      const settings = `set datestyle = iso; set timezone = gmt; set intervalstyle = iso_8601; set extra_float_digits = 1; set bytea_output = hex`
       const url = `${serverAt(stop).url}/${shop.name(stop)}`
       return column(await query(url, `${settings}; ${selects.join(' union all ')}`)).sort()
     }

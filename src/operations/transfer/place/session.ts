@@ -16,7 +16,8 @@ const TEXT_FORMAT = {
   client_encoding: 'UTF8',
   DateStyle: 'ISO, YMD',
   IntervalStyle: 'postgres',
-  TimeZone: 'UTC',
+  // The one name for UTC that a server knows without its time zone files.
+  TimeZone: 'GMT',
   extra_float_digits: '3',
   bytea_output: 'hex',
   lc_monetary: 'C',
