@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
-import { explain } from '../failures.js'
+import { explain, hasCode } from '../failures.js'
 import { ownerUrl, withDatabase } from '../places/migration-target.js'
 import { dropData } from '../provisioning/drop.js'
-import { createDatabase } from '../provisioning/maintenance-database.js'
+import { besideDatabase, createDatabase } from '../provisioning/maintenance-database.js'
 import { provision } from '../provisioning/provision.js'
 import { claimPlace } from './fence/claim.js'
 import { removeFence } from './fence/fence.js'
@@ -21,6 +21,8 @@ import { requireConnections } from './run-transfer.js'
 import { type TakeSnapshot, withSource } from './snapshot.js'
 import { type CopiedMigration, type CopiedTable, isListed, keyOf } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
+
+const SYNTAX_ERROR = '42601'
 
 /** Where a new tenant's data comes from. `name` is for messages. */
 export interface Origin {
@@ -86,10 +88,11 @@ async function fillThroughScratch(
 ) {
   const { databases } = transfer
   requireConnections(transfer, 3)
+  const name = `tenantry_import_${randomBytes(6).toString('hex')}`
   const scratch: TenantRecord = {
     ...record,
     isolation: 'database',
-    connectionString: withDatabase(ownerUrl(record), `tenantry_import_${randomBytes(6).toString('hex')}`),
+    connectionString: withDatabase(ownerUrl(record), name),
     adminConnectionString: undefined,
     databases: {},
     sharedTables: [],
@@ -111,6 +114,12 @@ async function fillThroughScratch(
       return fillTenant(transfer, record, all, { ...origin, migrations, take })
     })
   } finally {
-    await dropData(databases, scratch, all).catch(leftBehind(transfer, scratch, 'the temporary database'))
+    await dropData(databases, scratch, all)
+      .catch((error: unknown) => {
+        // Postgres 12, which "row" isolation runs on, has no DROP DATABASE … WITH (FORCE).
+        if (!hasCode(error, SYNTAX_ERROR)) throw error
+        return besideDatabase(databases, scratch, all, (sql) => sql.unsafe(`drop database if exists ${name}`))
+      })
+      .catch(leftBehind(transfer, scratch, 'the temporary database'))
   }
 }

@@ -34,10 +34,12 @@ export async function startHold({ directory, log }: Wiring, { id }: TenantRecord
   const heardByAllAt = performance.now() + moves.noticeMs
 
   let isEnded = false
+  let renewing: Promise<void> | undefined
   const renewal = setTimeout(async () => {
-    await store().catch((error: unknown) =>
+    renewing = store().catch((error: unknown) =>
       log.warn({ tenantId: id, err: loggable(error) }, "Could not renew the hold on the tenant's requests"),
     )
+    await renewing
     if (!isEnded && performance.now() < deadline) renewal.refresh()
   }, RENEW_MS).unref()
 
@@ -48,9 +50,11 @@ export async function startHold({ directory, log }: Wiring, { id }: TenantRecord
       await sleep(Math.max(0, heardByAllAt - performance.now()))
       return directory.update(id, changes, check)
     },
-    end() {
+    async end() {
       isEnded = true
       clearTimeout(renewal)
+      // A renewal that arrived after the end would hold the tenant again.
+      await renewing
       return moves.hold(id, 0)
     },
   }

@@ -3,6 +3,7 @@ import { ProvisioningFailed } from '../../errors.js'
 import { hasCode } from '../failures.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
+import { filledExtensionTables } from './place/extension-tables.js'
 import { readObjects } from './place/objects.js'
 import {
   addTransferPolicies,
@@ -106,6 +107,7 @@ async function copyOf(transfer: Transfer, session: PlaceSession, all: PlaceTable
     if (found === undefined) throw new Error(`The snapshot has no table ${keyOf(table)}.`)
     return tenantRowsIn(session, found)
   }
+  const unread = all.filter((table) => !read.includes(table)).map(({ schema, name }) => ({ schema, name }))
   const copy: TenantCopy = {
     tenant: { id, isolation, tenantColumn, tenantValue },
     migrations,
@@ -121,7 +123,7 @@ async function copyOf(transfer: Transfer, session: PlaceSession, all: PlaceTable
     views: await session.query<PortableName>(`
       select schema, relname::text as name from (${relationsAt(session.record)}) as c
       where relkind = 'm' and own and relispopulated order by oid`),
-    sharedTables: all.filter((table) => !read.includes(table)).map(({ schema, name }) => ({ schema, name })),
+    sharedTables: [...unread, ...(await filledExtensionTables(session))],
     read: (table) => session.copyOut(`copy (select ${columnList(table)} from ${rowsOf(table)}) to stdout`),
     digest: (table) => digestOf(session, rowsOf(table), { ...table, tenantColumn }),
   }

@@ -36,7 +36,8 @@ const WAYS = {
 it.each(Object.keys(WAYS))(
   `keeps every value of a random schema through %s between all isolations and two servers (SEED=${SEED})`,
   async (way) => {
-    const { names, migration, fill } = randomSchema(seededRandom(SEED, way))
+    const [{ server_version }] = await query(`${odd.url}/postgres`, 'show server_version')
+    const { names, migration, fill } = randomSchema(seededRandom(SEED, way), Number.parseInt(server_version, 10))
     const shop = await createShop(migration)
     const roles = [`${shop.owner.name} createdb`, shop.app.name]
     await query(

@@ -63,3 +63,11 @@ it("copies between encodings, under a role's timeouts, and in many chunks", asyn
   await shop.run('acme', `insert into wide (c0) values ('漢')`)
   await expect(shop.tenants.move('acme', shop.place('database', 'latin'))).rejects.toThrow(/"wide".*LATIN1/)
 })
+
+it('has the rows on disk before the switch, on a server that does not wait for its commits', async () => {
+  const shop = await createShop(`create table probe (n int check (current_setting('synchronous_commit') <> 'off'))`)
+  await shop.tenants.create({ id: 'acme', ...shop.place('database', 'old') })
+  await shop.run('acme', 'insert into probe values (1)')
+  await asSuperuser('postgres', `alter role ${shop.owner.name} set synchronous_commit = off`)
+  expect(await shop.tenants.move('acme', shop.place('database', 'new'))).toMatchObject({ rows: 1 })
+})

@@ -88,3 +88,29 @@ it('warns that an object of tenants does not keep the new place', async () => {
   const { warnings } = await tenants.move('acme', { schemaName: 'other' })
   expect(warnings).toEqual([expect.stringContaining('Put it in that object too')])
 })
+
+it("names an extension's table that holds rows of the tenant", async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  // No extension that comes with Postgres has such a table, as PostGIS and pg_cron do.
+  await shop.sql(
+    'old',
+    `create table grids (id int); insert into grids values (1); grant select on grids to public;
+    alter extension plpgsql add table grids;
+    update pg_extension set extconfig = array['grids'::regclass], extcondition = '{where id > 100}'`,
+  )
+  expect(await shop.tenants.export('acme', shop.exported)).toMatchObject({ warnings: [] })
+  await shop.sql('old', 'insert into grids values (101)')
+  const { warnings } = await shop.tenants.clone('acme', { id: 'copy', ...shop.place('database', 'new') })
+  expect(warnings).toEqual([expect.stringContaining('not copied: "grids"')])
+})
+
+it('computes a materialized view after a younger one that it reads', async () => {
+  const shop = await createShop(`${SHOP}
+    create view counted as select count(*) from orders; create materialized view older as table counted;
+    create materialized view younger as select count(*) from orders;
+    create or replace view counted as table younger`)
+  await shop.stock('acme', 'database', 'old')
+  await shop.tenants.clone('acme', { id: 'copy', ...shop.place('database', 'new') })
+  expect(await shop.sql('new', 'select count::int from older')).toEqual([{ count: 2 }])
+})

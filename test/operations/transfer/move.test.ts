@@ -93,6 +93,14 @@ it('undoes a move that passes holdMs, fails or is stopped, and leaves nothing of
   expect(await shop.sql('old', traces)).toEqual([])
 })
 
+it.each(['fence', 'compare', 'switch'])('is undone at holdMs although onProgress hangs at "%s"', async (step) => {
+  const shop = await createShop()
+  await shop.stock('acme', 'schema', 'old')
+  const onProgress = at(step, () => new Promise(() => {}))
+  await expect(shop.tenants.move('acme', { schemaName: 'new' }, { holdMs: 2000, onProgress })).rejects.toThrow('holdMs')
+  await shop.run('acme', ORDER(3))
+})
+
 it.each(ISOLATIONS)(
   'moves back to an old copy under %s isolation, which stays fenced until the switch',
   async (isolation) => {
@@ -176,8 +184,9 @@ it('refuses a place that is taken, holds data, or is where the tenant lies, and 
   await expect(move({ isolation: 'schema' })).rejects.toThrow('is where its data lies already')
   await shop.tenants.remove('globex')
   await expect(move(shop.place('database', 'globex'))).rejects.toThrow('holds data of a tenant "globex"')
-  await query(shop.url('globex'), 'create schema mine; create table mine.notes (n int)')
-  const mine = { ...shop.place('schema', 'globex'), schemaName: 'mine' }
+  await shop.tenants.create({ id: 'initech', ...shop.place('schema', 'schemas') })
+  await query(shop.url('schemas'), 'create schema mine; create table mine.notes (n int)')
+  const mine = { ...shop.place('schema', 'schemas'), schemaName: 'mine' }
   for (const dryRun of [true, false]) await expect(move(mine, { dryRun })).rejects.toThrow('already holds tables')
 
   const estimate = await move(shop.place('row', 'new'), { dryRun: true })
@@ -187,7 +196,7 @@ it('refuses a place that is taken, holds data, or is where the tenant lies, and 
 
   await shop.tenants.update('acme', { databases: { replica: shop.url('old', shop.app) } })
   await expect(move(shop.place('database', 'new'))).rejects.toThrow('also has "replica"')
-  expect(await shop.sql('globex', 'table mine.notes')).toEqual([])
+  expect(await shop.sql('schemas', 'table mine.notes')).toEqual([])
 })
 
 it("moves away and back when the policies are for the application's role alone", async () => {

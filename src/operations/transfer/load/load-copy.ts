@@ -47,7 +47,7 @@ export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: 
       await copyInto(session, pair.to.qualified, pair, read(pair))
     }
 
-    await transfer.report('compare')
+    await session.wait(transfer.report('compare'))
     // The source adds up its rows while this side builds its indexes and adds up its own.
     const sent = digestsOf(loaded, ({ from }) => copy.digest(from))
     sent.catch(() => {})

@@ -56,11 +56,16 @@ export async function unbindOwnTables(
   return steps.map(({ restore }) => restore)
 }
 
-/** Refreshes the tenant's materialized views that held rows at the source, each after those that it may read. */
+/** Refreshes the tenant's materialized views that held rows at the source, each after those that it reads. */
 export async function refreshViews(session: PlaceSession, populated: readonly PortableName[]): Promise<void> {
   const views = await session.query<PortableName & { qualified: string }>(`
-    select schema, relname::text as name, qualified from (${relationsAt(session.record)}) as c
-    where relkind = 'm' and own order by oid`)
+    with recursive own_view as (select * from (${relationsAt(session.record, ['m'])}) as c where own), reads(view, source) as (
+      select oid, oid from own_view
+      union select view, refobjid from reads join pg_rewrite r on ev_class = source
+      join pg_depend on classid = 'pg_rewrite'::regclass and objid = r.oid and refclassid = 'pg_class'::regclass
+    )
+    select schema, relname::text as name, qualified from own_view
+    order by (select count(*) from reads where view = own_view.oid and source in (select oid from own_view)), oid`)
   const wanted = new Set(populated.map(keyOf))
   await session.run(
     views.filter((view) => wanted.has(keyOf(view))).map(({ qualified }) => `refresh materialized view ${qualified}`),

@@ -6,6 +6,7 @@ import { endHold, type Hold, startHold } from '../hold.js'
 import { type PlaceSession, withSession } from '../place/session.js'
 import { Unfinished } from '../run-transfer.js'
 import type { Transfer } from '../transfer.js'
+import { unlessAborted } from '../unless-aborted.js'
 import type { Route } from './route.js'
 
 export interface CutOverSteps {
@@ -46,11 +47,11 @@ export async function cutOver(transfer: Transfer, route: Route, holdMs: number, 
   let rows: number
   try {
     hold = await startHold(transfer, from, holdMs)
-    await report('fence')
+    await unlessAborted(report('fence'), deadline.signal)
     await withSession(databases, from, deadline.signal, closeFence)
     waitingFor = 'the copy'
     rows = await steps.copy(deadline.signal)
-    await report('switch')
+    await unlessAborted(report('switch'), deadline.signal)
     deadline.signal.throwIfAborted()
     await switchRecord(transfer, route, hold, steps.holder, unfinished('is fenced, and may or may not have moved'))
   } catch (error) {

@@ -10,6 +10,7 @@ import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { hasCode, isMissingDatabase } from '../../failures.js'
 import { asOwner } from '../../places/connection.js'
 import { placeOf } from '../../places/migration-target.js'
+import { unlessAborted } from '../unless-aborted.js'
 
 /** With these, every server writes a value as the same text, and reads that text as the same value. */
 const TEXT_FORMAT = {
@@ -31,6 +32,8 @@ const TEXT_FORMAT = {
 const NO_LIMITS = { statement_timeout: '0', lock_timeout: '0', idle_in_transaction_session_timeout: '0' }
 const NO_TRANSACTION_LIMIT = `select set_config('transaction_timeout', '0', true)
   where current_setting('transaction_timeout', true) is not null`
+/** The record must never lead to rows that a crash of the server could still take back. */
+const DURABLE = `select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off'`
 
 /** Other tenants queue behind a lock that we wait for, so no such wait is longer than this. */
 export const BRIEF_LOCK_MS = 200
@@ -73,7 +76,7 @@ export class PlaceSession {
 
   /** `first` is run before anything that would fix the snapshot of a repeatable read. */
   async begin(mode = 'read committed, read write', first: string[] = []): Promise<void> {
-    await this.run([`begin isolation level ${mode}`, ...this.#settings(), ...first, NO_TRANSACTION_LIMIT])
+    await this.run([`begin isolation level ${mode}`, ...this.#settings(), ...first, NO_TRANSACTION_LIMIT, DURABLE])
   }
 
   async transaction<T>(fn: () => Promise<T>, mode?: string, first?: string[]): Promise<T> {
@@ -151,15 +154,7 @@ export class PlaceSession {
 
   /** Waits for `work`, unless the signal aborts first. */
   wait<T>(work: PromiseLike<T>, cancel?: () => Promise<unknown>): Promise<T> {
-    const { signal } = this
-    return new Promise<T>((resolve, reject) => {
-      const abort = () => {
-        cancel?.().catch(() => {})
-        reject(signal?.reason)
-      }
-      signal?.addEventListener('abort', abort)
-      work.then(resolve, reject).then(() => signal?.removeEventListener('abort', abort))
-    })
+    return unlessAborted(work, this.signal, cancel)
   }
 
   #settings(): string[] {
