@@ -31,7 +31,7 @@ export const breakages = {
     description: 'opens one connection more than the cap',
     caughtBy: 'cap',
     file: 'database/pool/server-pool.ts',
-    edits: [['this.context.pool.maxConnections', '(this.context.pool.maxConnections + 1)']],
+    edits: [['context.pool.maxConnections ?? BASE_CAP', 'context.pool.maxConnections + 1']],
   },
   abort: {
     description: 'does not notice a client that leaves',

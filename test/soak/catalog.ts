@@ -53,6 +53,8 @@ export function restoreCatalog({ server, catalogPort, file, report }, victim) {
 
   return asSuperuser(server, 'catalog', async (sql) => {
     await sql`create temporary table saved_catalog as table tenantry.catalog`
+    // The dump is of a catalog that has never seen a move.
+    await sql`alter table pg_temp.saved_catalog drop column if exists holds`
     await sql`create temporary table saved_tenants as table tenantry.tenants`
     await sql`delete from tenantry.tenants where id = ${victim}`
     await add(sql, 'late', { connectionString: file.urlOf({ database: 'late' }) })
