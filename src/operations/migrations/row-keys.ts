@@ -30,6 +30,8 @@ interface ForeignKey extends Key {
   parentColumns: string
   /** Whether the parent has a unique key on the tenant column and `parentColumns`. */
   hasParentKey: boolean
+  /** Whether the server lets ON DELETE SET NULL name its columns, as Postgres does from version 15. */
+  canSpare: boolean
 }
 
 const KINDS = { p: 'Primary key', u: 'Unique constraint', x: 'Exclusion constraint', index: 'Unique index' }
@@ -75,7 +77,7 @@ const FOREIGN_KEYS = `
       select from pg_index i
       where i.indrelid = parent.oid and i.indisunique and i.indimmediate and i.indisvalid and i.indpred is null
         and ${KEY_COLUMNS} @> (k.confkey || parent.attnum) and ${KEY_COLUMNS} <@ (k.confkey || parent.attnum)
-    ) as "hasParentKey"
+    ) as "hasParentKey", current_setting('server_version_num')::int >= 150000 as "canSpare"
   from pg_constraint k join owned t on t.oid = k.conrelid join owned parent on parent.oid = k.confrelid
   where k.contype = 'f' and k.conparentid = 0 and t.attnum <> all(k.conkey) and parent.attnum <> all(k.confkey)
   order by 2, 1`
@@ -104,6 +106,11 @@ const IN_SCHEMA_TOO = note(
   "Put this in a migration, where it is checked against every tenant's rows, and change the drizzle schema too.",
 )
 
+const CLEARS = /ON DELETE SET (?:NULL|DEFAULT)(?! \()/
+const CLEAR_BY_HAND = note(
+  'Before Postgres 15, ON DELETE SET would clear the tenant column too. So the new key refuses to delete a row that others refer to: make the application clear those references first.',
+)
+
 function foreignKeyProblem(key: ForeignKey): IsolationProblem {
   const { name, table, parent, column } = key
   return {
@@ -114,17 +121,17 @@ function foreignKeyProblem(key: ForeignKey): IsolationProblem {
 
 /** They can be run twice, since the fix of the unique key that they rest on repeats them. */
 function foreignKeySteps(key: ForeignKey): string[] {
-  const { name, table, parent, column, columns, parentColumns, definition, hasParentKey } = key
+  const { name, table, parent, column, columns, parentColumns, definition, hasParentKey, canSpare } = key
   const parentKey = `${parent} (${column}, ${parentColumns})`
   const actions = outsideQuotes(definition)
     .replace(/^[^)]*\)[^)]*\)/, '')
     // The tenant column is never null, so MATCH FULL would forbid a null reference, and SET NULL must spare it.
     .replace(' MATCH FULL', '')
-  const spared = definition
-    .slice(definition.length - actions.length)
-    .replace(/ON DELETE SET (?:NULL|DEFAULT)(?! \()/, (action) => `${action} (${columns})`)
+  const asWritten = definition.slice(definition.length - actions.length)
+  const spared = asWritten.replace(CLEARS, (action) => (canSpare ? `${action} (${columns})` : 'ON DELETE NO ACTION'))
   const indexName = quoteName(`tenant_key_${createHash('sha256').update(parentKey).digest('hex').slice(0, 10)}`)
   return [
+    ...(!canSpare && CLEARS.test(asWritten) ? [CLEAR_BY_HAND] : []),
     ...(hasParentKey ? [] : [`CREATE UNIQUE INDEX IF NOT EXISTS ${indexName} ON ${parentKey}`]),
     `ALTER TABLE ${table} DROP CONSTRAINT ${name}, ADD CONSTRAINT ${name} FOREIGN KEY (${column}, ${columns}) REFERENCES ${parentKey}${spared}`,
   ]

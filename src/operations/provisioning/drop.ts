@@ -16,6 +16,8 @@ import { besideDatabase } from './maintenance-database.js'
 import { checkSpelling } from './row-spelling.js'
 import { deleteRowsOf } from './tenant-rows.js'
 
+const SYNTAX_ERROR = '42601'
+
 /** Refuses a drop that would reach beyond the tenant. It changes nothing. */
 export async function checkDrop(
   databases: Databases,
@@ -75,7 +77,8 @@ async function dropDatabase(
     await drop('with (force)')
     return
   } catch (error) {
-    if (!hasCode(error, INSUFFICIENT_PRIVILEGE)) throw error
+    // Postgres 12 has no FORCE.
+    if (!hasCode(error, INSUFFICIENT_PRIVILEGE, SYNTAX_ERROR)) throw error
   }
 
   // The owner may not end the application's sessions, but each role may end its own. The session that does so goes

@@ -18,7 +18,7 @@ export type ObjectsRow = AreaRow & { contents: SchemaObject[] }
 
 /** Databases and roles may have settings of their own, and these change how a definition is printed. */
 export const PRINT_SETTINGS = `
-  set local timezone = 'UTC'; set local datestyle = 'ISO, YMD'; set local intervalstyle = 'postgres';
+  set local time zone 0; set local datestyle = 'ISO, YMD'; set local intervalstyle = 'postgres';
   set local extra_float_digits = 1; set local bytea_output = 'hex'; set local standard_conforming_strings = on;
   set local quote_all_identifiers = off; set local jit = off`
 
