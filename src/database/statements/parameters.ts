@@ -1,6 +1,7 @@
 import postgres, { type Sql } from 'postgres'
 import { IS_DRIZZLE_1 } from '../drizzle/installed.js'
 import { mayMeanOtherJson } from '../drizzle/v1/json-parameters.js'
+import { guardBytes, setUpBytes } from './bytes.js'
 
 type Parameters = postgres.ParameterOrJSON<never>[]
 
@@ -25,7 +26,7 @@ export function toParameters(sql: Sql, text: string, values: readonly unknown[])
   const mustAsk = IS_DRIZZLE_1 ? mayMeanOtherJson(text) : undefined
   return values.map((value, index) => {
     const sent = value === undefined ? forUndefined : value
-    return hasOneText(sent) && !mustAsk?.(sent, index) ? sql.typed(value, UNKNOWN_TYPE) : value
+    return hasOneText(sent) && !mustAsk?.(sent, index) ? sql.typed(value, UNKNOWN_TYPE) : guardBytes(value)
   }) as Parameters
 }
 
@@ -56,6 +57,7 @@ function setUp(sql: Sql): boolean {
 
   const custom: postgres.PostgresType[] = Object.values(types)
   const isDefault = !infer && custom.every(({ serialize }) => !serialize || serialize === postgres.BigInt.serialize)
+  if (isDefault) setUpBytes(sql)
   usesDefaultSerializers.set(sql, isDefault)
   return isDefault
 }

@@ -1,6 +1,5 @@
-import type { Row, RowList } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
-import { isOwnError } from '../../errors.js'
+import { isOwnError, StatementRefused } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { Tenant } from '../../tenants/tenant.js'
 import { TENANT_SETTING } from '../drizzle/row-columns.js'
@@ -13,6 +12,7 @@ import type { ConnectionPools } from '../pool/connection-pools.js'
 import type { Destinations } from '../pool/destinations.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
 import { driverQuery, PREPARED, UNNAMED } from '../statements/driver-query.js'
+import { hasUnreadArrays, type Result, readArrays } from '../statements/newer-arrays.js'
 import { PreparedStatements } from '../statements/prepared-statements.js'
 import type { Statement } from '../statements/statement.js'
 import { Activity } from './activity.js'
@@ -101,6 +101,8 @@ export class ConnectionProvider {
   /** The error to give the caller for one that came from the driver. */
   explain(connection: Connection, error: unknown): unknown {
     this.#handle?.noteFailure(connection, error, this.url === this.record.connectionString)
+    // Its bytes were for a type that this connection doesn't know, and the next one will.
+    if (error instanceof StatementRefused) connection.retired = true
     if (!connection.lost) return error
     this.context.log.error({ err: error, tenantId: this.record.id }, 'Lost the connection to the database')
     return unavailable(this.record.id, error)
@@ -143,7 +145,7 @@ export class ConnectionProvider {
   }
 
   /** The driver never sends a part of a batch again, as it may a statement on its own. */
-  #sendBatch(connection: Connection, statement: Statement, preparedText?: string): Promise<RowList<Row[]>> {
+  #sendBatch(connection: Connection, statement: Statement, preparedText?: string): Promise<Result> {
     const { sql } = connection
     const query = driverQuery(
       sql,
@@ -153,7 +155,9 @@ export class ConnectionProvider {
     )
     const batch = sql.batch([sql.unsafe(this.settings.inBatch, [], UNNAMED).transform(false), query])
     connection.running = batch
-    return batch.then((results) => results[1])
+    return batch.then(([, result]) =>
+      hasUnreadArrays(connection, result, statement.arrays) ? readArrays(connection, result, statement.arrays) : result,
+    )
   }
 
   async #sendPrepared(connection: Connection, statement: Statement): Promise<unknown> {
@@ -178,6 +182,6 @@ export class ConnectionProvider {
     connection.running = query
     // The statement's own outcome is what counts, and the database has no other tenant for a leftover setting to reach.
     await Promise.all([before.catch(ignore), query.catch(ignore), after.catch(ignore)])
-    return query
+    return readArrays(connection, await query, statement.arrays)
   }
 }

@@ -5,6 +5,7 @@ import { isFenced } from '../moves/fence.js'
 import type { Passage } from '../moves/passage.js'
 import type { Connection } from '../pool/connection.js'
 import { driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
+import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
 import type { Statement } from '../statements/statement.js'
 import type { ConnectionProvider } from './connection-provider.js'
 
@@ -168,7 +169,12 @@ export class Transaction {
         ...(statement?.texts.map((text) => driverQuery(sql, text, statement, UNNAMED)) ?? []),
       ])
       connection.running = batch
-      return await batch
+      const results = await batch
+      const arrays = statement?.arrays ?? false
+      for (const result of results) {
+        if (hasUnreadArrays(connection, result, arrays)) await readArrays(connection, result, arrays)
+      }
+      return results
     } catch (error) {
       const explained = this.provider.explain(connection, error)
       if (connection.lost) this.#failure ??= { error: explained }

@@ -4,12 +4,12 @@ import { isDrizzle1 } from '../schema.js'
 
 const suites = import.meta.glob([
   '../conformance.test.ts',
-  '../statements/{differential,raw-sql,statements}.test.ts',
+  '../statements/{differential,newer-types,raw-sql,statements}.test.ts',
   '../unit-of-work/{rollback,savepoints,unit-of-work}.test.ts',
 ])
 
-it('runs the seven suites of the data layer on drizzle 1.0', () => {
-  expect([isDrizzle1, Object.keys(suites).length]).toEqual([true, 7])
+it('runs the eight suites of the data layer on drizzle 1.0', () => {
+  expect([isDrizzle1, Object.keys(suites).length]).toEqual([true, 8])
 })
 
 for (const [path, load] of Object.entries(suites)) describe(`drizzle 1.0: ${path}`, async () => void (await load()))

@@ -1,0 +1,99 @@
+/*
+ * The driver reads a database's types once, when a connection opens, and gives an array of any newer type as text.
+ * Connections outlive migrations, and each new `schema` tenant brings enums of its own. So such a type is looked up when
+ * a result first has it, and the rows are mended. The statement itself is not sent again.
+ */
+
+import type { Row, RowList } from 'postgres'
+import { selectOn } from '../isolation/catalog-query.js'
+import type { Connection } from '../pool/connection.js'
+import { ARRAY_START, arrayParser, type Parser } from './array-text.js'
+import type { RowArrays } from './statement.js'
+
+export type Result = RowList<Row[]>
+
+interface CatalogType {
+  oid: number
+  /** The type under a domain, and the type of an array's items. Otherwise 0. */
+  base: number
+  item: number
+  delimiter: string
+}
+
+/** Every type below this is built into Postgres, and the driver knows it. */
+const FIRST_OWN_TYPE = 16384
+const asText: Parser = (text) => text
+
+/** For each connection, the types that have been looked up. One that is no array has no parser. */
+const lookedUp = new WeakMap<Connection, Map<number, Parser | undefined>>()
+
+/** Whether the result has a column that may be an array, and that the driver has left as text. */
+export function hasUnreadArrays(connection: Connection, result: Result, arrays: RowArrays): boolean {
+  const { columns } = result
+  for (let index = 0; columns && index < columns.length; index++) {
+    if ((columns[index]?.type ?? 0) >= FIRST_OWN_TYPE && isUnread(connection, result, index, arrays)) return true
+  }
+  return false
+}
+
+/** Call while the connection is still held. */
+export async function readArrays(connection: Connection, result: Result, arrays: RowArrays): Promise<Result> {
+  const known = lookedUp.get(connection) ?? new Map<number, Parser | undefined>()
+  lookedUp.set(connection, known)
+  for (const [index, { type, name }] of (result.columns ?? []).entries()) {
+    if (type < FIRST_OWN_TYPE || !isUnread(connection, result, index, arrays)) continue
+    const parse = known.get(type) ?? (await lookUp(connection, type, known))
+    const key = arrays ? index : name
+    for (const row of result) if (parse && typeof row[key] === 'string') row[key] = parse(row[key])
+  }
+  return result
+}
+
+function isUnread(connection: Connection, result: Result, index: number, arrays: RowArrays): boolean {
+  const { columns } = result
+  const column = columns[index]
+  if (!column || arrays === 'raw') return false
+  const key = arrays ? index : column.name
+  const value = result.find((row) => row?.[key] !== null)?.[key]
+  if (typeof value !== 'string' || !ARRAY_START.test(value)) return false
+  // Of two columns with one name, a row has only the last.
+  if (!arrays && columns.some(({ name }, other) => other > index && name === column.name)) return false
+  const { fetch_types, types } = connection.sql.options
+  const known = lookedUp.get(connection)
+  if (fetch_types === false || (known?.has(column.type) && !known.get(column.type))) return false
+  return !Object.values<{ parse?: unknown }>(types).some(({ parse }) => parse && parse === column.parser)
+}
+
+async function lookUp(connection: Connection, oid: number, known: Map<number, Parser | undefined>) {
+  const select = selectOn(connection.sql, (query) => {
+    connection.running = query
+  })
+  const types = await select<CatalogType>(`
+    with recursive parts as (
+      select oid, typbasetype, typelem, typcategory, typdelim from pg_catalog.pg_type where oid = ${oid}
+      union
+      select t.oid, t.typbasetype, t.typelem, t.typcategory, t.typdelim
+      from parts join pg_catalog.pg_type t on t.oid in (parts.typbasetype, parts.typelem) and t.oid >= ${FIRST_OWN_TYPE}
+    )
+    select oid::int8, typbasetype::int8 as base, case typcategory when 'A' then typelem::int8 else 0 end as item,
+      typdelim as delimiter
+    from parts`)
+  if (types.length === 0) return lookUpPastSnapshot(select, oid)
+
+  const { parsers } = connection.sql.options
+  const parserOf = (wanted: number): Parser => {
+    const type = types.find((each) => each.oid === wanted)
+    if (type?.base) return parserOf(type.base)
+    return type?.item ? arrayParser(parserOf(type.item), type.delimiter) : (parsers[wanted] ?? asText)
+  }
+  const parse = types.some((type) => type.oid === oid && type.item) ? parserOf(oid) : undefined
+  known.set(oid, parse)
+  if (parse) parsers[oid] = parse
+  return parse
+}
+
+/** A transaction's snapshot may be older than the type. `format_type` sees it all the same, but not what it is made of. */
+async function lookUpPastSnapshot(select: ReturnType<typeof selectOn>, oid: number): Promise<Parser | undefined> {
+  const [type] = await select<{ name: string }>(`select pg_catalog.format_type(${oid}, null) as name`)
+  return type?.name.endsWith('[]') ? arrayParser(asText, ',') : undefined
+}
