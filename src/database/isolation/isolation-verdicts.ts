@@ -8,6 +8,7 @@ import type { Destination } from '../pool/database-pool.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
 import type { DrizzleSchema } from '../types.js'
 import { CheckedConnection } from './checked-connection.js'
+import { HazardWatch } from './hazards/hazard-watch.js'
 import { describeProblems, type IsolationProblem, inspectIsolation, valueProblems } from './isolation-checks.js'
 import type { SharingCheck } from './sharing-check.js'
 
@@ -41,14 +42,18 @@ export class IsolationVerdicts {
   /** The latest for each key, if it was a pass. It stands while a lock keeps it from being checked again. */
   readonly #passes = new LRUCache<string, Verdict>({ max: MOST_VERDICTS })
   readonly #loggedValues = new LRUCache<string, true>({ max: MOST_VERDICTS })
+  readonly #hazards: HazardWatch
   #timer: NodeJS.Timeout | undefined
   #timerMs = 0
 
-  constructor(private readonly context: VerdictsContext) {}
+  constructor(private readonly context: VerdictsContext) {
+    this.#hazards = new HazardWatch(context.schema, context.log)
+  }
 
   /** After a migration, whose outcome no earlier pass may stand in for. */
   forget(): void {
     this.#passes.clear()
+    this.#hazards.forget()
     this.#endEdition()
   }
 
@@ -71,6 +76,7 @@ export class IsolationVerdicts {
     const key = JSON.stringify([destination.key, isolation, schemaName, sharedSchemas, sharedTables, tenantColumn])
     // Whoever starts a check has a connection already, so nobody waits for another tenant's turn in the pool.
     await connection.take()
+    const isFirst = !this.#verdicts.has(key)
     const check = () => this.#check(key, connection, record, destination)
     // That another tenant's check broke off says nothing about this one.
     const { problems, valueTypes } = await (this.#verdicts.get(key)?.catch(check) ?? check())
@@ -80,7 +86,7 @@ export class IsolationVerdicts {
       this.#logRefusal(record, destination, own)
     }
     const all = [...problems, ...own]
-    if (all.length === 0) return
+    if (all.length === 0) return isFirst ? this.#hazards.look(connection, record, destination) : undefined
     // The operator may mend a column's type, and the tenant should then serve as soon as after any other refusal.
     const verdict = this.#verdicts.peek(key)
     if (verdict && this.#verdicts.getRemainingTTL(key) > REFUSAL_MS)

@@ -55,7 +55,7 @@ async function examine(wiring: Wiring, processes: number): Promise<Diagnosis & {
   const probes: Probe[] = []
   const byUrl = [...groupBy(records.flatMap(usesOf), ({ url }) => url).values()]
   await inParallel(byUrl.entries(), concurrency, async ([index, uses]) => {
-    probes[index] = await probe(databases, uses)
+    probes[index] = await probe(wiring, uses)
   })
   const sightings = new Map(probes.flatMap(({ uses, reached }) => (reached ? [[routeOf(uses[0].url), reached]] : [])))
   const findings = [

@@ -1,9 +1,11 @@
 import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import { selectOn } from '../../database/isolation/catalog-query.js'
+import { missingTables } from '../../database/isolation/hazards/missing-tables.js'
+import { storedCodeHazards, storedCodeKey } from '../../database/isolation/hazards/stored-code-hazards.js'
 import { inspectIsolation, valueProblems } from '../../database/isolation/isolation-checks.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
-import type { Databases } from '../../database/types.js'
+import type { Databases, DrizzleSchema } from '../../database/types.js'
 import { explain } from '../failures.js'
 import { crossingKeys } from '../migrations/row-keys.js'
 import { asOwner } from '../places/connection.js'
@@ -20,17 +22,25 @@ const findingsOf = (
 ) => problems.map(({ problem, fix }): Finding => ({ severity, check, tenants: idsOf(records), problem, fix }))
 
 /** The checks `isolation`, `truncate` and `keys`, for the tenants that are served through this connection. */
-export async function isolationFindings(sql: Sql, records: readonly TenantRecord[]): Promise<Finding[]> {
+export async function isolationFindings(
+  sql: Sql,
+  records: readonly TenantRecord[],
+  schema?: DrizzleSchema,
+): Promise<Finding[]> {
   const alike = groupBy(records, ({ isolation, schemaName, sharedSchemas, sharedTables, tenantColumn }) =>
     JSON.stringify([isolation, schemaName, sharedSchemas, sharedTables, tenantColumn]),
   )
   const findings: Finding[] = []
   for (const group of alike.values()) {
-    const { problems, closed, valueTypes } = await inspectIsolation(selectOn(sql), group[0])
+    const { problems, closed, valueTypes } = await inspectIsolation(selectOn(sql), group[0], schema)
     findings.push(...findingsOf('error', 'isolation', group, [...problems, ...closed]))
+    findings.push(...findingsOf('warning', 'isolation', group, await missingTables(selectOn(sql), group[0], schema)))
     for (const record of group) {
       findings.push(...findingsOf('error', 'isolation', [record], valueProblems(record.tenantValue, valueTypes)))
     }
+  }
+  for (const group of groupBy(records, storedCodeKey).values()) {
+    findings.push(...findingsOf('warning', 'isolation', group, await storedCodeHazards(selectOn(sql), group[0])))
   }
 
   const rowTenants = records.filter(({ isolation }) => isolation === 'row')

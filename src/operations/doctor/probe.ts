@@ -2,10 +2,10 @@ import { parseConnectionString } from '../../config/connection-strings/connectio
 import type { TenantRecord } from '../../config/types.js'
 import type { Sighting } from '../../database/isolation/sighting.js'
 import { isDirect, SLOTS } from '../../database/pool/census.js'
-import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
 import { explain, hasCode, isMissingDatabase } from '../failures.js'
 import { identityOf } from '../places/identity.js'
+import type { Wiring } from '../types.js'
 import { type Finding, idsOf } from './finding.js'
 import { isolationFindings } from './isolation.js'
 
@@ -32,7 +32,7 @@ export function usesOf(record: TenantRecord): Use[] {
 }
 
 /** Connects once for all the `uses` of a connection string. */
-export async function probe(databases: Databases, uses: Probe['uses']): Promise<Probe> {
+export async function probe({ databases, schema }: Wiring, uses: Probe['uses']): Promise<Probe> {
   const [{ record, url }] = uses
   const served = uses.filter(({ key }) => key !== 'adminConnectionString').map((use) => use.record)
   try {
@@ -46,7 +46,7 @@ export async function probe(databases: Databases, uses: Probe['uses']): Promise<
         maxConnections: limit?.size ?? 0,
         isDirect: await isDirect(sql),
       }
-      return { uses, reached, findings: await isolationFindings(sql, served) }
+      return { uses, reached, findings: await isolationFindings(sql, served, schema) }
     })
   } catch (error) {
     const { server, database, user } = parseConnectionString(url)

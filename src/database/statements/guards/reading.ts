@@ -20,6 +20,8 @@ const QUERY_WORDS = new Set(['select', 'insert', 'update', 'delete', 'with', 'va
 /** In PL/pgSQL, a statement may follow any of these. */
 const BLOCK_WORDS = new Set([';', 'begin', 'then', 'else', 'loop'])
 
+const isText = ({ kind }: Token) => kind === 'string' || kind === 'dollar'
+
 const readings = new LRUCache<string, Reading>({
   max: 5000,
   maxSize: 4_000_000,
@@ -67,20 +69,24 @@ function statementsOf(text: string): Token[][] {
 /** The tokens of a `DO` block's body, and of each literal text that the body gives to `EXECUTE`. */
 function blocksOf(statement: readonly Token[]): Token[][] {
   if (keyword(statement[0]) !== 'do') return []
-  const isText = ({ kind }: Token) => kind === 'string' || kind === 'dollar'
   const read = ({ value, end }: Token): Token[] =>
     statementsOf(value).flatMap((tokens) => [...tokens, { kind: 'symbol', value: ';', start: end, end }])
   return statement.filter(isText).flatMap((token) => {
     const body = read(token)
-    const isExecuted = (index: number) =>
-      keyword(body[index - 1]) === 'execute' ||
-      (keyword(body[index - 3]) === 'execute' && keyword(body[index - 1]) === '(')
-    return [body, ...body.filter((inner, index) => isText(inner) && isExecuted(index)).map(read)]
+    return [body, ...executedTexts(body).map(read)]
   })
 }
 
+/** The literals that a block gives to `EXECUTE`, as they are or through a function such as `format`. */
+export function executedTexts(body: readonly Token[]): Token[] {
+  const isExecuted = (index: number) =>
+    keyword(body[index - 1]) === 'execute' ||
+    (keyword(body[index - 3]) === 'execute' && keyword(body[index - 1]) === '(')
+  return body.filter((token, index) => isText(token) && isExecuted(index))
+}
+
 /** The SQL statements of a block, without its declarations and assignments: a variable may be called `reset`. */
-function splitBlock(block: readonly Token[]): Token[][] {
+export function splitBlock(block: readonly Token[]): Token[][] {
   const statements: Token[][] = [[]]
   let cases = 0
   let isDeclaring = false

@@ -88,6 +88,8 @@ const REFUSALS: readonly Refusal[] = [
   },
 ]
 
+export const leavesState = ({ message }: Refusal) => message.includes(STAYS)
+
 /** The rules that a statement breaks, under whichever isolation. */
 export function findRefusals(tokens: readonly Token[]): Refusal[] {
   const outline = tokens.map((token, index) => outlineOf(token, tokens[index - 1])).join('')

@@ -10,7 +10,7 @@ export interface SettingCall {
 }
 
 const GUARDED_SETTING = /^(?:search_path|role|session_authorization|tenantry\..*)$/is
-const TRUE = /^\s*(?:t|true|y|yes|on|1)\s*$/i
+export const TRUE = /^\s*(?:t|true|y|yes|on|1)\s*$/i
 
 export function findSettingCalls(tokens: readonly Token[]): SettingCall[] {
   return tokens.flatMap((token, index) => {
