@@ -91,5 +91,8 @@ export function endless() {
   return { text, running: async () => (await execute(`${sharedServer().url}/postgres`, count))[0].count }
 }
 
-export const terminate = (pid) =>
-  execute(`${sharedServer().url}/postgres`, `select pg_terminate_backend(${pid}, 10000)`)
+/** Resolves once the backend has gone. */
+export async function terminate(pid) {
+  const text = `select pg_terminate_backend(pid) from pg_stat_activity where pid = ${pid}`
+  while ((await execute(`${sharedServer().url}/postgres`, text)).length > 0);
+}

@@ -2,7 +2,7 @@ import { connect } from 'node:net'
 import { createTenancy } from 'fastify-tenantry'
 import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { createDatabase, sharedServer } from '../../support/postgres.js'
-import { createRole, execute, failureOf, open } from '../fixtures.js'
+import { createRole, execute, failureOf, open, terminate } from '../fixtures.js'
 
 let admin, role, passwordless
 beforeAll(async () => {
@@ -34,7 +34,8 @@ describe('a token as the password', () => {
     const socket = vi.fn(() => connect(sharedServer().port, '127.0.0.1'))
     const transform = { column: { from: (name) => name.toUpperCase() } }
     const { tenants } = await start(passwordless, { postgres: { password, socket, transform } })
-    await execute(admin, `select pg_terminate_backend(pid, 5000) from pg_stat_activity where usename = '${role}'`)
+    const sessions = await execute(admin, `select pid from pg_stat_activity where usename = '${role}'`)
+    await Promise.all(sessions.map(({ pid }) => terminate(pid)))
     await vi.waitFor(() => expect(password).toHaveBeenCalledTimes(2), 15_000)
     expect([await tenants.list(), socket.mock.calls.length]).toEqual([[], 2])
   })

@@ -7,10 +7,13 @@ export async function startManyDatabases(maxConnections: number, count: number) 
   const server = await startServer({ flags: ['-c', `max_connections=${maxConnections}`] })
   const admin = postgres(`${server.url}/postgres`, { max: 1, onnotice: false })
   // A cheap password, because the tests log in hundreds of times.
-  await admin.unsafe("set scram_iterations = 1; create role app login password 'secret'")
+  const version = Number((await admin.unsafe('show server_version_num'))[0].server_version_num) / 10_000
+  if (version >= 16) await admin.unsafe('set scram_iterations = 1')
+  await admin.unsafe("create role app login password 'secret'")
   await admin.unsafe("create role other login password 'secret'")
   const ids = Array.from({ length: count }, (_, index) => `t${index}`)
-  for (const id of ids) await admin.unsafe(`create database ${id} owner app strategy file_copy`)
+  for (const id of ids)
+    await admin.unsafe(`create database ${id} owner app ${version >= 15 ? 'strategy file_copy' : ''}`)
 
   const urlOf = (role, database) => `postgres://${role}:secret@127.0.0.1:${server.port}/${database}`
   const clients = async (where = 'true') => {

@@ -211,9 +211,10 @@ it('plans the query of a small row tenant for that tenant, after a large one has
   // Within one statement the counters hold still, so the rows that the page has read are counted after it.
   const rowsRead = async ({ db, unitOfWork }) =>
     unitOfWork.run(async () => {
+      const count = "select pg_stat_get_xact_tuples_fetched('notes_pkey'::regclass)::int as read"
+      const [before] = await db.execute(count)
       await db.execute('select * from notes order by id limit 20')
-      const [{ read }] = await db.execute("select pg_stat_get_xact_tuples_fetched('notes_pkey'::regclass)::int as read")
-      return read
+      return (await db.execute(count))[0].read - before.read
     })
   const [large, small] = [await of('acme'), await of('globex')]
   for (let run = 0; run < 8; run++) await rowsRead(large)

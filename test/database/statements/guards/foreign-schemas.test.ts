@@ -8,7 +8,7 @@ beforeAll(async () => {
   await execute(
     place.url,
     `${await ddl()} insert into notes (text, tenant_id) values ('kept', 'first');
-     create function public.twice(int) returns int return $1 * 2; create domain public.label as text`,
+     create function public.twice(int) returns int language sql as 'select $1 * 2'; create domain public.label as text`,
   )
 })
 
