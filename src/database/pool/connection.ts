@@ -7,9 +7,10 @@ const CLOSE_TIMEOUT_SECONDS = 2
 const CANCEL_AGAIN_MS = 250
 /** How long a server may take to end a cancelled statement, before it counts as having stopped answering. */
 const CANCEL_GRACE_MS = 2000
-/** Gives a row if the session is read-only. The number of rows is safe from the user's parsers and transforms. */
-const IF_READ_ONLY = `select where pg_catalog.pg_is_in_recovery()
-  or pg_catalog.current_setting('default_transaction_read_only') = 'on'`
+/** How often a connection in use asks whether its server has turned read-only, if it would not be told. */
+const ASK_EVERY_MS = 5000
+const SESSION = `select pg_catalog.pg_backend_pid(),
+  pg_catalog.pg_is_in_recovery() or pg_catalog.current_setting('default_transaction_read_only') = 'on'`
 
 const ignore = () => {}
 
@@ -29,6 +30,8 @@ export class Connection {
   /** The server is a standby, or makes every transaction read-only. A `readOnly` unit doesn't count. */
   isReadOnly = false
   openedReadOnly = false
+  /** When `askIfReadOnly` is next due. Never, where the server reports a change by itself. */
+  askAt = Number.POSITIVE_INFINITY
   /** The server refused a write of its borrower, for whom this is the tenant's main database or a further one. */
   refusedWrite: 'main' | 'further' | undefined
   /** What its borrower sent last, so that it can be cancelled. */
@@ -74,7 +77,7 @@ export class Connection {
     })
   }
 
-  async open(timeoutMs: number): Promise<void> {
+  async open(timeoutMs: number, watchesReadOnly: boolean): Promise<void> {
     const reserving = this.sql.reserve()
     let timer: NodeJS.Timeout | undefined
     // The driver's own timeout ends with the login, which a pooler accepts even when the server behind it hangs.
@@ -86,6 +89,7 @@ export class Connection {
       // A reservation waits for the types. A query sent while they load can hang.
       const reserved = await Promise.race([reserving, deadline])
       reserved.release()
+      if (watchesReadOnly && !this.lost) await Promise.race([this.askIfReadOnly(), deadline])
       if (!this.lost) keepCancelSocketsOpen(this.sql, this.#options)
       this.openedAt = performance.now()
       this.openedReadOnly = this.isReadOnly
@@ -96,8 +100,13 @@ export class Connection {
 
   /** Updates `isReadOnly` where the server doesn't report it: behind a pooler, and before Postgres 14. */
   async askIfReadOnly(): Promise<void> {
-    const rows = await this.sql.unsafe(IF_READ_ONLY, [], { prepare: false }).catch(ignore)
-    if (rows) this.isReadOnly = rows.length > 0
+    this.askAt = performance.now() + ASK_EVERY_MS
+    const rows = await this.sql.unsafe(SESSION, [], { prepare: false }).transform(false).raw().catch(ignore)
+    if (!rows) return
+    const [pid, isReadOnly] = (rows[0] ?? []).map(String)
+    this.isReadOnly = isReadOnly === 't'
+    // A pooler gives its client a process id of its own making, and repeats what some server once reported.
+    if (Number(pid) === rows.state.pid && 'in_hot_standby' in this.sql.parameters) this.askAt = Number.POSITIVE_INFINITY
   }
 
   /** Stops the running statement on the server, which closing the socket would not do. */

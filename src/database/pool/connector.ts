@@ -53,7 +53,7 @@ export class Connector {
       connection = new Connection(databasePool.destination.options(), (lost) => this.events.onLost(databasePool, lost))
       this.#connecting.add(connection)
       databasePool.destination.setUp?.(connection.sql)
-      await connection.open(this.context.pool.acquireTimeoutMs)
+      await connection.open(this.context.pool.acquireTimeoutMs, databasePool.destination.use !== 'once')
     } catch (cause) {
       end()
       this.#report(databasePool, cause)

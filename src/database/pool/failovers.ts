@@ -36,7 +36,7 @@ export class Failovers {
     for (const other of [...databasePool.connections]) if (other.isReadOnly) this.#retire(databasePool, other)
   }
 
-  /** Call when a connection comes back that is read-only, has refused a write or has been severed. */
+  /** Call when a connection comes back that is read-only, has refused a write, has been severed, or is due to ask. */
   review(databasePool: DatabasePool, connection: Connection): void {
     if (connection.severed) {
       // The idle ones took the same route, and each would keep a statement waiting for an answer.
@@ -44,9 +44,9 @@ export class Failovers {
         idle.sever()
         this.discard(databasePool, idle)
       }
-    } else if (connection.isReadOnly) {
+    } else if (connection.isReadOnly && performance.now() <= connection.askAt) {
       this.#replaceIfDue(databasePool, connection)
-    } else if (!connection.retired) {
+    } else if (!connection.retired && !connection.lost) {
       const { refusedWrite } = connection
       connection.refusedWrite = undefined
       void connection.askIfReadOnly().then(() => {

@@ -81,11 +81,12 @@ export class PoolHandle implements Claimant {
   }
 
   release(connection: Connection): void {
-    if (connection.isReadOnly || connection.refusedWrite || connection.severed) {
+    const now = performance.now()
+    if (connection.isReadOnly || connection.refusedWrite || connection.severed || now > connection.askAt) {
       this.server.failovers.review(this.databasePool, connection)
     }
     connection.borrower = connection.running = undefined
-    if (performance.now() > connection.expiresAt) connection.retired = true
+    if (now > connection.expiresAt) connection.retired = true
     this.share.inUse--
     // The next waiter joins its database pool first, so that it gets this connection rather than cause a new one.
     const admitted = this.#admitNext()

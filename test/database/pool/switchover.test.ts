@@ -149,3 +149,19 @@ it.skipIf(lacksPgBouncer('a switchover behind a pooler'))(
     expect(await execute(next, 'select from notes')).toHaveLength(1)
   },
 )
+
+it.skipIf(lacksPgBouncer('a switchover behind a pooler, for a reader'))(
+  'stops reading the old primary behind a pooler, in a process that never writes',
+  async () => {
+    const { url, next, proxy, repoint } = await pair()
+    const pooler = await startPgBouncer(old.url)
+    onTestFinished(() => pooler.stop())
+    proxy.backendPort = pooler.port
+    const { db, pid } = await open({ tenants: [{ id: 'acme', connectionString: url }] })
+    await pid()
+    await demotions['hot standby']()
+    repoint()
+    await execute(next, WRITE)
+    await until(async () => expect(await db.execute('select from notes')).toHaveLength(1))
+  },
+)
