@@ -130,7 +130,11 @@ const USES = {
   },
   async 'one prepared name, for a table that is dropped and made again in another shape'(db) {
     const results = []
-    for (const [make, value] of [KINDS[0], KINDS[5], KINDS[10], KINDS[14], KINDS.at(-1), KINDS[0]]) {
+    const stamps = [{ precision: 6 }, { precision: 3 }, { withTimezone: true }, {}].map((config) => [
+      () => pg.timestamp({ ...config, mode: 'string' }),
+      '2031-03-04 05:06:07.123456-03',
+    ])
+    for (const [make, value] of [...stamps, KINDS[0], KINDS[5], KINDS[10], KINDS.at(-1), KINDS[0]]) {
       const kinds = pg.pgTable('shapes', { value: make() })
       await db.execute(`drop table if exists shapes; create table shapes (value ${kinds.value.getSQLType()})`)
       await db.insert(kinds).values({ value })
