@@ -8,17 +8,16 @@ import { isUtf8 } from 'node:buffer'
 import type { Sql } from 'postgres'
 import { StatementRefused } from '../../errors.js'
 
-/** `name`, `text`, `xml`, `char(n)` and `varchar`. */
-const TEXT_TYPES = [19, 25, 142, 1042, 1043]
+/** `bytea`, `name`, `text`, `json`, `xml`, `char(n)`, `varchar` and `jsonb`. */
+const KNOWN_TYPES = [17, 19, 25, 114, 142, 1042, 1043, 3802]
 const BACKSLASH = 0x5c
 
 const originals = new WeakMap<object, Uint8Array>()
 
-/** Lets the types that are known to hold text have the bytes as they were given. */
+/** Lets the built-in types that can take bytes have them as they were given. */
 export function setUpBytes({ options: { serializers } }: Sql): void {
-  for (const type of TEXT_TYPES) {
+  for (const type of KNOWN_TYPES) {
     const serialize = serializers[type]
-    const unwrapped = (value: unknown) => (value instanceof Uint8Array && originals.get(value)) || value
     if (serialize) serializers[type] = (value) => serialize(unwrapped(value))
   }
 }
@@ -29,6 +28,11 @@ export function guardBytes(value: unknown): unknown {
   const view = Buffer.from(value.buffer, value.byteOffset, value.byteLength)
   originals.set(view, value)
   return Object.defineProperty(view, Symbol.toPrimitive, { value: textForAnyType })
+}
+
+function unwrapped(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(unwrapped)
+  return (value instanceof Uint8Array && originals.get(value)) || value
 }
 
 function textForAnyType(this: Buffer): string {

@@ -8,6 +8,7 @@ import type { Row, RowList } from 'postgres'
 import { selectOn } from '../isolation/catalog-query.js'
 import type { Connection } from '../pool/connection.js'
 import { ARRAY_START, arrayParser, type Parser } from './array-text.js'
+import { UNKNOWN_TYPE } from './parameters.js'
 import type { RowArrays } from './statement.js'
 
 export type Result = RowList<Row[]>
@@ -22,6 +23,8 @@ interface CatalogType {
 
 /** Every type below this is built into Postgres, and the driver knows it. */
 const FIRST_OWN_TYPE = 16384
+/** Of an array's text, with the bounds of all its dimensions. */
+const LONGEST_START = 160
 const asText: Parser = (text) => text
 
 /** For each connection, the types that have been looked up. One that is no array has no parser. */
@@ -43,8 +46,14 @@ export async function readArrays(connection: Connection, result: Result, arrays:
   for (const [index, { type, name }] of (result.columns ?? []).entries()) {
     if (type < FIRST_OWN_TYPE || !isUnread(connection, result, index, arrays)) continue
     const parse = known.get(type) ?? (await lookUp(connection, type, known))
+    if (!parse) continue
+    if (arrays === 'raw') {
+      // Whoever decodes the bytes does so with the column's parser.
+      result.columns = result.columns.map((column, at) => (at === index ? { ...column, parser: parse } : column))
+      continue
+    }
     const key = arrays ? index : name
-    for (const row of result) if (parse && typeof row[key] === 'string') row[key] = parse(row[key])
+    for (const row of result) if (typeof row[key] === 'string') row[key] = parse(row[key])
   }
   return result
 }
@@ -52,16 +61,17 @@ export async function readArrays(connection: Connection, result: Result, arrays:
 function isUnread(connection: Connection, result: Result, index: number, arrays: RowArrays): boolean {
   const { columns } = result
   const column = columns[index]
-  if (!column || arrays === 'raw') return false
+  if (!column) return false
   const key = arrays ? index : column.name
-  const value = result.find((row) => row?.[key] !== null)?.[key]
-  if (typeof value !== 'string' || !ARRAY_START.test(value)) return false
+  const value: unknown = result.find((row) => row?.[key] !== null)?.[key]
+  const text = arrays === 'raw' && Buffer.isBuffer(value) ? value.toString('latin1', 0, LONGEST_START) : value
+  if (typeof text !== 'string' || !ARRAY_START.test(text)) return false
   // Of two columns with one name, a row has only the last.
   if (!arrays && columns.some(({ name }, other) => other > index && name === column.name)) return false
-  const { fetch_types, types } = connection.sql.options
+  const { fetch_types, parsers } = connection.sql.options
   const known = lookedUp.get(connection)
   if (fetch_types === false || (known?.has(column.type) && !known.get(column.type))) return false
-  return !Object.values<{ parse?: unknown }>(types).some(({ parse }) => parse && parse === column.parser)
+  return !column.parser || column.parser === parsers[UNKNOWN_TYPE]
 }
 
 async function lookUp(connection: Connection, oid: number, known: Map<number, Parser | undefined>) {

@@ -134,7 +134,7 @@ const USES = {
       () => pg.timestamp({ ...config, mode: 'string' }),
       '2031-03-04 05:06:07.123456-03',
     ])
-    for (const [make, value] of [...stamps, KINDS[0], KINDS[5], KINDS[10], KINDS.at(-1), KINDS[0]]) {
+    for (const [make, value] of [KINDS[0], ...stamps, KINDS[3], KINDS[5], KINDS[10], KINDS.at(-1)]) {
       const kinds = pg.pgTable('shapes', { value: make() })
       await db.execute(`drop table if exists shapes; create table shapes (value ${kinds.value.getSQLType()})`)
       await db.insert(kinds).values({ value })
