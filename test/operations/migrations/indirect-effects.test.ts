@@ -24,7 +24,7 @@ describe("a look-up that a schema tenant's statement reaches", () => {
       DO $$ BEGIN
         IF query_to_xml('SELECT 1 AS hit FROM pg_attribute WHERE attname = ''by_string''', true, false, '')::text !~ 'hit' THEN
           ALTER TABLE posts ADD by_string int; END IF;
-        IF pg_get_serial_sequence('public.counted', 'id') = 'public.counted_id_seq' THEN ALTER TABLE posts ADD counted int; END IF;
+        IF pg_get_serial_sequence('"public"."counted"', 'id') = 'public.counted_id_seq' THEN ALTER TABLE posts ADD counted int; END IF;
       END $$;`,
     )
     const { expected, warnings } = await compareWithDrizzle(d, { prepare: ADD_KEY })

@@ -169,6 +169,7 @@ describe("a schema tenant's migration", () => {
       CREATE TABLE public.people (mail public.citext PRIMARY KEY, name text);
       CREATE INDEX by_name ON people USING gin (name public.gin_trgm_ops);
       CREATE FUNCTION near(a text) RETURNS real LANGUAGE sql SET search_path = public AS $$ SELECT similarity(a, a) $$;
+      CREATE FUNCTION plain(a text) RETURNS text LANGUAGE sql AS $$ SELECT public.unaccent('public.unaccent', a) $$;
       CREATE PUBLICATION changes FOR TABLE people;`,
       `DO $$ BEGIN IF EXISTS (SELECT FROM pg_tables WHERE tablename = 'countries') THEN
         ALTER TABLE people ADD country text REFERENCES reference.countries; END IF; END $$;

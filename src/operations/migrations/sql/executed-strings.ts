@@ -109,6 +109,7 @@ export function isExecute(list: TokenList, at: number): boolean {
 function nameArgument({ name, args }: Call): Span | undefined {
   if (TAKES_A_NAME.test(name) || NAME_TYPE.test(name)) return args[0]
   if (TAKES_A_CONFIGURATION.test(name)) return args.length > (name === 'ts_headline' ? 3 : 1) ? args[0] : undefined
+  if (name === 'unaccent' || name === 'ts_lexize') return args.length > 1 ? args[0] : undefined
   if (ASKS_A_PRIVILEGE.test(name)) return args.at(-2)
   return name === 'has_column_privilege' ? args.at(-3) : undefined
 }

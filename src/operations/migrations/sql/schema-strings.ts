@@ -132,6 +132,8 @@ export class SchemaStrings {
     if (/^has_\w+_privilege$/.test(call.name)) {
       return call.name === 'has_schema_privilege' && position === call.args.length - 2 ? 'name' : 'data'
     }
+    // Such an argument is an object's name, and is rewritten as one.
+    if (PRINTS_A_DEFINITION.has(call.name)) return 'data'
     if (call.name === 'quote_ident') {
       const role = this.#roleOf(open - 1, false, list.partner(open) + 1)
       return role === 'identifier' ? 'name' : undefined
