@@ -82,3 +82,24 @@ it('lets more clones than there are connections take turns, and one that is stop
   await expect(stopped).rejects.toThrow(/^enough$/)
   expect((await clones).map(({ tenant }) => tenant.id)).toEqual(ids)
 })
+
+it('holds no request while it waits for a move out of its new place', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'row', 'old')
+  await shop.stock('globex', 'row', 'new')
+  const slow = await hold(shop.name('old'), 'begin; lock table orders in row exclusive mode')
+  const onProgress = at('hold', () => {})
+  const arriving = shop.tenants.move('acme', shop.place('row', 'new'), { onProgress })
+  await slow.waiting()
+
+  const watcher = await hold(shop.name('new'), 'select')
+  const meanwhile = at('hold', async () => {
+    await slow.release()
+    await watcher.waiting()
+    return onProgress.outcome() !== undefined
+  })
+  await shop.tenants.move('globex', shop.place('database', 'third'), { onProgress: meanwhile })
+  expect(await meanwhile.outcome()).toBe(false)
+  await arriving
+  expect(await names(shop, 'acme')).toEqual(['acme customer'])
+})

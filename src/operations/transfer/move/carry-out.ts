@@ -57,12 +57,16 @@ export async function carryOut(
       }
       return withDestination(transfer, to, async ({ load }) => {
         // No sooner, since building a place in the same database may need this lock too.
-        await lockMigrations(holder)
+        await lockMigrations(holder, 'where the tenant is')
         try {
           await withSession(databases, from, signal, async (session) => {
             await writeMark(session, { state: 'leaving', ...leaving })
             await installFence(session)
           })
+          // The load needs this lock, and requests should not be held while another move or a migration has it.
+          await withSession(databases, to, signal, (session) =>
+            session.transaction(() => lockMigrations(session, 'at the new place')),
+          )
           await checkStillFree()
           return await cutOver(transfer, route, holdMs, {
             holder,
@@ -91,10 +95,10 @@ export async function carryOut(
 }
 
 /** A move that waited here could wait for ever, for a move in the other direction. */
-async function lockMigrations(holder: PlaceSession): Promise<void> {
-  await holder.query(`set local lock_timeout = ${MIGRATION_WAIT_MS}`)
-  await lock(holder.sql, ledgerSchemaOf(holder.record)).catch((error: unknown) => {
+async function lockMigrations(session: PlaceSession, where: string): Promise<void> {
+  await session.query(`set local lock_timeout = ${MIGRATION_WAIT_MS}`)
+  await session.wait(lock(session.sql, ledgerSchemaOf(session.record))).catch((error: unknown) => {
     if (!isLockFailure(error)) throw error
-    throw new ProvisioningFailed('A migration or another move is running where the tenant is. Try again after it.')
+    throw new ProvisioningFailed(`A migration or another transfer is running ${where}. Try again after it.`)
   })
 }
