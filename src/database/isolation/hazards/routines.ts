@@ -23,6 +23,7 @@ export const isOwn = (catalog: string, oid: string) => `not exists (
 
 /** The application's routines, or only those whose body matches a regular expression. */
 export function readRoutines(select: Select, matching?: string): Promise<Routine[]> {
+  // With an aggregate in HAVING, a body is matched once and not for each tenant's copy.
   return select<Routine>(`
     select name, source, "isSourceWhole", "isSql", definer, "isReachable", array_agg(signature order by signature) as signatures
     from (
@@ -30,7 +31,7 @@ export function readRoutines(select: Select, matching?: string): Promise<Routine
         case p.prosrc when '' then pg_get_functiondef(p.oid) else p.prosrc end as source, p.prosrc = '' as "isSourceWhole",
         l.lanname in ('sql', 'plpgsql') as "isSql", case when p.prosecdef then pg_get_userbyid(p.proowner) end as definer,
         case p.prorettype when 'pg_catalog.trigger'::regtype then used.is_used
-          else has_function_privilege(p.oid, 'EXECUTE') and (used.is_used or has_schema_privilege(n.oid, 'USAGE'))
+          else has_function_privilege(p.oid, 'EXECUTE') and (has_schema_privilege(n.oid, 'USAGE') or used.is_used)
         end as "isReachable"
       from pg_catalog.pg_proc p
       join pg_catalog.pg_namespace n on n.oid = p.pronamespace
@@ -40,9 +41,9 @@ export function readRoutines(select: Select, matching?: string): Promise<Routine
       ) as is_used) as used
       where p.oid >= 16384 and n.nspname !~ '^pg_' and l.lanname not in ('c', 'internal')
         and p.prorettype <> 'pg_catalog.event_trigger'::regtype and ${isOwn('pg_proc', 'p.oid')}
-        ${matching === undefined ? '' : `and (p.prosrc = '' or p.prosrc ~* ${quoteText(matching)})`}
     ) as routines
     group by 1, 2, 3, 4, 5, 6
+    ${matching === undefined ? '' : `having min(source collate "C") ~* ${quoteText(matching)}`}
     order by 7`)
 }
 
