@@ -11,9 +11,9 @@ import { rowsFor, TABLES } from './tenant-data.js'
 
 /** In this order, each tenant moves on from where its last move left it. */
 const CASES = [
-  { megabytes: 10, isolation: 'database', rounds: 3 },
-  { megabytes: 100, isolation: 'database', rounds: 2 },
-  { megabytes: 10, isolation: 'row', rounds: 1 },
+  { megabytes: 10, isolation: 'database', rounds: 9 },
+  { megabytes: 100, isolation: 'database', rounds: 3 },
+  { megabytes: 10, isolation: 'row', rounds: 3 },
 ]
 
 /** Moves tenants on a catalog, in turns with `pg_dump | psql` of the same rows. Gives nothing if those are missing. */
