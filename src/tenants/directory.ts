@@ -1,7 +1,7 @@
 import type { Neighbours } from '../config/claims/tenant-index.js'
 import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
 import type { MoveNews } from './moves/move-news.js'
-import type { Lookup } from './source.js'
+import type { InvalidTenant, Lookup } from './source.js'
 
 /** Keys to change. `null` removes a key, so that its default applies; `settings`, `limits` and `databases` merge. */
 export type TenantChanges = { [Key in Exclude<keyof TenantInput, 'id'>]?: TenantInput[Key] | null }
@@ -23,6 +23,8 @@ export interface Directory {
   /** Takes a host from `normalizeHost`, and matches tenants' `hosts` alone. */
   byHost(host: string): Lookup
   list(): Promise<TenantRecord[]>
+  /** The stored tenants that the last `list()` left out, because they are not valid in this process. */
+  invalid(): InvalidTenant[]
   /** Who else has a database, as far as this process knows now. It asks the store nothing. */
   readonly neighbours: () => Neighbours
   readonly moves: MoveNews

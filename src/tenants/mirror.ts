@@ -10,7 +10,7 @@ import type { TenantRecord } from '../config/types.js'
 import { TenantUnavailable, withCause } from '../errors.js'
 import type { Logger } from '../log.js'
 import type { ChangeListener } from './directory.js'
-import type { Lookup } from './source.js'
+import type { InvalidTenant, Lookup } from './source.js'
 
 /** A tenant as a store holds it. Of two new rows that conflict, the one with the lower rank is served. */
 export interface Row {
@@ -65,6 +65,12 @@ export class Mirror {
     const row = this.rows.get(id)
     const input: unknown = row && JSON.parse(row.json)
     return isData(input) ? { id, ...input } : input
+  }
+
+  /** The rows that are not served, each with what is wrong with it. */
+  invalid(): InvalidTenant[] {
+    const unserved = [...this.#refused].filter(([id]) => !this.index.records.has(id))
+    return unserved.map(([id, { problems }]) => ({ tenant: id, error: errorOf(id, problems) }))
   }
 
   /** The tenants whose records keep that of `id` out. */

@@ -64,6 +64,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     byId: (id) => source.byId(id),
     byHost: (host) => source.byHost(host),
     list: () => source.list(),
+    invalid: () => source.invalid?.() ?? [],
     neighbours: () => ({ index: source.index, catalog, central: deployment.central?.record }),
     moves,
     async reload() {

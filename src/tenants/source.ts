@@ -13,6 +13,11 @@ export type Lookup = TenantRecord | undefined | Promise<TenantRecord | undefined
 /** Puts a checked config in force. */
 export type Apply = (config: CheckedConfig) => Promise<void> | void
 
+export interface InvalidTenant {
+  tenant: string
+  error: Error
+}
+
 /** What a directory needs of a store: the file, an object, the catalog or the user's own. */
 export interface Source {
   readonly index: TenantIndex
@@ -27,6 +32,8 @@ export interface Source {
   byId(id: string): Lookup
   byHost(host: string): Lookup
   list(): Promise<TenantRecord[]>
+  /** For a store whose tenants are checked one by one. */
+  invalid?(): InvalidTenant[]
   /** Throws if the tenants can't live under `config`. Otherwise gives the function that swaps and announces. */
   prepare(config: CheckedConfig): Steps<() => void>
   /** Catches up with whatever is not in the config. */

@@ -162,6 +162,7 @@ failed   b: password authentication failed for user "${d.owner.name}"
     expect(await json(d, create, { SERVER: d.owner.server })).toMatchObject({ code: 0 })
 
     const problem = expect.stringContaining('SERVER')
+    expect(await (await d.open()).migrate()).toMatchObject({ ok: false, invalid: [{ tenant: 'a', error: problem }] })
     expect(await json(d, ['migrate'])).toMatchObject({ code: 1, invalid: [{ tenant: 'a', error: problem }] })
     expect(await json(d, ['doctor'])).toMatchObject({
       code: 1,

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
+import { FORMER_LEDGER } from '../../database/isolation/rows/row-relations.js'
 import { quoteName } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
 import type { MigrationFile } from './migration-files.js'
@@ -129,9 +130,6 @@ function sameTime({ when, isNamed }: MigrationFile, [, recorded, name]: Entry): 
 
 /** The comment on the ledger of a tenant whose `create` has not ended: the tables beside it are that create's own. */
 export const markOf = (id: string) => `tenantry: creating ${id}`
-
-/** The comment on a ledger of another name whose entries were copied. It holds no tenant's data. A stored format. */
-export const FORMER_LEDGER = 'tenantry: former ledger'
 
 /** A table that has a comment already keeps it, and one that the role does not own can't be given one. */
 export async function markFormerLedger(sql: Queries, table: string): Promise<void> {

@@ -87,6 +87,10 @@ export class CatalogSource implements Source {
     return this.#mirror.byHost(host)
   }
 
+  invalid() {
+    return this.#mirror.invalid()
+  }
+
   async list() {
     // In an outage the last good state answers, and at once.
     if (this.#outage === undefined) await this.#sync().catch((error) => this.#noteOutage(error))

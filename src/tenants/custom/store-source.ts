@@ -68,6 +68,10 @@ export class StoreSource implements Source {
     return this.#isListed ? this.#lookups.byHost(host) : this.#firstList().then(() => this.#lookups.byHost(host))
   }
 
+  invalid() {
+    return this.#mirror.invalid()
+  }
+
   async list() {
     const ids = await this.#list().catch((error) => {
       if (!this.#isListed) throw storeUnavailable(error)

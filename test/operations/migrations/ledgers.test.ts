@@ -77,6 +77,7 @@ describe('a ledger with another name or place', () => {
     ['database', { migrationsSchema: 'public' }, {}],
     ['database', { migrationsSchema: 'meta', migrationsTable: 'history' }, {}],
     ['row', { migrationsSchema: 'public' }, { sharedTables: ['products', 'more'] }],
+    ['row', { migrationsSchema: 'public', migrationsTable: 'history' }, { sharedTables: ['products', 'more'] }],
     ['schema', { migrationsSchema: 'public', migrationsTable: 'history' }, { schemaName: 'public' }],
   ])('is used under %s for %o, so that no file runs twice', async (isolation, options, keys) => {
     const { d, tenant } = await existing(options)

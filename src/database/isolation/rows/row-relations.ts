@@ -52,6 +52,9 @@ export interface Relation extends Closable {
   closure: Closure | undefined
 }
 
+/** The comment on a ledger of another name whose entries were copied. It holds no tenant's data. A stored format. */
+export const FORMER_LEDGER = 'tenantry: former ledger'
+
 /** Ledgers and the catalog: the package's own tables, which hold no application data. */
 const OWN_TABLE = /\.__(?:drizzle_migrations|tenantry_\w+)$|^tenantry\.(?:catalog|tenants|reservations)$/
 
@@ -143,6 +146,7 @@ export async function readRelations(select: Select, column: string, role?: strin
     ) as state
     where c.relkind in ('r', 'p', 'v', 'm', 'f') and n.nspname !~ '^pg_' and n.nspname <> 'information_schema'
       and (state."isReachable" or state.closure is not null)
+      and (c.relnatts > 5 or obj_description(c.oid, 'pg_class') is distinct from '${FORMER_LEDGER}')
       and not exists (
         select from pg_catalog.pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e'
       )
