@@ -1,6 +1,6 @@
-import { LRUCache } from 'lru-cache'
 import type { TenantRecord } from '../../config/types.js'
 import type { Logger } from '../../log.js'
+import { boundedCache } from '../bounded-cache.js'
 import { hasCode } from '../causes.js'
 import { unavailable } from '../failures.js'
 import type { Connection } from '../pool/connection.js'
@@ -38,10 +38,10 @@ export class IsolationVerdicts {
   /** Changes when every link must be checked again. */
   edition = 0
   /** Those of this edition. */
-  readonly #verdicts = new LRUCache<string, Promise<Verdict>>({ max: MOST_VERDICTS })
+  readonly #verdicts = boundedCache<Promise<Verdict>>(MOST_VERDICTS)
   /** The latest for each key, if it was a pass. It stands while a lock keeps it from being checked again. */
-  readonly #passes = new LRUCache<string, Verdict>({ max: MOST_VERDICTS })
-  readonly #loggedValues = new LRUCache<string, true>({ max: MOST_VERDICTS })
+  readonly #passes = boundedCache<Verdict>(MOST_VERDICTS)
+  readonly #loggedValues = boundedCache<true>(MOST_VERDICTS)
   readonly #hazards: HazardWatch
   #timer: NodeJS.Timeout | undefined
   #timerMs = 0

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { LRUCache } from 'lru-cache'
 import { routeOf, showRoute } from '../../config/claims/claims.js'
 import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
 import { CENTRAL_DATABASE, needsOf, wouldShareData } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import type { Logger } from '../../log.js'
+import { boundedCache } from '../bounded-cache.js'
 import { explain, isMissingDatabase } from '../causes.js'
 import { unavailable } from '../failures.js'
 import type { Databases } from '../types.js'
@@ -28,13 +28,13 @@ type Answer = { sighting: Sighting } | { error: unknown }
  * in every process and after every restart. A tenant with no rival pays for one query, once for its route.
  */
 export class SharingCheck {
-  readonly #own = new LRUCache<string, Sighting>({ max: MOST_ROUTES })
-  readonly #answers = new LRUCache<string, Promise<Answer>>({ max: MOST_ROUTES })
+  readonly #own = boundedCache<Sighting>(MOST_ROUTES)
+  readonly #answers = boundedCache<Promise<Answer>>(MOST_ROUTES)
   /** What is known of two routes. `silent` is a rival that did not answer, and need not. */
-  readonly #pairs = new LRUCache<string, 'apart' | 'same' | 'silent'>({ max: MOST_PAIRS })
+  readonly #pairs = boundedCache<'apart' | 'same' | 'silent'>(MOST_PAIRS)
   /** Who was served from a place, among the tenants that have more rivals than are asked. */
-  readonly #residents = new LRUCache<string, { id: string; url: string }>({ max: MOST_PAIRS })
-  readonly #logged = new LRUCache<string, true>({ max: MOST_ROUTES, ttl: 60_000 })
+  readonly #residents = boundedCache<{ id: string; url: string }>(MOST_PAIRS)
+  readonly #logged = boundedCache<true>(MOST_ROUTES, 60_000)
   #hasWarnedOfCrowd = false
   /** What its server calls the central database, once it has answered. */
   #centralName: string | undefined

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto'
-import { LRUCache } from 'lru-cache'
+import { boundedCache } from '../bounded-cache.js'
 import { UNKNOWN_TYPE } from './parameters.js'
 import { type Description, type SafetyCheck, safetyChecksOf } from './safe-values.js'
 
@@ -27,7 +27,7 @@ const MOST_STATEMENTS = 500
  * sent unnamed. No two tenants share a statement, which would share its plan and its schema's types.
  */
 export class PreparedStatements {
-  readonly #known = new LRUCache<string, Preparation>({ max: MOST_STATEMENTS })
+  readonly #known = boundedCache<Preparation>(MOST_STATEMENTS)
   #areKept = true
 
   /** The text under which to prepare this run of a statement, or nothing if it must go unnamed. */

@@ -1,6 +1,6 @@
-import { LRUCache } from 'lru-cache'
 import type { TenantRecord } from '../../../config/types.js'
 import type { Logger } from '../../../log.js'
+import { boundedCache } from '../../bounded-cache.js'
 import { hasCode } from '../../causes.js'
 import type { Destination } from '../../pool/database-pool.js'
 import type { DrizzleSchema } from '../../types.js'
@@ -22,8 +22,8 @@ const LOCK_NOT_AVAILABLE = '55P03'
  * each hazard is logged once.
  */
 export class HazardWatch {
-  readonly #readCode = new LRUCache<string, true>({ max: MOST_KEYS, ttl: STORED_CODE_MS })
-  readonly #logged = new LRUCache<string, true>({ max: MOST_KEYS })
+  readonly #readCode = boundedCache<true>(MOST_KEYS, STORED_CODE_MS)
+  readonly #logged = boundedCache<true>(MOST_KEYS)
 
   constructor(
     private readonly schema: DrizzleSchema | undefined,
