@@ -114,3 +114,14 @@ it('computes a materialized view after a younger one that it reads', async () =>
   await shop.tenants.clone('acme', { id: 'copy', ...shop.place('database', 'new') })
   expect(await shop.sql('new', 'select count::int from older')).toEqual([{ count: 2 }])
 })
+
+it('refuses a schema beside row tenants whose forced policies show the application more than the owner', async () => {
+  const shop = await createShop()
+  await shop.stock('globex', 'row', 'old')
+  await shop.stock('acme', 'schema', 'old')
+  await byHand(shop, 'schema', 'alter table audit force row level security')
+  await shop.tenants.export('acme', shop.exported)
+  await byHand(shop, 'schema', `create policy common on audit to ${shop.app.name} using (tenant_id = 'all')`)
+  const cloned = shop.tenants.clone('acme', { id: 'copy', ...shop.place('database', 'new') })
+  await expect(cloned).rejects.toThrow(/policy "common" may show .* table "audit"/)
+})

@@ -20,6 +20,8 @@ interface Policy {
   name: string
   command: string
   permissive: boolean
+  /** It is for this session's role. */
+  ours: boolean
   using: string | null
   check: string | null
 }
@@ -37,21 +39,29 @@ export async function tablesWithHiddenRows(session: PlaceSession, tables: readon
   if (filtered.length === 0) return []
   const policies = await session.query<Policy>(`
     select polrelid::text as oid, polname::text as name, polcmd::text as command, polpermissive as permissive,
-      pg_get_expr(polqual, polrelid) as using, pg_get_expr(coalesce(polwithcheck, polqual), polrelid) as check
-    from pg_policy where polrelid = any(${oidArray(filtered)})
-      and exists (select from unnest(polroles) as role where case when role = 0 then true else pg_has_role(role, 'usage') end)`)
+      pg_get_expr(polqual, polrelid) as using, pg_get_expr(coalesce(polwithcheck, polqual), polrelid) as check,
+      exists (select from unnest(polroles) as role where case when role = 0 then true else pg_has_role(role, 'usage') end) as ours
+    from pg_policy where polrelid = any(${oidArray(filtered)})`)
   const isKeyed = await keyedTablesAt(session)
+  const isBoundOnly = ({ using }: Policy) => using !== 'true' && passesAll(using, session.record.tenantColumn)
   const accesses = [['r', 'using'] as const, ...(writes ? [['a', 'check'] as const, ['d', 'using'] as const] : [])]
 
   return filtered.filter((table) => {
     const verdicts = accesses.map(([command, part]) => {
-      const applying = policies.filter((each) => each.oid === table.oid && ['*', command].includes(each.command))
+      const forAnyRole = policies.filter((each) => each.oid === table.oid && ['*', command].includes(each.command))
+      const applying = forAnyRole.filter(({ ours }) => ours)
       const passes = (policy: Policy) =>
         policy.name === TRANSFER_POLICY || passesAll(policy[part], session.record.tenantColumn)
       const barring = applying.find((policy) => !policy.permissive && policy[part] !== null && !passes(policy))
       if (barring) {
         throw new ProvisioningFailed(
           `The restrictive policy ${quote(barring.name)} may hide rows of table ${showName(table)} from its owner, so the table can't be carried whole. Limit that policy to the application's role, or set "adminConnectionString" to a role with BYPASSRLS.`,
+        )
+      }
+      const wider = forAnyRole.find((policy) => policy.permissive && !policy.ours && !isBoundOnly(policy))
+      if (wider && command === 'r' && table.holding === 'own' && isKeyed(table)) {
+        throw new ProvisioningFailed(
+          `The policy ${quote(wider.name)} may show the application rows of table ${showName(table)} that its owner can't see, so the table can't be carried whole. Set "adminConnectionString" to a role with BYPASSRLS.`,
         )
       }
       const passesAnyRow = (policy: Policy) => policy.name === TRANSFER_POLICY || policy[part] === 'true'
