@@ -38,7 +38,8 @@ export async function readFence(record: TenantRecord, ask: AskPlace): Promise<Fe
     select pg_catalog.obj_description(c.oid, 'pg_class') from pg_catalog.pg_class c
     join pg_catalog.pg_namespace n on n.oid = c.relnamespace
     where c.relname = '${markName(record)}' ${inSchema} and case
-      when c.relname = '${markName(record)}' and c.relkind = 'S' then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
+      when c.relname <> '${markName(record)}' or c.relkind <> 'S' then false
+      when pg_catalog.has_sequence_privilege(c.oid, 'select') then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
   const rows = await ask({ texts: [text], params: [], arrays: true, prepare: false, kind: 'single' })
   if (!Array.isArray(rows) || rows.length === 0) return 'open'
   // The sequence's comment is JSON, in which any other text has its quotes escaped.

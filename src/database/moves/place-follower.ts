@@ -5,7 +5,9 @@
  * taken the id, and that tenant's data is not for this `db`. So a new place counts only if it came during a hold, or if
  * the old place itself says that it is fenced.
  *
- * While there is no news, `isSettled` is true, and it is all that a statement reads here.
+ * A record may also lead to an old copy from the start, as one from a restored tenants file does. So the place is asked
+ * once before the first statement. From then on, while there is no news, `isSettled` is true, and it is all that a
+ * statement reads here.
  */
 
 import { samePlace } from '../../config/claims/needs.js'
@@ -46,6 +48,7 @@ export class PlaceFollower implements MoveListener {
   #isRemoved = false
   #askLater: NodeJS.Timeout | undefined
   #look: Promise<boolean> | undefined
+  #isNew = true
 
   /** `ask` sends to the place of `record`, as it is at the time of the call. */
   constructor(record: TenantRecord, news: MoveNews, ask: AskPlace) {
@@ -90,6 +93,7 @@ export class PlaceFollower implements MoveListener {
       await this.#news.confirm(this.record.id)
       this.#isAged = false
     }
+    if (this.#isNew) await this.#lookAtFirstPlace(ask)
     const { record } = this
     if (this.#isSuspect() && !this.#isInDoubt) await this.#refuseOldCopy(ask)
     while (this.#isInDoubt && this.record === record) await this.#askOldPlace(ask)
@@ -141,6 +145,16 @@ export class PlaceFollower implements MoveListener {
     this.#stopListening()
   }
 
+  /** Each statement asks for itself until one has its answer, so that each has its own wait for a connection. */
+  async #lookAtFirstPlace(ask: AskPlace): Promise<void> {
+    const { record } = this
+    const isOldCopy = (await readFence(record, ask)) === 'moved'
+    this.#isNew = false
+    // A newer record has its own way of being followed, and must not put the tenant's other `db`s under suspicion.
+    if (isOldCopy && this.record === record && !this.#elsewhere && !this.#isRemoved)
+      this.#news.setSuspect(record.id, true)
+  }
+
   /** Tells whether the place is fenced, and follows the record if it is. */
   async #askOldPlace(ask: AskPlace): Promise<boolean> {
     const { record } = this
@@ -188,7 +202,7 @@ export class PlaceFollower implements MoveListener {
   }
 
   #review(isNews = true): void {
-    this.isSettled = !(this.#isInDoubt || this.#isAged || this.#isHeld() || this.#isSuspect())
+    this.isSettled = !(this.#isNew || this.#isInDoubt || this.#isAged || this.#isHeld() || this.#isSuspect())
     if (isNews) this.#pauses?.wake()
   }
 }

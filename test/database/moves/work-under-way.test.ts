@@ -177,6 +177,7 @@ describe('a process that hears of no hold', TIME, () => {
   it('answers 503 and stores nothing if it never hears of the move, and sends no procedure twice', async () => {
     const { serve, move, options, inputs, stored, url } = await movable('object', { isolation: 'database' })
     const deaf = await serve({ config: { ...options.config, tenants: inputs } })
+    expect((await deaf.read()).json()).toEqual(['a'])
     await move({ isolation: 'schema', connectionString: url('schemas'), schemaName: 'second' })
 
     const procedure = sql`do $$ begin commit; insert into notes (body) values ('lost'); end $$`

@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import postgres from 'postgres'
 import { expect, it, onTestFinished, vi } from 'vitest'
+import { FORMER_LEDGER } from '../../../src/database/isolation/rows/row-relations.js'
 import { column, hasDatabase, query } from '../deployment.js'
 import { at, createShop, ISOLATIONS, shopFor } from './shop.js'
 
@@ -171,6 +172,38 @@ it('never copies from an old copy that a restored record leads to, and corrects 
   await expect(shop.tenants.export('acme', shop.exported)).rejects.toThrow('leads to an old, fenced copy')
   expect(await shop.tenants.move('acme', shop.place('row', 'new'))).toMatchObject({ rows: 0 })
   expect(await totals(shop)).toEqual([1, 2, 3])
+})
+
+it.each(ISOLATIONS)('serves no stale row from an old copy under %s', async (isolation) => {
+  const shop = await createShop()
+  await shop.stock('acme', isolation, 'old')
+  await shop.stock('globex', isolation, isolation === 'database' ? 'globex' : 'old')
+  const backup = readFileSync(shop.config)
+  await shop.tenants.move('acme', shop.place('database', 'new'))
+  await shop.run('acme', ORDER(3))
+
+  writeFileSync(shop.config, backup)
+  await shop.tenancy.reload()
+  const inUnit = () =>
+    shop.tenancy.run('acme', ({ cradle }) => cradle.db.transaction((tx) => tx.execute('table orders')))
+  const outcomes = await Promise.allSettled([totals(shop), inUnit(), totals(shop)])
+  const refusal = { reason: { code: 'TENANT_UNAVAILABLE', message: expect.stringContaining('has been moved') } }
+  expect(outcomes).toMatchObject([refusal, refusal, refusal])
+  expect(await shop.run('globex', 'table orders')).toHaveLength(2)
+
+  await shop.tenants.move('acme', shop.place('database', 'new'))
+  expect(await totals(shop)).toEqual([1, 2, 3])
+})
+
+it('carries a tenant whose earlier ledger had another name, and leaves that ledger behind', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  await query(
+    shop.url('old'),
+    `create table history (id serial, hash text); insert into history (hash) values ('a'); comment on table history is '${FORMER_LEDGER}'`,
+  )
+  await shop.tenants.move('acme', shop.place('schema', 'new'))
+  expect(await totals(shop)).toEqual([1, 2])
 })
 
 it('refuses a place that is taken, holds data, or is where the tenant lies, and a dry run changes nothing', async () => {

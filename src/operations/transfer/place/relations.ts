@@ -1,5 +1,6 @@
 import { CATALOG_SCHEMA } from '../../../config/checks/names.js'
 import type { TenantRecord } from '../../../config/types.js'
+import { FORMER_LEDGER } from '../../../database/isolation/rows/row-relations.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { DRIZZLE_SCHEMA, LEDGER } from '../../migrations/ledger.js'
 import { IS_TENANT_SCHEMA } from '../../places/row-security.js'
@@ -34,6 +35,12 @@ export function schemasAt({ isolation, schemaName, sharedSchemas }: TenantRecord
 export const isOfExtension = (catalog: string, oid: string) =>
   `exists (select from pg_depend d where d.classid = '${catalog}'::regclass and d.objid = ${oid} and d.deptype = 'e')`
 
+/** Ledgers of another name whose entries were copied, and their sequences. */
+const FORMER_LEDGERS = `
+  select unnest(objoid || array(
+    select objid from pg_depend where refclassid = 'pg_class'::regclass and refobjid = objoid and classid = refclassid))
+  from pg_description where classoid = 'pg_class'::regclass and objsubid = 0 and description = '${FORMER_LEDGER}'`
+
 /**
  * A query for the application's relations of these `kinds` that a tenant can reach. It gives the columns of pg_class and
  * of `schemasAt`, and `qualified`.
@@ -45,5 +52,6 @@ export function relationsAt(record: TenantRecord, kinds = ['r', 'p', 'm', 'S']):
     where c.relkind in (${kinds.map(quoteText).join()})
       and not (n.nspname = '${CATALOG_SCHEMA}' and c.relname in ('catalog', 'tenants', 'reservations'))
       and not ((n.nspname = '${DRIZZLE_SCHEMA}' or n.schema is null) and starts_with(c.relname, '${LEDGER}'))
+      and c.oid not in (${FORMER_LEDGERS})
       and not starts_with(c.relname, '${OWN_PREFIX}') and not ${isOfExtension('pg_class', 'c.oid')}`
 }
