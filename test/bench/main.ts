@@ -23,8 +23,9 @@ const given = new Command('npm run bench --')
   .option(...list('--contestants', 'only these contestants', contestants))
   .option(...list('--scale', 'only these scale figures', scales))
   .option('--tenants <count>', 'how many tenants the routes serve', positive(), 100)
-  .option('--rounds <count>', 'turns of each contestant', positive(), 7)
-  .option('--seconds <seconds>', 'length of a turn', positive({ whole: false }), 1)
+  .option('--heats <count>', 'how often each route is run with new processes', positive(), 5)
+  .option('--rounds <count>', 'turns of each contestant in a heat', positive(), 5)
+  .option('--seconds <seconds>', 'length of a turn', positive({ whole: false }), 0.6)
   .option('--warm-up <seconds>', 'load before the first turn', positive({ whole: false }), 2)
   .option('--profile <folder>', 'save a CPU profile of each contestant and print its top; this slows them')
   .option('--json <file>', 'save the results')
@@ -51,7 +52,7 @@ try {
     console.log(`\n${speedTable([route])}`)
   }
   for (const name of scaleNames) {
-    results[name] = await scales[name](data, options)
+    results[name] = await scales[name](data, { ...options, heats: 1 })
     if (!results[name]) continue
     sections[name] = scaleTables[name](results[name])
     console.log(`\n${sections[name]}`)

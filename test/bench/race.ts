@@ -12,9 +12,29 @@ export function summary(values) {
 
 /**
  * Runs each entry `{ name, job, ids, traffic }` in its own process. They take turns, in an order that rotates, so
- * that a slow spell of the machine falls on all of them; a ratio to `baseline` is taken within each round.
+ * that a slow spell of the machine falls on all of them; a ratio to `baseline` is taken within each round. Two
+ * processes of the same code can differ by a tenth for their whole lives, so each heat starts new ones.
  */
-export async function race(entries, { baseline, rounds, seconds, warmUp, warmUps = 5, profile }) {
+export async function race(entries, { baseline, heats = 1, ...options }) {
+  const pooled = entries.map(() => [])
+  for (let heat = 0; heat < heats; heat++) {
+    for (const [index, samples] of (await runHeat(entries, options)).entries()) pooled[index].push(...samples)
+  }
+  const reference = pooled[entries.findIndex(({ name }) => name === baseline)]
+  const against = (samples, key) =>
+    reference && summary(samples.map((sample, round) => sample[key] / reference[round][key]))
+  return pooled.map((samples, index) => ({
+    name: entries[index].name,
+    ...Object.fromEntries(
+      ['cpu', 'perSecond', 'p99', 'opened'].map((key) => [key, summary(samples.map((one) => one[key]))]),
+    ),
+    openedInAll: Math.max(...samples.map(({ openedInAll }) => openedInAll)),
+    ratio: against(samples, 'cpu'),
+    throughputRatio: against(samples, 'perSecond'),
+  }))
+}
+
+async function runHeat(entries, { rounds, seconds, warmUp, warmUps = 5, profile }) {
   const script = new URL('server.js', import.meta.url)
   const runners = entries.map((entry) => ({ ...entry, child: startChild(script), samples: [], warmed: 0 }))
 
@@ -51,16 +71,5 @@ export async function race(entries, { baseline, rounds, seconds, warmUp, warmUps
     await Promise.all(runners.map(({ child }) => child.stop()))
   }
 
-  const reference = runners.find(({ name }) => name === baseline)
-  const against = (samples, key) =>
-    reference && summary(samples.map((sample, round) => sample[key] / reference.samples[round][key]))
-  return runners.map(({ name, samples }) => ({
-    name,
-    ...Object.fromEntries(
-      ['cpu', 'perSecond', 'p99', 'opened'].map((key) => [key, summary(samples.map((one) => one[key]))]),
-    ),
-    openedInAll: samples.at(-1).openedInAll,
-    ratio: against(samples, 'cpu'),
-    throughputRatio: against(samples, 'perSecond'),
-  }))
+  return runners.map(({ samples }) => samples)
 }

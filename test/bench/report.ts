@@ -122,12 +122,12 @@ function postgresVersion() {
   return /\d+\.\d+/.exec(printed)[0]
 }
 
-export function conditions({ rounds, seconds }) {
+export function conditions({ heats, rounds, seconds }) {
   const version = (name) =>
     JSON.parse(readFileSync(new URL(`../../node_modules/${name}/package.json`, import.meta.url), 'utf8')).version
   const libraries = ['fastify', 'awilix', 'drizzle-orm', 'postgres'].map((name) => `${name} ${version(name)}`)
   return [
-    `Measured by \`npm run bench\` in ${rounds} rounds of ${seconds} s, on ${availableParallelism()} cores of`,
+    `Measured by \`npm run bench\` in ${heats} heats of ${rounds} rounds of ${seconds} s, on ${availableParallelism()} cores of`,
     `${cpus()[0]?.model.trim()} with ${number(totalmem() / 2 ** 30)} GB, which the server, the load and Postgres share.`,
     `Node ${process.versions.node}, Postgres ${postgresVersion()}, ${libraries.join(', ')}.`,
   ].join('\n')
