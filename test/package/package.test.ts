@@ -8,7 +8,7 @@ import { createDatabase } from '../support/postgres.js'
 import { pack, run } from './pack.js'
 import { manifest, tool } from './project.js'
 
-const IMPORT = /(?:^(?:import|export)\b(?:.* from)? |\bimport\()['"]([^.'"][^'"]*)['"]/gm
+const IMPORT = /(?:^(?:import|export)\b(?:[^=\n]* from)? |\bimport\()['"]([^.'"][^'"]*)['"]/gm
 const SLOW = 240_000
 
 const folder = mkdtempSync(join(tmpdir(), 'tenantry-package-'))
