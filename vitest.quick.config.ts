@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config'
 import full from './vitest.config.js'
 
-/** For the edit loop: the suites that start no process and no server of their own, and wait for no timeout. */
+/** For the edit loop: the suites that start no process or server of their own, less the slowest of them. */
 export default defineConfig({
   ...full,
   test: {
@@ -14,7 +14,13 @@ export default defineConfig({
       'test/operations/migrations/rewriter.test.ts',
       'test/tenants/every-store.test.ts',
     ],
-    exclude: ['**/awilix-*.test.ts', '**/drizzle-1*.test.ts', 'test/http/shutdown.test.ts'],
+    exclude: [
+      '**/{awilix-*,drizzle-1*,plain-drizzle}.test.ts',
+      '**/{*.property,properties}.test.ts',
+      'test/http/{shutdown,live-changes}.test.ts',
+    ],
+    // vitest leaves one core free by default, which on two cores is half of them.
+    maxWorkers: '100%',
     // Loading drizzle and Fastify again for each file would take longer than the tests do.
     isolate: false,
   },
