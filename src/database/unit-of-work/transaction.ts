@@ -9,13 +9,20 @@ import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
 import type { Statement } from '../statements/statement.js'
 import type { ConnectionProvider } from './connection-provider.js'
 
+/** Every transaction ends, and few are used afterwards, so the error and its stack trace are made only for those. */
+const ENDED = {
+  get error() {
+    return rolledBack('it ended while this statement was still waiting to be sent')
+  },
+}
+
 /** A transaction on the server. It takes its connection, and begins, with the first thing that is sent. */
 export class Transaction {
   readonly #serial = new SerialQueue()
   #connection: Connection | undefined
   #begun = false
   /** Why nothing more can be sent. */
-  #failure: { error: unknown } | undefined
+  #failure: { readonly error: unknown } | undefined
   #savepoints = 0
 
   constructor(
@@ -97,7 +104,7 @@ export class Transaction {
 
   /** Never rejects. A connection that can't be rolled back is closed, which has the same effect. */
   rollback(): Promise<void> {
-    this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
+    this.#failure ??= ENDED
     this.passage?.end()
     // A wait for a connection is not waited for: #connect gives it back.
     return this.#connection ? this.#serial.run(() => this.#leave()) : Promise.resolve()
@@ -187,7 +194,7 @@ export class Transaction {
   #end(): void {
     if (this.#connection) this.provider.release(this.#connection)
     this.#connection = undefined
-    this.#failure ??= { error: rolledBack('it ended while this statement was still waiting to be sent') }
+    this.#failure ??= ENDED
   }
 
   #explainWait(error: unknown): unknown {
