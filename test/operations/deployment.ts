@@ -44,6 +44,7 @@ export async function hold(database, text) {
   const afresh = (query) => sql.unsafe('select pg_stat_clear_snapshot()').then(() => sql.unsafe(query))
   const blocked = `from pg_stat_activity where datname = '${database}' and wait_event_type = 'Lock'`
   return {
+    sql,
     release: () => sql.end(),
     killWaiting: () => afresh(`select pg_terminate_backend(pid) ${blocked}`),
     async waiting(sessions = 1) {

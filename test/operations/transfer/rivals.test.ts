@@ -1,4 +1,5 @@
 import { expect, it, vi } from 'vitest'
+import { DRIZZLE_SCHEMA, lock } from '../../../src/operations/migrations/ledger.js'
 import { gate } from '../../support/app.js'
 import { column, hold } from '../deployment.js'
 import { at, createShop } from './shop.js'
@@ -42,21 +43,56 @@ it('lets only one of two moves that build the same schema at the same time fill 
   expect([await names(shop, 'acme'), await names(shop, 'globex')]).toEqual([['acme customer'], ['globex customer']])
 })
 
-it.each(['build', 'hold'])('leaves alone a tenant that is created at its new place at the step "%s"', async (step) => {
+it('leaves alone a tenant that is created at its new place before it has claimed the place', async () => {
   const shop = await createShop()
   await shop.stock('acme', 'database', 'old')
   const place = { ...shop.place('row', 'new'), tenantValue: 'same' }
-  const onProgress = at(step, async () => {
-    await shop.tenants.create({ id: 'globex', ...place })
-    if (step === 'hold')
-      await shop.run('globex', `insert into customers (id, name) overriding system value values (9, 'own')`)
-  })
+  const onProgress = at('build', () => shop.tenants.create({ id: 'globex', ...place }))
   const copy = at('copy', () => {})
   const moved = shop.tenants.move('acme', place, { onProgress: (progress) => copy(progress) ?? onProgress(progress) })
-  await expect(moved).rejects.toThrow(/"globex"|Another tenant has taken/)
+  await expect(moved).rejects.toThrow(/"globex"/)
   await onProgress.outcome()
   expect(copy.outcome()).toBeUndefined()
-  expect(await names(shop, 'globex')).toEqual(step === 'hold' ? ['own'] : [])
+  expect([await names(shop, 'acme'), await names(shop, 'globex')]).toEqual([['acme customer'], []])
+})
+
+it.each([
+  ['row', 'row', false],
+  ['database', 'row', false],
+  ['database', 'schema', false],
+  ['database', 'database', true],
+])('keeps the %s place that it has claimed from a new %s tenant (adopt: %s)', async (claimed, wanted, adopt) => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  const place = (isolation) => ({ ...shop.place(isolation, 'new'), ...(claimed === 'row' && { tenantValue: 'same' }) })
+  const create = () => shop.tenants.create({ id: 'globex', ...place(wanted) }, { adopt }).catch((error) => error)
+  const onProgress = at('hold', create)
+  await shop.tenants.move('acme', place(claimed), { onProgress })
+
+  expect((await onProgress.outcome()).message).toContain('holds data of a tenant "acme"')
+  expect(await shop.tenants.get('globex')).toBeUndefined()
+  expect(await names(shop, 'acme')).toEqual(['acme customer'])
+})
+
+it('gives no rows to a tenant whose create found the new place empty just before they were loaded', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  const place = { ...shop.place('row', 'new'), tenantValue: 'same' }
+  let created
+  const onProgress = at('fence', async () => {
+    // The create's look at the rows, and then the load, queue up for the ledger's lock.
+    const migration = await hold(shop.name('new'), 'begin')
+    await lock(migration.sql, DRIZZLE_SCHEMA)
+    created = shop.tenants.create({ id: 'globex', ...place }).catch((error) => error)
+    await migration.waiting(1)
+    void migration.waiting(2).then(migration.release)
+  })
+  await Promise.allSettled([shop.tenants.move('acme', place, { onProgress })])
+  const refusal = await created
+
+  await expect(names(shop, 'globex')).rejects.toMatchObject({ code: 'TENANT_NOT_FOUND' })
+  expect(refusal.message).toContain('holds data of a tenant "acme"')
+  await shop.tenants.move('acme', place)
   expect(await names(shop, 'acme')).toEqual(['acme customer'])
 })
 

@@ -17,13 +17,18 @@ function isAt(record: TenantRecord, { isolation, schemaName, tenantValue }: Mark
   return isolation === 'row' ? tenantValue === record.tenantValue : schemaName === record.schemaName
 }
 
-/** Refuses a place that is, contains or lies within a copy, unless that is this tenant's copy of this very place. */
-export async function checkUnclaimed(session: PlaceSession): Promise<void> {
+/** Whether a place is, contains or lies within a copy, other than this tenant's copy of this very place. */
+function clashesWith(record: TenantRecord, mark: Mark): boolean {
+  return isAt(record, mark) ? mark.id !== record.id : [mark.isolation, record.isolation].includes('database')
+}
+
+/** Refuses a place that clashes with a copy in one of the `states`. */
+export async function checkUnclaimed(
+  session: PlaceSession,
+  states: readonly Mark['state'][] = ['leaving', 'moved', 'arriving', 'removed'],
+): Promise<void> {
   const { record } = session
-  const rival = (await readMarks(session)).find((mark) => {
-    if (mark.state === 'home') return false
-    return isAt(record, mark) ? mark.id !== record.id : [mark.isolation, record.isolation].includes('database')
-  })
+  const rival = (await readMarks(session)).find((mark) => states.includes(mark.state) && clashesWith(record, mark))
   if (rival) throw placeTaken(record, rival)
 }
 
@@ -44,7 +49,7 @@ export async function claimPlace(session: PlaceSession, details: Pick<MarkDetail
   if (session.record.isolation === 'database') await updateFlag(session)
 }
 
-/** A tenant that is created at the place takes the mark away. */
+/** A drop of the copy takes the mark away, and so does a create of the same id. */
 export async function hasClaim(session: PlaceSession): Promise<boolean> {
   const mark = await readMark(session)
   return mark?.state === 'arriving' && mark.id === session.record.id

@@ -3,6 +3,7 @@ import type { Databases } from '../../../database/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
 import { exists, ledgerIn, ledgerSchemaOf } from '../../migrations/ledger.js'
 import { placeOf } from '../../places/migration-target.js'
+import { checkUnclaimed } from '../fence/claim.js'
 import { openFence, removeFence, unfenceSharedTables } from '../fence/fence.js'
 import { readMark, writeMark } from '../fence/mark.js'
 import { atPlace } from '../place/session.js'
@@ -19,9 +20,14 @@ export async function checkNotLeftover(databases: Databases, record: TenantRecor
   )
 }
 
-/** A new tenant has the place now, by adopting what was there or because it was empty. */
+/**
+ * Gives a new tenant the place that it has adopted or found empty, unless a transfer may have loaded rows there since.
+ * A create reserves its place in the store and then looks for a claim, and a move claims its place and then asks the
+ * store, so at least one of them sees the other.
+ */
 export async function takeOver(databases: Databases, record: TenantRecord): Promise<void> {
   await atPlace(databases, record, async (session) => {
+    await checkUnclaimed(session, ['arriving'])
     if ((await readMark(session)) === undefined) return
     await openFence(session)
     await removeFence(session)
