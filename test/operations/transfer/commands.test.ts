@@ -1,10 +1,10 @@
 import { execFile, spawnSync } from 'node:child_process'
-import { writeFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { expect, it } from 'vitest'
 import { useTenantry } from '../../cli/tenantry.js'
-import { asSuperuser, column, hasDatabase, PASSWORD, relay } from '../deployment.js'
+import { asSuperuser, asTenant, column, hasDatabase, PASSWORD, relay } from '../deployment.js'
 import { at, createShop, ISOLATIONS } from './shop.js'
 
 const tenantry = useTenantry()
@@ -145,6 +145,32 @@ it('has the tenant in exactly one place when the mover is killed at any step, an
     await expect(shop.sql(from, atOldPlace)).rejects.toMatchObject({ code: 'TN001' })
   }
 }, 240_000)
+
+it.each(ISOLATIONS)(
+  'keeps the writes since a switch from %s isolation when the mover was killed there and the record is restored',
+  async (isolation) => {
+    const shop = await createShop()
+    await shop.stock('acme', isolation, 'old')
+    const backup = readFileSync(shop.config)
+    const place = shop.place('database', 'new')
+    await killedAt(shop, 'release', place)
+    await shop.run('acme', ORDER(3))
+    writeFileSync(shop.config, backup)
+    await shop.tenancy.reload()
+
+    await expect(shop.tenants.move('acme', {})).rejects.toThrow('leads to an old, fenced copy')
+    const [move, newest] = await findings(shop)
+    expect(move).toMatchObject({ severity: 'error', fix: expect.stringContaining('same move') })
+    expect(await paste(shop, newest.fix)).toMatchObject({ code: 1, stderr: expect.stringContaining('an old copy') })
+    expect(await shop.tenants.move('acme', place)).toMatchObject({ rows: 0 })
+    expect(column(await shop.run('acme', 'select total::int from orders order by 1'))).toEqual([1, 2, 3])
+
+    writeFileSync(shop.config, backup)
+    const restarted = await shop.open()
+    await expect(asTenant(restarted, 'acme', 'table orders')).rejects.toMatchObject({ code: 'TENANT_UNAVAILABLE' })
+  },
+  120_000,
+)
 
 it('tells of a tenant that a killed move left fenced, with the commands that undo the move', async () => {
   const shop = await createShop()

@@ -39,6 +39,8 @@ const Mark = z.object({
   move: z.string().optional(),
   /** Where the tenant is going, or went. */
   to: Address.optional(),
+  /** With `leaving`: the copy is whole and the record is about to be switched, so the new place may have taken writes. */
+  isCopied: z.boolean().optional(),
   /** Where the tenant's earlier moves left old copies. */
   left: z.array(Address).optional(),
 })
@@ -46,7 +48,7 @@ const Mark = z.object({
 /** A place, with no password. */
 export type Address = z.infer<typeof Address>
 export type Mark = z.infer<typeof Mark> & { isFenced: boolean }
-export type MarkDetails = Pick<Mark, 'state' | 'move' | 'to' | 'left'>
+export type MarkDetails = Pick<Mark, 'state' | 'move' | 'to' | 'isCopied' | 'left'>
 
 export const markAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(record))}.${markName(record)}`
 
@@ -59,8 +61,11 @@ export async function readMarks(session: PlaceSession, condition = 'true'): Prom
     where c.relkind = 'S' and starts_with(c.relname, '${MARK_PREFIX}') and ${condition} order by c.oid`)
   return rows.flatMap(({ comment, schema, fenced }) => {
     const mark = Mark.safeParse(parseJson(comment ?? '')).data
+    if (mark === undefined) return []
+    // A record that leads here may not have been switched yet, or may have been put back since. There is no telling.
+    const state = mark.isCopied && fenced ? 'moved' : mark.state
     // A schema may have been renamed since, and a mark speaks only for the schema that it lies in.
-    return mark ? { ...mark, ...(mark.isolation === 'schema' && { schemaName: schema }), isFenced: fenced } : []
+    return { ...mark, state, ...(mark.isolation === 'schema' && { schemaName: schema }), isFenced: fenced }
   })
 }
 
@@ -73,12 +78,12 @@ export async function readMark(session: PlaceSession): Promise<Mark | undefined>
 /** Makes or replaces the mark, and leaves the fence as it is. `check` runs first, in the same transaction. */
 export async function writeMark(
   session: PlaceSession,
-  { state, move, to, left }: MarkDetails,
+  { state, move, to, isCopied, left }: MarkDetails,
   check?: () => Promise<void>,
 ): Promise<void> {
   const { id, isolation, schemaName, tenantColumn, tenantValue } = session.record
   const since = new Date().toISOString()
-  const mark = { state, id, isolation, schemaName, tenantColumn, tenantValue, since, move, to, left }
+  const mark = { state, id, isolation, schemaName, tenantColumn, tenantValue, since, move, to, isCopied, left }
   const sequence = markAt(session.record)
   const schema = ledgerSchemaOf(session.record)
   await session.transaction(async () => {

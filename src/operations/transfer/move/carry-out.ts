@@ -71,6 +71,10 @@ export async function carryOut(
           return await cutOver(transfer, route, holdMs, {
             holder,
             copy: (deadline) => takeSnapshot((copy) => load(copy, deadline), deadline),
+            depart: (deadline) =>
+              withSession(databases, from, deadline, (session) =>
+                writeMark(session, { state: 'leaving', isCopied: true, ...leaving }),
+              ),
             async arrive() {
               isSwitched = true
               await markOldCopy(transfer, from, leaving)

@@ -14,6 +14,8 @@ export interface CutOverSteps {
   holder: PlaceSession
   /** Makes the new place equal to the fenced one, and gives the number of rows. The hold lasts as long as this does. */
   copy(deadline: AbortSignal): Promise<number>
+  /** Notes at the old place that from now on it may be the older of the two. */
+  depart(deadline: AbortSignal): Promise<void>
   /** Opens the new place, once the record leads there. */
   arrive(): Promise<void>
 }
@@ -23,8 +25,7 @@ export async function cutOver(transfer: Transfer, route: Route, holdMs: number, 
   const { databases, signal, report } = transfer
   const { from } = route
   const unfinished = (what: string) => (cause: unknown) => {
-    const advice =
-      'Run the same move again to finish it, or a move with no new place to let it serve where its record leads.'
+    const advice = 'Run the same move again to finish it, or "tenantry doctor" to see how it stands.'
     throw new Unfinished(`Tenant "${from.id}" ${what}: ${explain(cause)}. ${advice}`, { cause })
   }
 
@@ -52,6 +53,7 @@ export async function cutOver(transfer: Transfer, route: Route, holdMs: number, 
     waitingFor = 'the copy'
     rows = await steps.copy(deadline.signal)
     await unlessAborted(report('switch'), deadline.signal)
+    await steps.depart(deadline.signal)
     deadline.signal.throwIfAborted()
     await switchRecord(transfer, route, hold, steps.holder, unfinished('is fenced, and may or may not have moved'))
   } catch (error) {

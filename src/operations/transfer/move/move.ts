@@ -13,7 +13,7 @@ import { carryOut } from './carry-out.js'
 import { checkRoute } from './checks.js'
 import { estimateMove } from './estimate.js'
 import { type Route, routeOf } from './route.js'
-import { settleIn } from './settle.js'
+import { markOldCopy, settleIn } from './settle.js'
 
 /*
  * A move builds the new place and installs an open fence while the tenant serves, and then cuts over: hold, close the
@@ -23,7 +23,7 @@ import { settleIn } from './settle.js'
  *   record  old place        new place  what a run does
  *   old     none or leaving  arriving   copies again; if that fails, or no new place is named, opens the fence
  *   new     leaving, moved   arriving   opens the new place; the old one stays fenced
- *   old     moved            home       the record was put back by hand: switches it again, and copies nothing
+ *   old     moved            either     cut off at the switch, or the record was put back: switches it, and copies nothing
  */
 export const DEFAULT_HOLD_MS = 30_000
 const NOTHING_COPIED = { rows: 0, heldMs: 0 }
@@ -77,6 +77,7 @@ async function followEarlierMove(transfer: Transfer, route: Route, mark: Mark, {
   }
   if (dryRun) return NOTHING_COPIED
   await transfer.directory.update(route.from.id, route.changes)
+  await markOldCopy(transfer, route.from, { move: mark.move, to: mark.to, left: mark.left })
   await settleIn(transfer, route.to, there)
   await endHold(transfer, route.from.id)
   return NOTHING_COPIED
