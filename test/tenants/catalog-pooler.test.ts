@@ -35,3 +35,15 @@ it.skipIf(noPooler)(
     expect((await direct.list()).map(({ id }) => id)).toEqual(['a', 'b', 'd'])
   },
 )
+
+it.skipIf(noPooler)('ends the reservations of creates that finish together behind a pooler', async () => {
+  const { url } = await createDatabase('catalog')
+  const pooler = await startPgBouncer(sharedServer().url, { poolSize: 1 })
+  onTestFinished(() => pooler.stop())
+  const { directory } = await open({ config: { ...base, catalog: { connectionString: pooler.through(url) } } })
+  const sql = connect(url)
+  for (let round = 0; round < 25; round++) {
+    await Promise.all(['a', 'b', 'c'].map((id) => directory.create({ id: id + round }, provisioned)))
+    expect(await sql`select from tenantry.reservations`).toHaveLength(0)
+  }
+})

@@ -50,6 +50,8 @@ export class Connection {
     this.sql = postgres({
       ...options,
       max: 1,
+      // A pooler may give the server away when the first of two pipelined queries ends. A batch counts as one query.
+      max_pipeline: 1,
       // The driver doesn't know of our transactions, and would close a connection between two statements of one.
       max_lifetime: null,
       idle_timeout: null,

@@ -11,7 +11,7 @@ import type { Connection } from '../pool/connection.js'
 import type { ConnectionPools } from '../pool/connection-pools.js'
 import type { Destinations } from '../pool/destinations.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
-import { driverQuery, PREPARED, UNNAMED } from '../statements/driver-query.js'
+import { driverQuery, PREPARED, typedParameters, UNNAMED, withRowsAs } from '../statements/driver-query.js'
 import { hasUnreadArrays, type Result, readArrays } from '../statements/newer-arrays.js'
 import { PreparedStatements } from '../statements/prepared-statements.js'
 import type { Statement } from '../statements/statement.js'
@@ -175,13 +175,21 @@ export class ConnectionProvider {
 
   /** The statement may refuse to share a transaction, or commit halfway, so the setting is the session's while it runs. */
   async #sendStandalone(connection: Connection, statement: Statement): Promise<unknown> {
-    const { sql } = connection
+    const [text = ''] = statement.texts
+    const parameters = await typedParameters(connection, text, statement.params)
+    // Only on a reserved connection do the three go in one write, and so to one server of a pooler.
+    const sql = await connection.sql.reserve()
+    if (this.#interruption) {
+      sql.release()
+      throw this.#interruption
+    }
     const before = sql.unsafe(`set ${TENANT_SETTING} = ${this.settings.tenantValue}`, [], UNNAMED).execute()
-    const query = driverQuery(sql, statement.texts[0] ?? '', statement, UNNAMED).execute()
+    const query = withRowsAs(sql.unsafe(text, parameters, UNNAMED), statement.arrays).execute()
     const after = sql.unsafe(`reset ${TENANT_SETTING}`, [], UNNAMED).execute()
     connection.running = query
     // The statement's own outcome is what counts, and the database has no other tenant for a leftover setting to reach.
     await Promise.all([before.catch(ignore), query.catch(ignore), after.catch(ignore)])
+    sql.release()
     return readArrays(connection, await query, statement.arrays)
   }
 }

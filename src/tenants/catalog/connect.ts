@@ -35,6 +35,8 @@ export function connect({ url, options: given }: CatalogAddress, onnotify?: () =
     ...options,
     connection: { ...options.connection, application_name: 'fastify-tenantry catalog' },
     max: 1,
+    // A pooler may give the server away when the first of two pipelined queries ends, and never answer the second.
+    max_pipeline: 1,
     prepare: false,
     fetch_types: false,
     unref_sockets: true,
