@@ -251,9 +251,11 @@ describe("on a server with Postgres's default of 100", SLOW, () => {
 
   it('fails no request of a process that starts after another has grown', async () => {
     const grown = await openDefault()
-    await visit(grown.tenancy, server.ids)
+    await visitUntil(grown.tenancy, () => grown.connections().open >= 72)
     const newcomer = await openDefault()
     await visit(newcomer.tenancy, first(40))
-    await until(() => expect(grown.connections().open).toBe(50))
+    // How many connections the newcomer keeps depends on how often it found the server full. One more is the watcher.
+    const left = () => Math.max(50, MOST - newcomer.connections().open - 1)
+    await until(() => expect(grown.connections().open).toBeLessThanOrEqual(left()))
   })
 })
