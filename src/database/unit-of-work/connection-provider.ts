@@ -178,7 +178,9 @@ export class ConnectionProvider {
     const [text = ''] = statement.texts
     const parameters = await typedParameters(connection, text, statement.params)
     // Only on a reserved connection do the three go in one write, and so to one server of a pooler.
-    const sql = await connection.sql.reserve()
+    const reserving = connection.sql.reserve()
+    connection.running = reserving
+    const sql = await reserving
     if (this.#interruption) {
       sql.release()
       throw this.#interruption

@@ -63,6 +63,17 @@ it('fails a statement that gets no answer when the tenancy closes', async () => 
   expect(await failure).toMatchObject({ code: 'SCOPE_CLOSED' })
 })
 
+it("fails a statement that waits behind the pool's unanswered question when its tenant is removed", async () => {
+  const { tenancy, db, unitOfWork, proxy } = await lossy()
+  // After a refused write, the pool asks the connection whether its server has turned read-only.
+  await db.execute('select 1')
+  proxy.onSend = (chunk) => (chunk.includes('pg_is_in_recovery') ? 'hang' : undefined)
+  await failureOf(unitOfWork.run(() => db.execute('create table refused ()'), { readOnly: true }))
+  const failure = failureOf(db.execute('vacuum'))
+  await tenancy.tenants.remove('acme')
+  expect(await failure).toMatchObject({ code: 'SCOPE_CLOSED' })
+})
+
 it("gives up on the check of a tenant's isolation when that gets no answer", async () => {
   const proxy = await startProxy()
   const [acme] = (await provision('row')).tenants
