@@ -6,7 +6,7 @@ import { toTenant } from '../../tenants/tenant.js'
 import { explain } from '../failures.js'
 import { checkOptions, findTenant, requireTenant } from '../options.js'
 import { checkNotCentral } from '../places/not-central.js'
-import { forgetDropped, markRemoved, prepareDrop, takeOver } from '../transfer/leftovers/lifecycle.js'
+import { checkNotArriving, forgetDropped, markRemoved, prepareDrop, takeOver } from '../transfer/leftovers/lifecycle.js'
 import { createTransfers } from '../transfer/transfers.js'
 import type { CreateOptions, Tenants, Wiring } from '../types.js'
 import { createWith, unmark } from './create-with.js'
@@ -95,9 +95,13 @@ async function create(wiring: Wiring, input: TenantInput, { seed, ...options }: 
   const advice = seed && `If that data is this tenant's, create it with adopt. ${SEEDED_ADVICE}`
   try {
     return await createWith(wiring, input, async (record, others) => {
+      const { databases } = wiring
+      const checkExisting = () => checkNotArriving(databases, record)
       await orRefuse(
         `Tenant "${record.id}" was not created.`,
-        provision(wiring, record, others, { ...options, advice }).then(() => takeOver(wiring.databases, record)),
+        provision(wiring, record, others, { ...options, advice, checkExisting }).then(() =>
+          takeOver(databases, record),
+        ),
       )
       if (!seed) return
       await runSeed(wiring, record, seed)

@@ -31,6 +31,8 @@ export interface ProvisionOptions {
   files?: readonly MigrationFile[]
   /** What to do about data that is there, for the refusal. */
   advice?: string
+  /** A last check of a place that was there already, before anything is built in it. */
+  checkExisting?: () => Promise<void>
 }
 
 /** Makes a new tenant's database or schema ready to serve, and leaves it marked. `others` are the tenants so far. */
@@ -73,6 +75,8 @@ export async function provision(
       ),
     )
   }
+
+  if (!isNew) await options.checkExisting?.()
 
   await applyPending(databases, current, {
     ...applying,

@@ -65,11 +65,18 @@ it.each([
   const shop = await createShop()
   await shop.stock('acme', 'database', 'old')
   const place = (isolation) => ({ ...shop.place(isolation, 'new'), ...(claimed === 'row' && { tenantValue: 'same' }) })
-  const create = () => shop.tenants.create({ id: 'globex', ...place(wanted) }, { adopt }).catch((error) => error)
+  const schemas = async () => column(await shop.sql('new', 'select nspname from pg_namespace order by 1'))
+  const create = async () => {
+    const before = await schemas()
+    const refusal = await shop.tenants.create({ id: 'globex', ...place(wanted) }, { adopt }).catch((error) => error)
+    return { refusal, made: (await schemas()).filter((name) => !before.includes(name)) }
+  }
   const onProgress = at('hold', create)
   await shop.tenants.move('acme', place(claimed), { onProgress })
 
-  expect((await onProgress.outcome()).message).toContain('holds data of a tenant "acme"')
+  const { refusal, made } = await onProgress.outcome()
+  expect(refusal.message).toContain('holds data of a tenant "acme"')
+  expect(made).toEqual([])
   expect(await shop.tenants.get('globex')).toBeUndefined()
   expect(await names(shop, 'acme')).toEqual(['acme customer'])
 })

@@ -20,6 +20,11 @@ export async function checkNotLeftover(databases: Databases, record: TenantRecor
   )
 }
 
+/** For before a create builds anything in its place. A transfer can still claim it later, which `takeOver` finds. */
+export async function checkNotArriving(databases: Databases, record: TenantRecord): Promise<void> {
+  await atPlace(databases, record, (session) => checkUnclaimed(session, ['arriving']))
+}
+
 /**
  * Gives a new tenant the place that it has adopted or found empty, unless a transfer may have loaded rows there since.
  * A create reserves its place in the store and then looks for a claim, and a move claims its place and then asks the
