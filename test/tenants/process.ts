@@ -34,15 +34,20 @@ const orders = {
   },
   /** The heap that stays after tenants were loaded and reloaded, for each. */
   async weigh(config) {
+    // The least of several samples, because the directory reads a file that has just changed again, in the background.
     const heap = async () => {
-      await sleep(0)
-      globalThis.gc()
-      return process.memoryUsage().heapUsed + process.memoryUsage().external
+      let least = Number.POSITIVE_INFINITY
+      for (let sample = 0; sample < 15; sample++) {
+        await sleep(100)
+        globalThis.gc()
+        const { heapUsed, external } = process.memoryUsage()
+        least = Math.min(least, heapUsed + external)
+      }
+      return least
     }
     const before = await heap()
     await orders.open(config)
     await directory.reload()
-    await heap()
     return ((await heap()) - before) / (await directory.list()).length
   },
   /** Leaves the directory open, and the process with nothing else to do. */

@@ -123,6 +123,8 @@ it('keeps under 1 KB for an idle tenant, and nothing of the text of the file', a
   // So many that what is paid once, such as compiled code, hardly counts.
   const tenants = Array.from({ length: 25_000 }, (_, i) => `${tenant(i)} /* ${'x'.repeat(1024)} */`)
   const { path } = await tenantsFile(`${JSON.stringify(base).slice(0, -1)}, "tenants": [${tenants.join(',\n')}] }`)
-  await openIn([two], 'one file')
-  expect(await two.ask('weigh', path)).toBeLessThan(1024)
+  const fresh = start()
+  onTestFinished(fresh.stop)
+  await openIn([fresh], 'one file')
+  expect(await fresh.ask('weigh', path)).toBeLessThan(1024)
 })
