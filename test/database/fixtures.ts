@@ -2,9 +2,11 @@ import { readFile } from 'node:fs/promises'
 import { sql } from 'drizzle-orm'
 import { createTenancy } from 'fastify-tenantry'
 import postgres from 'postgres'
-import { onTestFinished, vi } from 'vitest'
+import { onTestFinished } from 'vitest'
 import { createDatabase, sharedServer, uniqueName } from '../support/postgres.js'
 import * as schema from './schema.js'
+
+export { until } from '../support/until.js'
 
 export const ISOLATIONS = ['database', 'schema', 'row']
 
@@ -81,8 +83,6 @@ export const failureOf = (promise) =>
     () => Promise.reject(new Error('It did not fail.')),
     (error) => error,
   )
-
-export const until = (check) => vi.waitFor(check, { timeout: 15_000, interval: 10 })
 
 /** A statement that runs until it is cancelled, and the number of backends that are running it. */
 export function endless() {

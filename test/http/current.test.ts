@@ -1,7 +1,8 @@
 import { asFunction } from 'awilix'
 import tenantry from 'fastify-tenantry'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { as, bareApp, configOf, dial, gate, makeApp } from '../support/app.js'
+import { until } from '../support/until.js'
 
 const currentId = (app) => app.tenancy.current()?.tenant.id ?? 'none'
 
@@ -24,10 +25,10 @@ describe('tenancy.current and tenancy.resolve', () => {
     })
     const client = await dial(app)
     client.send('POST', '/', 'acme', '{', 2)
-    await vi.waitFor(() => expect(seen).toContain('preParsing acme'))
+    await until(() => expect(seen).toContain('preParsing acme'))
     client.socket.write('}')
     const expected = [...hooks, 'handler', 'onError', 'errorHandler', ...later].map((name) => `${name} acme`)
-    await vi.waitFor(() => expect(seen).toEqual(expected))
+    await until(() => expect(seen).toEqual(expected))
   })
 
   it('never give the previous tenant on a kept-alive socket', async () => {
@@ -42,7 +43,7 @@ describe('tenancy.current and tenancy.resolve', () => {
     const answers = () => [...client.received().matchAll(/<(\w+)>/g)].map((match) => match[1])
     for (let rounds = 1; rounds <= 3; rounds++) {
       for (const id of round) client.send('POST', id === 'none' ? '/none' : '/', id, '{}')
-      await vi.waitFor(() => expect(answers()).toEqual(Array(rounds).fill(round).flat()))
+      await until(() => expect(answers()).toEqual(Array(rounds).fill(round).flat()))
     }
     expect([...ahead]).toEqual(['none'])
   })
@@ -77,7 +78,7 @@ describe('tenancy.current and tenancy.resolve', () => {
       return 'ok'
     })
     await app.inject({ url: '/', headers: as('acme') })
-    await vi.waitFor(() => expect(app.tenancy.stats().leases).toBe(1))
+    await until(() => expect(app.tenancy.stats().leases).toBe(1))
     over.open()
     expect(await late).toMatchObject([{ reason: { code: 'SCOPE_CLOSED' } }, { value: 'acme' }])
   })

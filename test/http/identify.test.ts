@@ -1,6 +1,7 @@
 import { inspect } from 'node:util'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { as, configOf, dial, gate, makeApp } from '../support/app.js'
+import { until } from '../support/until.js'
 
 const tenants = [
   { id: 'acme', name: 'Acme', hosts: ['portal.acme.test', 'bücher.test'], settings: { apiKey: 'hush' } },
@@ -62,7 +63,7 @@ describe('the host and the header', () => {
   it('refuses a header that repeats with different values on the wire', async () => {
     const client = await dial(await appWith())
     client.socket.write('GET / HTTP/1.1\r\nhost: example.com\r\nx-tenant-id: acme\r\nx-tenant-id: globex\r\n\r\n')
-    await vi.waitFor(() => expect(client.received()).toContain('TENANT_CONFLICT'))
+    await until(() => expect(client.received()).toContain('TENANT_CONFLICT'))
   })
 
   it('uses the default only when nothing names a tenant', async () => {
@@ -183,7 +184,7 @@ describe('responses and logs', () => {
     expect(await outcome(app, as('acme'))).toBe('acme')
     finish.open('done')
     expect(await slow).toBe('done')
-    await vi.waitFor(async () => expect(await outcome(app, as('tiny'))).toBe('tiny'))
+    await until(async () => expect(await outcome(app, as('tiny'))).toBe('tiny'))
     expect((await app.inject({ url: '/', headers: as('initech') })).headers['retry-after']).toBe('30')
   })
 

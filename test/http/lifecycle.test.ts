@@ -3,8 +3,9 @@ import { connect } from 'node:http2'
 import { PassThrough } from 'node:stream'
 import { asFunction, asValue } from 'awilix'
 import tenantry, { createTenancy, fromRequest, perTenant } from 'fastify-tenantry'
-import { describe, expect, it, vi } from 'vitest'
+import { describe, expect, it } from 'vitest'
 import { as, bareApp, configOf, dial, gate, makeApp, probe } from '../support/app.js'
+import { until } from '../support/until.js'
 
 /** The plugin is not awaited, so `onRoute` never sees the routes of these tests. */
 function probedApp(options = {}, fastifyOptions = {}) {
@@ -13,7 +14,7 @@ function probedApp(options = {}, fastifyOptions = {}) {
   app.register(tenantry, { config: configOf(), services: { probe: probe(events) }, verify: false, ...options })
   const use = (request, what) => events.push(request.diScope.cradle.probe.disposed ? `${what} too late` : what)
   const ends = (expected) =>
-    vi.waitFor(() => {
+    until(() => {
       expect(events).toEqual(expected)
       expect(app.tenancy.stats()).toMatchObject({ leases: 0, inFlight: 0 })
     })
@@ -54,7 +55,7 @@ describe('a scope is disposed once, and last', () => {
     await app.register(tenantry, { config: configOf(), services: { probe: probe(events) }, verify: false })
     app.setErrorHandler((_error, request) => request.diScope.cradle.probe).get('/', fail)
     expect((await app.inject({ url: '/', headers: as('acme') })).json()).toEqual({ disposed: false })
-    await vi.waitFor(() => expect(events).toEqual(['built', 'disposed']))
+    await until(() => expect(events).toEqual(['built', 'disposed']))
   })
 
   it('when the handler goes on after its reply', async () => {
@@ -147,7 +148,7 @@ describe('when the client leaves', () => {
     app.post('/', { onRequest: async (request) => void use(request, 'hook') }, (request) => use(request, 'handler'))
     const client = await dial(app)
     client.send('POST', '/', 'acme', '{"a"', 100)
-    await vi.waitFor(() => expect(events).toContain('hook'))
+    await until(() => expect(events).toContain('hook'))
     await client.leave()
     await ends(['built', 'hook', 'disposed'])
   })
@@ -174,7 +175,7 @@ describe('when the client leaves', () => {
     app.get('/', () => finish)
     const client = await dial(app)
     for (let count = 0; count < 12; count++) client.send('GET', '/', 'acme')
-    await vi.waitFor(() => expect(app.tenancy.stats().leases).toBe(12))
+    await until(() => expect(app.tenancy.stats().leases).toBe(12))
     await client.leave()
     finish.open('ok')
     await ends([])
@@ -193,7 +194,7 @@ describe('when the client leaves', () => {
     })
     const client = await dial(app)
     client.send('GET', '/', 'acme')
-    await vi.waitFor(() => expect(client.received()).toContain('first'))
+    await until(() => expect(client.received()).toContain('first'))
     expect(events).not.toContain('disposed')
     await client.leave()
     await ends(['built', 'handler', 'disposed'])
@@ -204,7 +205,7 @@ describe('when the client leaves', () => {
     app.get('/', (request) => void use(request, 'handler'))
     const client = await dial(app)
     client.send('GET', '/', 'acme')
-    await vi.waitFor(() => expect(events).toContain('handler'))
+    await until(() => expect(events).toContain('handler'))
     await client.leave()
     await ends(['built', 'handler', 'disposed'])
   })
@@ -219,7 +220,7 @@ describe('when the client leaves', () => {
     })
     const session = connect(await app.listen({ host: '127.0.0.1', port: 0 }))
     const stream = session.request({ ':path': '/', ':authority': 'acme.example.com' })
-    await vi.waitFor(() => expect(events).toContain('start'))
+    await until(() => expect(events).toContain('start'))
     stream.close(8)
     await left
     await turn()
@@ -268,7 +269,7 @@ describe('request.diScope', () => {
     app.addHook('onRequest', async (request) => void request.diScope.register({ user: asValue('ada') }).cradle.probe)
     app.get('/', ({ diScope: { cradle } }) => `${cradle.user} at ${cradle.tenant.id}`)
     expect((await app.inject({ url: '/', headers: as('acme') })).body).toBe('ada at acme')
-    await vi.waitFor(() => expect(events).toEqual(['built', 'disposed']))
+    await until(() => expect(events).toEqual(['built', 'disposed']))
   })
 
   it('starts a lazy thenable that the handler returns just once', async () => {
@@ -289,7 +290,7 @@ describe('closing the app', () => {
     app.get('/', (request) => use(request, 'start') && finish.then(() => use(request, 'end')))
     const client = await dial(app)
     client.send('GET', '/', 'acme')
-    await vi.waitFor(() => expect(events).toContain('start'))
+    await until(() => expect(events).toContain('start'))
     await app.close()
     expect(events).toEqual(['built', 'start', 'end', 'disposed'])
   })
@@ -299,7 +300,7 @@ describe('closing the app', () => {
     app.get('/', (request, reply) => void (use(request, 'handler') && reply.hijack().raw.write('first')))
     const client = await dial(app)
     client.send('GET', '/', 'acme')
-    await vi.waitFor(() => expect(client.received()).toContain('first'))
+    await until(() => expect(client.received()).toContain('first'))
     await Promise.all([app.close(), once(client.socket, 'close')])
     expect(events).toEqual(['built', 'handler', 'disposed'])
   })

@@ -2,9 +2,10 @@ import { Readable } from 'node:stream'
 import { sql } from 'drizzle-orm'
 import { withRollback } from 'fastify-tenantry/testing'
 import postgres from 'postgres'
-import { afterAll, beforeAll, beforeEach, describe, expect, it, vi } from 'vitest'
+import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest'
 import { as, configOf, dial, gate, makeApp } from '../support/app.js'
 import { createDatabase } from '../support/postgres.js'
+import { until } from '../support/until.js'
 
 let url
 let outside
@@ -53,7 +54,7 @@ describe.each(Object.keys(styles))('a handler that %s', (style) => {
     )
     const response = await post(app)
     expect([response.statusCode, response.body, await stored()]).toEqual([201, 'made', ['a']])
-    await vi.waitFor(() => expect(app.tenancy.stats().inFlight).toBe(0))
+    await until(() => expect(app.tenancy.stats().inFlight).toBe(0))
   })
 
   it('gives an error when the commit fails, even through an error handler that sets no status', async () => {
@@ -65,7 +66,7 @@ describe.each(Object.keys(styles))('a handler that %s', (style) => {
     )
     const response = await post(app)
     expect([response.statusCode, response.body, await stored()]).toEqual([500, 'lost', []])
-    await vi.waitFor(() => expect(app.tenancy.stats().inFlight).toBe(0))
+    await until(() => expect(app.tenancy.stats().inFlight).toBe(0))
   })
 })
 
@@ -115,7 +116,7 @@ describe("a route's unit of work", () => {
     })
     const client = await dial(app)
     client.send('POST', '/', 'acme', '{}')
-    await vi.waitFor(() => expect(client.socket.destroyed).toBe(true))
+    await until(() => expect(client.socket.destroyed).toBe(true))
     expect(client.received()).toBe('')
   })
 
@@ -158,7 +159,7 @@ describe("a route's unit of work", () => {
   })
 
   it.each([
-    ['its own timeout', { timeoutMs: 30 }, {}],
+    ['its own timeout', { timeoutMs: 500 }, {}],
     ["Fastify's handlerTimeout", true, { handlerTimeout: 1000 }],
   ])(
     'refuses the late success and the late write of a handler that outlasts %s',
@@ -172,6 +173,8 @@ describe("a route's unit of work", () => {
         reply.send('made')
         late.open(write(request, 'b').catch((error) => error.code))
       })
+      // Otherwise the time could run out while the first write waits for its connection.
+      await app.tenancy.run('acme', ({ cradle }) => cradle.db.execute('select 1'))
       expect([(await post(app)).body, await late, await stored()]).toEqual(['lost', 'UNIT_OF_WORK_ROLLED_BACK', []])
       await expect.poll(() => app.tenancy.stats().leases).toBe(0)
     },

@@ -210,7 +210,9 @@ describe('timeoutMs', () => {
   it('ends a unit whose server has stopped answering', async () => {
     const proxy = await startProxy()
     const options = { tenants: behind(proxy), postgres: { cancel_timeout: 0.2 } }
-    const { unitOfWork, add, connections } = await start(options)
+    const { unitOfWork, add, pid, connections } = await start(options)
+    // Otherwise the time could run out before there is a connection to send the insert on.
+    await pid()
     proxy.onSend = (chunk) => (chunk.includes('insert') ? 'hang' : undefined)
     expect(await failureOf(unitOfWork.run(() => add('lost'), { timeoutMs: 50 }))).toMatchObject(ROLLED_BACK)
     await until(() => expect(connections().open).toBe(0))
