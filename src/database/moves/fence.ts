@@ -25,7 +25,22 @@ export function markName({ isolation, tenantValue }: TenantRecord): string {
   return MARK_PREFIX + createHash('sha256').update(owner).digest('hex').slice(0, 16)
 }
 
-/** Sends a statement to the place in question, and gives its rows. */
+/** What Postgres answers when a sequence that a query has found is dropped before the query opens it. */
+const JUST_DROPPED: readonly unknown[] = ['XX000', '42P01']
+const MOST_READS = 5
+
+/** Runs a query of marks, and again if one was dropped under it. Its failure must leave any transaction usable. */
+export async function despiteDrops<T>(read: () => Promise<T>): Promise<T> {
+  for (let count = 1; ; count++) {
+    try {
+      return await read()
+    } catch (error) {
+      if (count >= MOST_READS || !JUST_DROPPED.includes(codeOf(error))) throw error
+    }
+  }
+}
+
+/** Sends a statement to the place in question, and gives its rows. If it fails, it aborts no transaction. */
 export type AskPlace = (statement: Statement) => Promise<unknown>
 
 /** `moved` is a closed fence round an old copy: the tenant has gone on elsewhere, and the rows here are stale. */
@@ -40,7 +55,9 @@ export async function readFence(record: TenantRecord, ask: AskPlace): Promise<Fe
     where c.relname = '${markName(record)}' ${inSchema} and case
       when c.relname <> '${markName(record)}' or c.relkind <> 'S' then false
       when pg_catalog.has_sequence_privilege(c.oid, 'select') then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
-  const rows = await ask({ texts: [text], params: [], arrays: true, prepare: false, kind: 'single' })
+  const rows = await despiteDrops(() =>
+    ask({ texts: [text], params: [], arrays: true, prepare: false, kind: 'single' }),
+  )
   if (!Array.isArray(rows) || rows.length === 0) return 'open'
   // The sequence's comment is JSON, in which any other text has its quotes escaped.
   return /"state":\s*"moved"/.test(String(rows[0])) ? 'moved' : 'closed'

@@ -16,6 +16,8 @@ const ENDED = {
   },
 }
 
+const ASIDE = 'tenantry_aside'
+
 /** A transaction on the server. It takes its connection, and begins, with the first thing that is sent. */
 export class Transaction {
   readonly #serial = new SerialQueue()
@@ -132,9 +134,18 @@ export class Transaction {
   /** Acts on news of a move, before a statement is sent. */
   async #keepUp(passage: Passage): Promise<void> {
     const connection = this.#connection
-    const ask = async (open: Connection, query: Statement) => resultOf(await this.#exchange(open, [], query), query)
-    if (!connection || (await passage.mustLeave(this.provider, (query) => ask(connection, query)))) {
+    if (!connection || (await passage.mustLeave(this.provider, (query) => this.#ask(connection, query)))) {
       await this.#relocate(passage)
+    }
+  }
+
+  /** Sends a query of our own in a savepoint, so that its failure does not abort the application's work. */
+  async #ask(connection: Connection, query: Statement): Promise<unknown> {
+    await this.#exchange(connection, [`savepoint ${ASIDE}`])
+    try {
+      return resultOf(await this.#exchange(connection, [], query), query)
+    } finally {
+      if (!connection.lost) await this.#exchange(connection, [`rollback to ${ASIDE}`, `release ${ASIDE}`])
     }
   }
 

@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import type { TenantRecord } from '../../../config/types.js'
-import { CLOSED, MARK_PREFIX, markName, OPEN } from '../../../database/moves/fence.js'
+import { CLOSED, despiteDrops, MARK_PREFIX, markName, OPEN } from '../../../database/moves/fence.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { ledgerSchemaOf } from '../../migrations/ledger.js'
 import type { PlaceSession } from '../place/session.js'
@@ -54,11 +54,14 @@ export const markAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(reco
 
 /** Every mark in the session's database, or those that also meet a condition on pg_class `c` and pg_namespace `n`. */
 export async function readMarks(session: PlaceSession, condition = 'true'): Promise<Mark[]> {
-  const rows = await session.query<{ comment: string | null; schema: string; fenced: boolean }>(`
+  const text = `
     select obj_description(c.oid, 'pg_class') as comment, n.nspname::text as schema,
       pg_sequence_last_value(c.oid) = ${CLOSED} as fenced
     from pg_class c join pg_namespace n on n.oid = c.relnamespace
-    where c.relkind = 'S' and starts_with(c.relname, '${MARK_PREFIX}') and ${condition} order by c.oid`)
+    where c.relkind = 'S' and starts_with(c.relname, '${MARK_PREFIX}') and ${condition} order by c.oid`
+  const rows = await despiteDrops(() =>
+    session.queryAside<{ comment: string | null; schema: string; fenced: boolean }>(text),
+  )
   return rows.flatMap(({ comment, schema, fenced }) => {
     const mark = Mark.safeParse(parseJson(comment ?? '')).data
     if (mark === undefined) return []

@@ -50,6 +50,7 @@ export const isLockFailure = (error: unknown) => hasCode(error, ...LOCK_FAILURES
  */
 export class PlaceSession {
   #isCopying = false
+  #isInTransaction = false
 
   constructor(
     readonly sql: Sql,
@@ -76,6 +77,7 @@ export class PlaceSession {
 
   /** `first` is run before anything that would fix the snapshot of a repeatable read. */
   async begin(mode = 'read committed, read write', first: string[] = []): Promise<void> {
+    this.#isInTransaction = true
     await this.run([`begin isolation level ${mode}`, ...this.#settings(), ...first, NO_TRANSACTION_LIMIT, DURABLE])
   }
 
@@ -90,6 +92,8 @@ export class PlaceSession {
       if (this.#isCopying || this.signal?.aborted) await this.sql.end({ timeout: 0 })
       else await this.sql.unsafe('rollback').catch(() => {})
       throw error
+    } finally {
+      this.#isInTransaction = false
     }
   }
 
@@ -101,6 +105,11 @@ export class PlaceSession {
     } finally {
       await this.run(['rollback to undone', 'release undone'])
     }
+  }
+
+  /** A read whose failure does not abort the transaction, if there is one. */
+  queryAside<Row extends object>(text: string): Promise<Row[]> {
+    return this.#isInTransaction ? this.undone(() => this.query<Row>(text)) : this.query<Row>(text)
   }
 
   /** Runs `fn` in a transaction of its own that needs a lock on something which other tenants use. */
