@@ -11,8 +11,8 @@ export default defineConfig({
       'test/{config,sql,containers,http,testing}/**/*.test.ts',
       'test/database/{drizzle,unit-of-work}/**/*.test.ts',
       'test/database/statements/raw-sql.test.ts',
-      'test/operations/migrations/rewriter.test.ts',
-      'test/tenants/every-store.test.ts',
+      'test/operations/schema-rewriter/rewriter.test.ts',
+      'test/stores/every-store.test.ts',
     ],
     exclude: [
       '**/{awilix-*,drizzle-1*,plain-drizzle}.test.ts',

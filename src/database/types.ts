@@ -1,6 +1,6 @@
 import type { Options, PostgresType, Sql } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
-import type { Tenant } from '../tenants/tenant.js'
+import type { Tenant } from '../stores/tenant.js'
 import type { DrizzleOptions, DrizzleSchema, TenantDatabase } from './drizzle/types.js'
 
 export type { DrizzleOptions, DrizzleSchema, TenantDatabase }

@@ -1,6 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
+import type { Tenant } from '../stores/tenant.js'
 import type { Awaitable, Cradle, Overrides, Services, Tenancy } from '../tenancy/cradle.js'
 import {
   checkOptions,
@@ -12,7 +13,6 @@ import {
   type TenancyOptions,
 } from '../tenancy/options.js'
 import type { AnyTenancyOptions } from '../tenancy/runtime.js'
-import type { Tenant } from '../tenants/tenant.js'
 
 export type IdentifyFunction = (request: FastifyRequest) => Awaitable<string | null | undefined>
 

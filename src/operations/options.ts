@@ -2,7 +2,7 @@ import type { z } from 'zod'
 import { normalizeId } from '../config/ids.js'
 import type { TenantRecord } from '../config/types.js'
 import { ConfigInvalid, quote, TenantNotFound } from '../errors.js'
-import type { Directory } from '../tenants/directory.js'
+import type { Directory } from '../stores/directory.js'
 
 /** A misspelt `dryRun`, or a `drop` of "false", must not be taken for something else. */
 export function checkOptions(call: string, shape: z.ZodType, options: unknown): void {

@@ -1,8 +1,8 @@
 import type { Isolation, TenantInput, TenantRecord } from '../config/types.js'
 import type { Databases, DrizzleSchema } from '../database/types.js'
 import type { Logger } from '../log.js'
-import type { Directory, TenantChanges } from '../tenants/directory.js'
-import type { Tenant } from '../tenants/tenant.js'
+import type { Directory, TenantChanges } from '../stores/directory.js'
+import type { Tenant } from '../stores/tenant.js'
 import type { Transfers } from './transfer/types.js'
 
 export interface MigrateOptions {

@@ -5,7 +5,7 @@ import type { ForEachOptions, RunOptions, TenantOutcome } from '../containers/sc
 import type { VerifyReport } from '../containers/verify/report.js'
 import type { DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
 import type { MigrateOptions, MigrationReport, Tenants } from '../operations/types.js'
-import type { Tenant } from '../tenants/tenant.js'
+import type { Tenant } from '../stores/tenant.js'
 import type { TenancyStats } from './tenancy-stats.js'
 
 export type Services = Record<string, Resolver<unknown>>

@@ -1,4 +1,4 @@
-import { withRelations } from '../database/drizzle/relations.js'
+import { withRelations } from '../database/drizzle-schema.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import type { CreateOptions } from '../operations/types.js'

@@ -7,8 +7,8 @@ import type { RelationsOption, SchemaOption } from '../database/drizzle/types.js
 import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
-import type { TenantStore } from '../tenants/store.js'
-import type { Tenant } from '../tenants/tenant.js'
+import type { TenantStore } from '../stores/store.js'
+import type { Tenant } from '../stores/tenant.js'
 import type { Awaitable, NoSchema, Overrides, Services } from './cradle.js'
 
 export interface TenancyOptions<

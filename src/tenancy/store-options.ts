@@ -1,5 +1,5 @@
 import { checkDriverOptions } from '../database/options.js'
-import type { DirectoryOptions } from '../tenants/directory-options.js'
+import type { DirectoryOptions } from '../stores/directory-options.js'
 import type { TenancyOptions } from './options.js'
 
 /** What the directory needs of a tenancy's options, checked. */

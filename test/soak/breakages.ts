@@ -51,7 +51,7 @@ export const breakages = {
   restore: {
     description: 'takes a catalog that is half restored for a whole one',
     caughtBy: 'restore',
-    file: 'tenants/catalog/read-changes.ts',
+    file: 'stores/catalog/read-changes.ts',
     edits: [
       ['if (triggers === null) throw notWhole()', ''],
       ['`${triggers} ', '`'],

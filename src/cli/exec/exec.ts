@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { requireTenant } from '../../operations/options.js'
-import { toTenant } from '../../tenants/tenant.js'
+import { toTenant } from '../../stores/tenant.js'
 import { examples, type Invocation } from '../command.js'
 import { UsageError } from '../exit-codes.js'
 import { runChild } from './run-child.js'

@@ -1,6 +1,6 @@
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { Logger } from '../../log.js'
-import type { Tenant } from '../../tenants/tenant.js'
+import type { Tenant } from '../../stores/tenant.js'
 import { label, type Name, type Registration, type Registrations } from '../lifetimes/registration.js'
 import {
   checkLifecycleOptions,

@@ -1,6 +1,6 @@
 import type { AwilixContainer, DisposableResolverOptions, Resolver } from 'awilix'
 import { ConfigInvalid, quote } from '../../errors.js'
-import type { Tenant } from '../../tenants/tenant.js'
+import type { Tenant } from '../../stores/tenant.js'
 import { type LifecycleOptions, lifecycleOptionsOf } from '../lifecycle/lifecycle-options.js'
 
 export type Name = string | symbol

@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
 import { TenantBusy, TenantSuspended, TenantUnavailable } from '../../errors.js'
-import type { Directory } from '../../tenants/directory.js'
+import type { Directory } from '../../stores/directory.js'
 import { AFTER_DEADLINE_MS, settlesWithin } from '../deadline.js'
 import type { Root } from '../root.js'
 import type { TenantCache } from '../tenant-cache.js'

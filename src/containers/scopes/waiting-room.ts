@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote, TenantBusy, TenantNotFound, TenantUnavailable } from '../../errors.js'
-import type { Directory } from '../../tenants/directory.js'
+import type { Directory } from '../../stores/directory.js'
 import type { ScopeOwner } from './scope-owner.js'
 
 /** For each tenant, in each process. */

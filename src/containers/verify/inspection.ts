@@ -2,7 +2,7 @@ import { type AwilixContainer, AwilixResolutionError, createContainer, type Reso
 import { closest, distance } from 'fastest-levenshtein'
 import { redact } from '../../config/connection-strings/redact.js'
 import { ConfigInvalid, quote } from '../../errors.js'
-import type { Tenant } from '../../tenants/tenant.js'
+import type { Tenant } from '../../stores/tenant.js'
 import { setHome } from '../home.js'
 import { describeViolation, holderOf, outlives, printPath, type Step } from '../lifetimes/lifetimes.js'
 import { label, type Name, type Registration, type Registrations } from '../lifetimes/registration.js'

@@ -1,8 +1,8 @@
 import type { TenantRecord } from '../../config/types.js'
-import { createUnitOfWork } from '../create-unit-of-work.js'
+import { IS_DRIZZLE_1 } from '../installed-drizzle.js'
 import type { DrizzleOptions, DrizzleSchema, TenantData, TenantDatabase, UnitOfWork } from '../types.js'
+import { createUnitOfWork } from '../unit-of-work/create-unit-of-work.js'
 import type { QueryExecutor } from '../unit-of-work/query-executor.js'
-import { IS_DRIZZLE_1 } from './installed.js'
 import * as v0 from './v0/context-factory.js'
 import * as v1 from './v1/context-factory.js'
 

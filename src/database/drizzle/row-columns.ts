@@ -3,7 +3,7 @@ import type { bigint, integer, PgPolicy, smallint, text, uuid, varchar } from 'd
 import { DEFAULT_TENANT_COLUMN } from '../../config/checks/schema.js'
 import { quote } from '../../errors.js'
 import { quoteName } from '../../sql/quoting.js'
-import { orm, pgCore } from './installed.js'
+import { orm, pgCore } from '../installed-drizzle.js'
 
 export const TENANT_SETTING = 'tenantry.tenant_id'
 

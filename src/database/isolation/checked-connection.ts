@@ -1,6 +1,6 @@
+import { type Select, selectOn } from '../../postgres/select.js'
 import type { Connection } from '../pool/connection.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
-import { type Select, selectOn } from './catalog-query.js'
 
 /** Reading a policy waits for a migration's lock on its table. */
 const LONGEST_CHECK_MS = 10_000

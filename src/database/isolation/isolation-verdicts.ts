@@ -1,7 +1,7 @@
 import type { TenantRecord } from '../../config/types.js'
 import type { Logger } from '../../log.js'
+import { hasCode } from '../../postgres/sqlstates.js'
 import { boundedCache } from '../bounded-cache.js'
-import { hasCode } from '../causes.js'
 import { unavailable } from '../failures.js'
 import type { Connection } from '../pool/connection.js'
 import type { Destination } from '../pool/database-pool.js'

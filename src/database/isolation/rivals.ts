@@ -4,7 +4,7 @@ import { CENTRAL_DATABASE } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { Sighting } from './sighting.js'
+import type { Sighting } from '../../postgres/database-identity.js'
 
 /** Each costs a connection, and may wake a server that sleeps, before the tenant's first statement can run. */
 export const MOST_RIVALS = 32

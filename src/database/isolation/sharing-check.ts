@@ -4,14 +4,14 @@ import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
 import { CENTRAL_DATABASE, needsOf, wouldShareData } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import type { Logger } from '../../log.js'
+import { isSameDatabase, type Sighting, sight } from '../../postgres/database-identity.js'
+import { selectOn } from '../../postgres/select.js'
+import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { boundedCache } from '../bounded-cache.js'
-import { explain, isMissingDatabase } from '../causes.js'
 import { unavailable } from '../failures.js'
 import type { Databases } from '../types.js'
-import { selectOn } from './catalog-query.js'
 import type { CheckedConnection } from './checked-connection.js'
 import { centralRival, MOST_RIVALS, type Rival, rivalsOf, toRival } from './rivals.js'
-import { isSameDatabase, type Sighting, sight } from './sighting.js'
 
 /** Tenants that start together share a rival's answer, and a refused tenant's requests don't each ask again. */
 const ANSWER_MS = 2000

@@ -1,5 +1,5 @@
 import type { Sql } from 'postgres'
-import { selectOn } from '../isolation/catalog-query.js'
+import { selectOn } from '../../postgres/select.js'
 
 /** The first key of the advisory locks by which processes announce their connects: "tcap" in ASCII. */
 const CLAIM_CLASS = 0x74636170

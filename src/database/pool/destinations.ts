@@ -5,7 +5,7 @@ import { driverOptions } from '../../config/connection-strings/driver-options.js
 import { tlsWeakness } from '../../config/connection-strings/tls.js'
 import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
-import type { Tenant } from '../../tenants/tenant.js'
+import type { Tenant } from '../../stores/tenant.js'
 import { checkDriverOptions } from '../options.js'
 import type { DriverOptions, PostgresOptions } from '../types.js'
 import type { Destination } from './database-pool.js'

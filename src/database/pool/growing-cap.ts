@@ -1,9 +1,9 @@
 import type { Logger } from '../../log.js'
+import { Lookout } from './capacity-monitor.js'
 import type { Census } from './census.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool, Destination } from './database-pool.js'
 import type { IdleConnections } from './idle-connections.js'
-import { Lookout } from './lookout.js'
 import { SpareRoom } from './spare-room.js'
 
 /** Where `pool.maxConnections` is left out, what a process may open whatever else uses the server. */

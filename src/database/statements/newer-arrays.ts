@@ -5,7 +5,7 @@
  */
 
 import type { Row, RowList } from 'postgres'
-import { selectOn } from '../isolation/catalog-query.js'
+import { selectOn } from '../../postgres/select.js'
 import type { Connection } from '../pool/connection.js'
 import { ARRAY_START, arrayParser, type Parser } from './array-text.js'
 import { UNKNOWN_TYPE } from './parameters.js'

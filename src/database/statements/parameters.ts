@@ -1,7 +1,7 @@
 import postgres, { type Sql } from 'postgres'
-import { IS_DRIZZLE_1 } from '../drizzle/installed.js'
-import { mayMeanOtherJson } from '../drizzle/v1/json-parameters.js'
+import { IS_DRIZZLE_1 } from '../installed-drizzle.js'
 import { guardBytes, setUpBytes } from './bytes.js'
+import { mayMeanOtherJson } from './json-parameters.js'
 
 type Parameters = postgres.ParameterOrJSON<never>[]
 

@@ -1,4 +1,4 @@
-import { SerialQueue } from '../../serial-queue.js'
+import { SerialQueue } from '../../async.js'
 import { rolledBack } from '../failures.js'
 import type { Statement } from '../statements/statement.js'
 import type { UnitOfWorkOptions } from '../types.js'

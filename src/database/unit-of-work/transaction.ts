@@ -1,13 +1,13 @@
+import { SerialQueue } from '../../async.js'
 import { TenantUnavailable, withCause } from '../../errors.js'
-import { SerialQueue } from '../../serial-queue.js'
+import { isFenced } from '../../moves/fence.js'
 import { rolledBack, WaitTimeout } from '../failures.js'
-import { isFenced } from '../moves/fence.js'
-import type { Passage } from '../moves/passage.js'
 import type { Connection } from '../pool/connection.js'
 import { driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
 import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
 import type { Statement } from '../statements/statement.js'
 import type { ConnectionProvider } from './connection-provider.js'
+import type { Passage } from './transaction-relocator.js'
 
 /** Every transaction ends, and few are used afterwards, so the error and its stack trace are made only for those. */
 const ENDED = {

@@ -1,6 +1,6 @@
 import { showRoute } from '../../config/claims/claims.js'
 import { tlsWeakness } from '../../config/connection-strings/tls.js'
-import type { Sighting } from '../../database/isolation/sighting.js'
+import type { Sighting } from '../../postgres/database-identity.js'
 import { identify } from '../places/identity.js'
 import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
 import type { Wiring } from '../types.js'

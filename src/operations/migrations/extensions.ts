@@ -1,9 +1,9 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
 import type { Queries } from '../places/connection.js'
+import type { TenantPath } from '../schema-rewriter/edits.js'
+import type { Statement } from '../schema-rewriter/statements.js'
 import type { MigrationFile } from './migration-files.js'
-import type { TenantPath } from './sql/edits.js'
-import type { Statement } from './sql/statements.js'
 
 /** Where Postgres finds none of citext's operators it takes those of text, so no query fails. */
 export const CITEXT_OUT_OF_REACH = `The tenants' queries would not find citext's operators, and would compare its values with case. Add "public" to "sharedSchemas".`

@@ -1,6 +1,6 @@
 import { quoteText } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
-import type { Setting } from './sql/statements.js'
+import type { Setting } from '../schema-rewriter/statements.js'
 
 type Values = Readonly<Record<string, string>>
 

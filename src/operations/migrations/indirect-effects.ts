@@ -1,9 +1,9 @@
 import { quote } from '../../errors.js'
 import type { Queries } from '../places/connection.js'
+import { JOB_CAUTION, SCHEDULES_A_JOB } from '../schema-rewriter/cautions.js'
+import type { TenantPath } from '../schema-rewriter/edits.js'
+import type { Statement } from '../schema-rewriter/statements.js'
 import { readLookups } from './called-functions.js'
-import { JOB_CAUTION, SCHEDULES_A_JOB } from './sql/cautions.js'
-import type { TenantPath } from './sql/edits.js'
-import type { Statement } from './sql/statements.js'
 import { mayWrite, readStoredRoutines, routinesReached, type StoredRoutine } from './stored-routines.js'
 
 type Warn = (problem: string, fix: string) => void

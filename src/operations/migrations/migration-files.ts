@@ -3,9 +3,9 @@ import { readdir, readFile, stat } from 'node:fs/promises'
 import { dirname, join } from 'node:path'
 import { z } from 'zod'
 import { ConfigInvalid, quote } from '../../errors.js'
-import { Routines } from './sql/routines.js'
-import { readStatements, type Statement } from './sql/statements.js'
-import { otherSchema } from './sql/subjects.js'
+import { Routines } from '../schema-rewriter/routines.js'
+import { readStatements, type Statement } from '../schema-rewriter/statements.js'
+import { otherSchema } from '../schema-rewriter/subjects.js'
 
 export interface MigrationFile {
   /** Its name in the journal, or the name of its folder under drizzle-kit 1.0. */

@@ -2,6 +2,7 @@ import { quote } from '../../errors.js'
 import { quoteName } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
+import { otherSchema } from '../schema-rewriter/subjects.js'
 import {
   compare,
   DRIZZLE_SCHEMA,
@@ -16,7 +17,6 @@ import {
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { readUnfinished } from './progress.js'
-import { otherSchema } from './sql/subjects.js'
 
 /** A table of the shape of drizzle's ledger, as `migrationsSchema` and `migrationsTable` make one. */
 interface OtherLedger {

@@ -1,10 +1,10 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
+import type { Statement } from '../schema-rewriter/statements.js'
+import { otherSchema } from '../schema-rewriter/subjects.js'
 import { CITEXT_OUT_OF_REACH, installsCitextAnywhere } from './extensions.js'
 import { DRIZZLE_SCHEMA } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
-import type { Statement } from './sql/statements.js'
-import { otherSchema } from './sql/subjects.js'
 
 /** Why `pending` can't be applied for this tenant, one line for each statement. It needs no connection. */
 export function refusalOf(record: TenantRecord, pending: readonly MigrationFile[]): string | undefined {

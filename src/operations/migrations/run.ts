@@ -1,9 +1,9 @@
 import type { Sql } from 'postgres'
 import { explain } from '../failures.js'
 import type { MigrationTarget } from '../places/migration-target.js'
+import type { Statement } from '../schema-rewriter/statements.js'
 import type { MigrationFile } from './migration-files.js'
 import { positionOf } from './plan.js'
-import type { Statement } from './sql/statements.js'
 
 export const DEFAULT_LOCK_TIMEOUT_MS = 3000
 

@@ -1,4 +1,5 @@
 import type { Queries } from '../places/connection.js'
+import type { Statement } from '../schema-rewriter/statements.js'
 import {
   addEntry,
   compare,
@@ -16,7 +17,6 @@ import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'
 import type { MigrationRun } from './run.js'
-import type { Statement } from './sql/statements.js'
 
 export const isShared = ({ kind }: Statement) => kind === 'shared' || kind === 'shared call' || kind === 'extension'
 

@@ -1,10 +1,10 @@
 import type { TransactionSql } from 'postgres'
 import { lex } from '../../sql/lexer.js'
 import { quoteName } from '../../sql/quoting.js'
+import { TokenList } from '../../sql/token-list.js'
+import { findStandalone, type RelationName } from '../schema-rewriter/standalone.js'
 import { DEFINITION, spellOutIndex, type WantedIndex } from './index-definition.js'
 import type { Claim } from './progress.js'
-import { findStandalone, type RelationName } from './sql/standalone.js'
-import { TokenList } from './sql/token-list.js'
 
 /** What a statement that runs outside a transaction still has to do, judging by the catalog. */
 export interface StandalonePlan {

@@ -1,5 +1,5 @@
+import type { Statement } from '../schema-rewriter/statements.js'
 import type { MigrationFile } from './migration-files.js'
-import type { Statement } from './sql/statements.js'
 
 /** The part of a file that commits together: its statements from index `from` up to, and not including, `to`. */
 export interface Step {

@@ -1,6 +1,6 @@
 import type { Queries } from '../places/connection.js'
 import { IS_TENANT_SCHEMA } from '../places/row-security.js'
-import type { TenantPath } from './sql/edits.js'
+import type { TenantPath } from '../schema-rewriter/edits.js'
 
 /** A function or a procedure in the database, whoever made it. */
 export interface StoredRoutine {

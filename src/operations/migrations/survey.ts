@@ -1,7 +1,7 @@
 import { routeOf } from '../../config/claims/claims.js'
-import type { Sighting } from '../../database/isolation/sighting.js'
 import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
+import type { Sighting } from '../../postgres/database-identity.js'
 import { inParallel } from '../parallel.js'
 import { asOwner, type Queries } from '../places/connection.js'
 import { checkAdminLeadsHome } from '../places/identity.js'

@@ -1,8 +1,8 @@
 import type { Queries } from '../places/connection.js'
 import { IS_TENANT_SCHEMA } from '../places/row-security.js'
+import type { TenantPath, TenantPlace } from '../schema-rewriter/edits.js'
+import type { Statement } from '../schema-rewriter/statements.js'
 import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
-import type { TenantPath, TenantPlace } from './sql/edits.js'
-import type { Statement } from './sql/statements.js'
 
 const NAMED = [
   ['pg_class', 'relname', 'relnamespace'],

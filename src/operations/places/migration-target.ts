@@ -1,8 +1,8 @@
 import { routeOf } from '../../config/claims/claims.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { Sighting } from '../../database/isolation/sighting.js'
 import { quote } from '../../errors.js'
+import type { Sighting } from '../../postgres/database-identity.js'
 
 /** What one ledger describes: a tenant's database, a tenant's schema, or a database that `row` tenants share. */
 export interface MigrationTarget {

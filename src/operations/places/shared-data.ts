@@ -2,7 +2,7 @@ import { ClaimHolders } from '../../config/claims/claim-holders.js'
 import { routeOf, showRoute } from '../../config/claims/claims.js'
 import type { TenantUrl } from '../../config/claims/namesakes.js'
 import { needsOf } from '../../config/claims/needs.js'
-import type { Sighting } from '../../database/isolation/sighting.js'
+import type { Sighting } from '../../postgres/database-identity.js'
 import { groupBy } from './migration-target.js'
 
 /** Tenants that would share data, although the store could not tell from their URLs. */

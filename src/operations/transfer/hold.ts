@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { TenantRecord } from '../../config/types.js'
-import type { TenantChanges, UpdateCheck } from '../../tenants/directory.js'
-import { HOLD_LIFE_MS } from '../../tenants/moves/hold-store.js'
-import { loggable } from '../../tenants/outage.js'
+import type { TenantChanges, UpdateCheck } from '../../stores/directory.js'
+import { HOLD_LIFE_MS } from '../../stores/hold-store.js'
+import { loggable } from '../../stores/outage.js'
 import type { Wiring } from '../types.js'
 
 const RENEW_MS = 1000

@@ -1,6 +1,6 @@
 import { beforeAll, expect, it, onTestFinished, vi } from 'vitest'
+import { base, open as openDirectory, provisioned } from '../../stores/fixtures.js'
 import { createDatabase } from '../../support/postgres.js'
-import { base, open as openDirectory, provisioned } from '../../tenants/fixtures.js'
 import { execute, failureOf, open, provision, until } from '../fixtures.js'
 import { startProxy } from '../proxy.js'
 

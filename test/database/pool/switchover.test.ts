@@ -1,9 +1,9 @@
 import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest'
+import { base, open as openDirectory, provisioned } from '../../stores/fixtures.js'
 import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
 import { createDatabase, startServer, uniqueName } from '../../support/postgres.js'
-import { base, open as openDirectory, provisioned } from '../../tenants/fixtures.js'
 import { execute, failureOf, open, until } from '../fixtures.js'
 import { startProxy } from '../proxy.js'
 

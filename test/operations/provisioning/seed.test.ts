@@ -4,7 +4,7 @@ import { asFunction } from 'awilix'
 import { sql } from 'drizzle-orm'
 import { perTenant } from 'fastify-tenantry'
 import { describe, expect, it, vi } from 'vitest'
-import { mapStore } from '../../tenants/fixtures.js'
+import { mapStore } from '../../stores/fixtures.js'
 import { asTenant, column, createDeployment, createRole } from '../deployment.js'
 
 const TABLE = `

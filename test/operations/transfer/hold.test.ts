@@ -1,6 +1,6 @@
 import { expect, it, onTestFinished, vi } from 'vitest'
 import { startHold } from '../../../src/operations/transfer/hold.js'
-import { HOLD_LIFE_MS } from '../../../src/tenants/moves/hold-store.js'
+import { HOLD_LIFE_MS } from '../../../src/stores/hold-store.js'
 import { gate } from '../../support/app.js'
 
 /** A hold on a store that keeps each write waiting for `store.delay`. `store.written` has their times, as they land. */

@@ -1,6 +1,6 @@
+import { orAbsent, orm, postgresJs } from '../../installed-drizzle.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import { builderFor, createClient } from '../client.js'
-import { orAbsent, orm, postgresJs } from '../installed.js'
 import type { DrizzleOptions, DrizzleSchema } from '../types.js'
 import { QuickDialect } from './quick-dialect.js'
 import { type DrizzleParts, TenantSession } from './tenant-session.js'

@@ -9,9 +9,9 @@ import type {
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm-1/postgres-js'
 import type { Sql } from 'postgres'
 import { isOwnError } from '../../../errors.js'
+import { orAbsent, orm } from '../../installed-drizzle.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
-import { orAbsent, orm } from '../installed.js'
 import { runTransaction } from '../run-transaction.js'
 import { pgCore, postgresJs } from './installed.js'
 

@@ -1,8 +1,8 @@
 import type { TenantRecord } from '../../../config/types.js'
+import type { Select } from '../../../postgres/select.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { locationOf } from '../../drizzle/relations.js'
+import { locationOf } from '../../drizzle-schema.js'
 import type { DrizzleSchema } from '../../types.js'
-import type { Select } from '../catalog-query.js'
 import { fixOf, type IsolationProblem, note } from '../rows/row-fixes.js'
 import { isOwn } from './routines.js'
 

@@ -1,5 +1,5 @@
 import type { TenantRecord } from '../../../config/types.js'
-import type { Select } from '../catalog-query.js'
+import type { Select } from '../../../postgres/select.js'
 import type { IsolationProblem } from '../rows/row-fixes.js'
 import { lastingEffects } from './lasting-effects.js'
 import { ownerRights } from './owner-rights.js'

@@ -1,5 +1,5 @@
 import type { TenantRecord } from '../../../config/types.js'
-import type { Select } from '../catalog-query.js'
+import type { Select } from '../../../postgres/select.js'
 import { fixOf, type IsolationProblem, note } from './row-fixes.js'
 import { readRelations } from './row-relations.js'
 import type { ValueType } from './row-values.js'

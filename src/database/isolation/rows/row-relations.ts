@@ -1,5 +1,5 @@
+import type { Select } from '../../../postgres/select.js'
 import { quoteText } from '../../../sql/quoting.js'
-import type { Select } from '../catalog-query.js'
 import {
   CLOSING_POLICY,
   CLOSURE_PREFIX,

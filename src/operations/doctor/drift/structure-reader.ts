@@ -1,6 +1,6 @@
 import type { Sql } from 'postgres'
-import { selectOn } from '../../../database/isolation/catalog-query.js'
 import type { Databases } from '../../../database/types.js'
+import { selectOn } from '../../../postgres/select.js'
 import { asOwner, inTransaction } from '../../places/connection.js'
 import { groupBy } from '../../places/migration-target.js'
 import { oneLine } from './definitions.js'

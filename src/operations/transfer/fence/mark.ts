@@ -1,6 +1,6 @@
 import { z } from 'zod'
 import type { TenantRecord } from '../../../config/types.js'
-import { CLOSED, despiteDrops, MARK_PREFIX, markName, OPEN } from '../../../database/moves/fence.js'
+import { CLOSED, despiteDrops, MARK_PREFIX, markName, OPEN } from '../../../moves/fence.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { ledgerSchemaOf } from '../../migrations/ledger.js'
 import type { PlaceSession } from '../place/session.js'

@@ -1,0 +1,170 @@
+import type { TenantRecord } from '../config/types.js'
+import type { HoldTimes } from '../stores/hold-store.js'
+import type { Source } from '../stores/source.js'
+import { unlessLate } from '../stores/unless-late.js'
+
+/** With no other process to tell, only the units of work that are under way in this one need time. */
+const LOCAL_NOTICE_MS = 400
+/** How long work under way may still start statements, once this process has heard of a hold. */
+const FINISHING_MS = 200
+const CATCH_UP_MS = 2000
+/** As often as requests make a user's own store confirm a record. */
+const CONFIRM_MS = 5000
+
+export interface MoveListener {
+  /** The tenant's hold began or ended, or the suspicion of a move did. */
+  holdChanged(): void
+  /** `record` is `undefined` for a tenant that was removed. */
+  recordChanged?(record: TenantRecord | undefined): void
+  /** The store tells of a change only when it is asked, and it is time to ask. */
+  recordAged?(): void
+}
+
+interface Hold {
+  readonly heardAt: number
+  lapse: NodeJS.Timeout
+}
+
+/**
+ * What this process has heard of moves: which tenants are held, and which records have changed. It hears of a new
+ * record before it hears that the hold has ended, so that what was held never goes on at the old place.
+ */
+export class MoveNews {
+  readonly #source: () => Source
+  readonly #holds = new Map<string, Hold>()
+  readonly #listeners = new Map<string, Set<MoveListener>>()
+  readonly #catchUps = new Map<string, Promise<boolean>>()
+  readonly #suspects = new Set<string>()
+  #ageing: NodeJS.Timeout | undefined
+  #isClosed = false
+
+  constructor(source: () => Source) {
+    this.#source = source
+  }
+
+  /** How long a mover must wait, after it has stored a hold, before it fences the tenant or switches its record. */
+  get noticeMs(): number {
+    return this.#source().holds?.noticeMs ?? LOCAL_NOTICE_MS
+  }
+
+  /** Whether a move that another process makes comes with no hold. */
+  get missesHolds(): boolean {
+    return this.#source().reread !== undefined
+  }
+
+  /** Whether other processes learn of a new record only when they happen to ask for it. */
+  get isSilent(): boolean {
+    return this.#source().isSilent === true
+  }
+
+  /** Whether a record that a move has switched lasts only as long as this process. */
+  get forgetsRecords(): boolean {
+    const { holds, reread } = this.#source()
+    return holds === undefined && reread === undefined
+  }
+
+  isHeld(id: string): boolean {
+    return this.#holds.size > 0 && this.#holds.has(id)
+  }
+
+  /** Whether the hold is old enough to stop the work that was under way when it began, too. */
+  stopsWorkOf(id: string): boolean {
+    const hold = this.#holds.get(id)
+    return hold !== undefined && performance.now() - hold.heardAt >= FINISHING_MS
+  }
+
+  /** Whether the tenant may have moved without this process hearing where to. */
+  isSuspect(id: string): boolean {
+    return this.#suspects.has(id)
+  }
+
+  setSuspect(id: string, isSuspect: boolean): void {
+    if (isSuspect === this.#suspects.has(id)) return
+    if (isSuspect) this.#suspects.add(id)
+    else this.#suspects.delete(id)
+    for (const listener of this.#listenersOf(id)) listener.holdChanged()
+  }
+
+  /** Gives the function that stops listening. */
+  listen(id: string, listener: MoveListener): () => void {
+    const listeners = this.#listeners.get(id) ?? new Set()
+    this.#listeners.set(id, listeners.add(listener))
+    return () => {
+      if (listeners.delete(listener) && listeners.size === 0) this.#listeners.delete(id)
+    }
+  }
+
+  /** Holds the tenant for `ms` from now, in every process that the store can tell. With 0 it ends the hold. */
+  async hold(id: string, ms: number): Promise<void> {
+    const { holds } = this.#source()
+    if (holds) await holds.write(id, ms)
+    else this.#set(id, ms)
+  }
+
+  /** Reads the tenant's record and its hold from the store now. Tells whether the store answered. */
+  catchUp(id: string): Promise<boolean> {
+    const known = this.#catchUps.get(id)
+    if (known) return known
+    const source = this.#source()
+    const read = async () => {
+      await (source.holds?.read() ?? source.reread?.(id))
+      return true
+    }
+    const catchUp = unlessLate(read(), CATCH_UP_MS)
+      .then(Boolean, () => false)
+      .finally(() => this.#catchUps.delete(id))
+    this.#catchUps.set(id, catchUp)
+    return catchUp
+  }
+
+  /** Looks the tenant up as a request would, which makes the store confirm a record that has aged. */
+  async confirm(id: string): Promise<void> {
+    await Promise.resolve(this.#source().byId(id)).catch(() => {})
+  }
+
+  readonly takeHolds = (holds: HoldTimes): void => {
+    for (const id of [...this.#holds.keys()]) if (!holds.has(id)) this.#set(id, 0)
+    for (const [id, ms] of holds) this.#set(id, ms)
+  }
+
+  takeRecord(id: string, record: TenantRecord | undefined): void {
+    for (const listener of this.#listenersOf(id)) listener.recordChanged?.(record)
+  }
+
+  /** For a store that is asked on lookups alone: a stream or a socket makes none. */
+  ageRecords(): void {
+    this.#ageing = setInterval(() => {
+      for (const listeners of this.#listeners.values()) for (const listener of listeners) listener.recordAged?.()
+    }, CONFIRM_MS).unref()
+  }
+
+  close(): void {
+    this.#isClosed = true
+    clearInterval(this.#ageing)
+    this.takeHolds(new Map())
+  }
+
+  #set(id: string, ms: number): void {
+    const hold = this.#holds.get(id)
+    clearTimeout(hold?.lapse)
+    if (ms > 0 && !this.#isClosed) {
+      // It keeps the process alive, since a held job may have nothing else that does.
+      const lapse = setTimeout(() => this.#lapse(id, lapse), ms)
+      this.#holds.set(id, { heardAt: hold?.heardAt ?? performance.now(), lapse })
+    } else this.#holds.delete(id)
+    if (this.#holds.has(id) === (hold !== undefined)) return
+    for (const listener of this.#listenersOf(id)) listener.holdChanged()
+  }
+
+  /** It may be this process that stalled, and not the mover that died. So the store is asked first. */
+  async #lapse(id: string, lapse: NodeJS.Timeout): Promise<void> {
+    const isCurrent = await this.catchUp(id)
+    if (this.#holds.get(id)?.lapse !== lapse) return
+    if (!isCurrent) this.setSuspect(id, true)
+    this.#set(id, 0)
+  }
+
+  #listenersOf(id: string): MoveListener[] {
+    return [...(this.#listeners.get(id) ?? [])]
+  }
+}

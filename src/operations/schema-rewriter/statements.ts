@@ -1,0 +1,167 @@
+import { keyword, lex, nameOf, type Token, UnclosedError } from '../../sql/lexer.js'
+import { splitStatements } from '../../sql/split.js'
+import { TokenList } from '../../sql/token-list.js'
+import { withBody } from './body.js'
+import { type Caution, findCautions, findHandedPublic } from './cautions.js'
+import type { Edit } from './edits.js'
+import { splitMixedGrant } from './mixed-grants.js'
+import { findOmission, findRefusals, type Omission, type Refusal } from './refusals.js'
+import { Routines } from './routines.js'
+import { isSharedCall, noteDefinitions } from './shared-calls.js'
+import { findStandalone, type Standalone } from './standalone.js'
+import { findSubjects, otherSchema, type Subject } from './subjects.js'
+import { findTenantEdits } from './tenant-edits.js'
+
+/**
+ * - `own` is run for every target.
+ * - `shared` and `extension` are run once for all the `schema` tenants of a database.
+ * - `shared call` is too, but the function that it calls may lie in the tenant's schema.
+ * - `server` makes something that belongs to the server or the database, so a later target finds it there.
+ * - `publication` is one for the database, and gets the tables of each `schema` tenant.
+ * - `begin` and `commit` are never sent: they mark where the file's steps end.
+ */
+export type StatementKind =
+  'own' | 'shared' | 'shared call' | 'extension' | 'server' | 'publication' | 'begin' | 'commit'
+
+/** A statement that changes a setting. `name` is `all` for RESET ALL. */
+export interface Setting {
+  name: string
+  /** Whether it ends with its transaction. */
+  isLocal: boolean
+  /** Whether it goes back to the default. */
+  resets: boolean
+}
+
+/** One statement of a migration, read once for all targets. */
+export interface Statement {
+  line: number
+  text: string
+  kind: StatementKind
+  /** What changes in `text` for a `schema` tenant. */
+  edits: Edit[]
+  /** The functions that it calls and that read a system catalog or commit. */
+  calls: readonly string[]
+  /** Whether it installs an extension from within a block. */
+  installs: boolean
+  /** The functions that it hands a string with `public` in it, which is not rewritten. */
+  handsPublicTo: readonly string[]
+  subjects: Subject[]
+  /** Every name in it, and every qualified one as `schema.name`. */
+  names: ReadonlySet<string>
+  refusals: Refusal[]
+  cautions: Caution[]
+  omission?: Omission | undefined
+  setting?: Setting | undefined
+  standalone?: Standalone | undefined
+}
+
+const KINDS: readonly [RegExp, StatementKind][] = [
+  [/^(?:begin|start transaction) /, 'begin'],
+  [/^(?:commit|end) (?!prepared )/, 'commit'],
+  [/^(?:create|alter|comment on) extension /, 'extension'],
+  [/^(?:create|alter) (?:server|foreign data wrapper|user mapping|event trigger) /, 'shared'],
+  [/^drop (?:user mapping|event trigger) /, 'shared'],
+  [/^create (?:role|user|group|cast(?!.* with function )) /, 'server'],
+  [/^(?:create|alter|drop) publication /, 'publication'],
+]
+
+/** Never throws: text that can't be read becomes one statement that is refused. */
+export function readStatements(sql: string, routines = new Routines()): Statement[] {
+  const lineAt = lineCounter(sql)
+  let start = 0
+  try {
+    return splitStatements(sql).flatMap((all) => {
+      const tokens = withoutPsqlGuards(sql, all)
+      start = tokens[0]?.start ?? start
+      if (tokens.length === 0) return []
+      const parts = splitMixedGrant(sql, tokens)
+      if (parts) return parts.map((text) => readStatement(text, lex(text), lineAt(start), routines))
+      return readStatement(sql.slice(start, tokens.at(-1)?.end), tokens, lineAt(start), routines)
+    })
+  } catch (error) {
+    if (!(error instanceof UnclosedError)) throw error
+    const refusals: Refusal[] = [{ under: ['database', 'schema', 'row'], reason: `Here ${error.message}.` }]
+    const nothing = { edits: [], calls: [], installs: false, handsPublicTo: [], subjects: [], cautions: [] }
+    return [{ line: lineAt(start + error.offset), text: '', kind: 'own', refusals, names: new Set(), ...nothing }]
+  }
+}
+
+/** pg_dump puts `\restrict` and `\unrestrict` lines round its output. They mean something to psql alone. */
+function withoutPsqlGuards(sql: string, tokens: Token[]): Token[] {
+  const [first, second] = tokens
+  if (first === undefined || keyword(first) !== '\\' || !/^(?:un)?restrict$/.test(keyword(second))) return tokens
+  const lineEnd = sql.indexOf('\n', first.start)
+  return lineEnd < 0
+    ? []
+    : withoutPsqlGuards(
+        sql,
+        tokens.filter(({ start }) => start > lineEnd),
+      )
+}
+
+function readStatement(text: string, inFile: Token[], line: number, routines: Routines): Statement {
+  const offset = inFile[0]?.start ?? 0
+  const tokens = inFile.map((token) => ({ ...token, start: token.start - offset, end: token.end - offset }))
+  const list = new TokenList(tokens)
+  const code = withBody(tokens)
+  const subjects = findSubjects(code)
+  const head = `${list.phrase(0, tokens.length)} `
+  const kind = KINDS.find(([pattern]) => pattern.test(head))?.[1] ?? kindByEffect(list, subjects, routines)
+  noteDefinitions(list, subjects, routines)
+  const findings = findTenantEdits(text, routines, { list })
+  const standalone = findStandalone(list)
+  return {
+    line,
+    text,
+    kind,
+    edits: findings.edits,
+    calls: [...findings.calls],
+    installs: findings.installs,
+    handsPublicTo: findHandedPublic(code, findings.edits, routines),
+    subjects,
+    names: namesIn(code),
+    refusals: standalone ? [] : findRefusals({ head, code, subjects, findings, isShared: kind === 'shared' }),
+    cautions: findCautions(head, code, findings),
+    omission: findOmission(head),
+    setting: settingOf(list, head),
+    standalone,
+  }
+}
+
+function kindByEffect(list: TokenList, subjects: readonly Subject[], routines: Routines): StatementKind {
+  if (subjects.some(otherSchema)) return 'shared'
+  return isSharedCall(list, routines) ? 'shared call' : 'own'
+}
+
+function settingOf(list: TokenList, head: string): Setting | undefined {
+  const config = /^select (?:pg_catalog \. )?set_config \( \? , \? , (true|false) \) $/.exec(head)
+  if (config) {
+    const name = list.tokens.find(({ kind }) => kind === 'string')?.value.toLowerCase() ?? ''
+    return { name, isLocal: config[1] === 'true', resets: false }
+  }
+  if (!/^(?:reset|set(?! constraints | transaction )) /.test(head)) return undefined
+  const from = ['local', 'session'].includes(list.word(1)) ? 2 : 1
+  const parts = list.tokens.slice(from, list.endOfName(from)).map(({ value }) => value.toLowerCase())
+  return { name: parts.join(''), isLocal: list.word(1) === 'local', resets: /^reset | default $/.test(head) }
+}
+
+function namesIn(code: readonly Token[]): Set<string> {
+  const names = new Set<string>()
+  code.forEach((token, index) => {
+    const name = nameOf(token)
+    if (name === undefined) return
+    names.add(name)
+    if (keyword(code[index + 1]) === '.') names.add(`${name}.${nameOf(code[index + 2])}`)
+  })
+  return names
+}
+
+/** Takes offsets in rising order. */
+function lineCounter(sql: string): (offset: number) => number {
+  let line = 1
+  let at = 0
+  return (offset) => {
+    for (; at < offset; at++) if (sql[at] === '\n') line++
+    return line
+  }
+}

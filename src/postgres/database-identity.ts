@@ -1,0 +1,49 @@
+import { CATALOG_SCHEMA } from '../config/checks/names.js'
+import type { Select } from './select.js'
+
+/**
+ * What a server says of a connection. The server's start time tells it from every other, and any role may read it. The
+ * system identifier would outlast a restart, but a restored copy shares it, and managed servers may hide it.
+ */
+export interface Sighting {
+  /** The same text for one server however it is reached, until it restarts. */
+  readonly server: string
+  /** The same text for one database, likewise. */
+  readonly database: string
+  /** The database's real name, which a pooler may know by another. */
+  readonly name: string
+  readonly role: string
+  readonly holdsCatalog: boolean
+  /** By `performance.now()`: the server was running from this moment on, or longer. */
+  readonly upSince: number
+  /** By `performance.now()`: when it was asked. */
+  readonly askedAt: number
+}
+
+interface Row {
+  started: string
+  uptime: number
+  name: string
+  role: string
+  catalog: boolean
+}
+
+const QUERY = `select extract(epoch from pg_catalog.pg_postmaster_start_time())::text as started,
+  extract(epoch from pg_catalog.clock_timestamp() - pg_catalog.pg_postmaster_start_time())::float8 as uptime,
+  pg_catalog.current_database() as name, current_user as role,
+  exists (select from pg_catalog.pg_namespace where nspname = '${CATALOG_SCHEMA}') as catalog`
+
+export async function sight(select: Select): Promise<Sighting> {
+  const askedAt = performance.now()
+  const [row] = await select<Row>(QUERY)
+  if (row === undefined) throw new Error('The server did not say which database this is.')
+  const { started, uptime, name, role, catalog } = row
+  const upSince = performance.now() - uptime * 1000
+  return { server: started, database: `${started}/${name}`, name, role, holdsCatalog: catalog, upSince, askedAt }
+}
+
+/** Whether two sightings are of one database. It is `undefined` if a restart in between may have hidden that they are. */
+export function isSameDatabase(earlier: Sighting, later: Sighting): boolean | undefined {
+  if (earlier.database === later.database) return true
+  return earlier.name !== later.name || later.upSince < earlier.askedAt ? false : undefined
+}
