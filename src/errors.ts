@@ -14,14 +14,14 @@ export interface ConfigProblem {
   readonly message: string
 }
 
-interface Refusal extends FastifyError {
+interface ErrorWithProblems extends FastifyError {
   problems?: ConfigProblem[]
 }
 
-interface RefusalConstructor {
-  new (message?: unknown, ...rest: unknown[]): Refusal
-  (message?: unknown, ...rest: unknown[]): Refusal
-  readonly prototype: Refusal
+interface ErrorWithProblemsConstructor {
+  new (message?: unknown, ...rest: unknown[]): ErrorWithProblems
+  (message?: unknown, ...rest: unknown[]): ErrorWithProblems
+  readonly prototype: ErrorWithProblems
 }
 
 export const TenantRequired = createError('TENANT_REQUIRED', 'The request names no tenant. %s', 400)
@@ -31,13 +31,13 @@ export const TenantSuspended = createError('TENANT_SUSPENDED', 'Tenant "%s" is s
 export const TenantNotFound = createError('TENANT_NOT_FOUND', 'There is no tenant %s.', 404)
 export const TenantBusy = createError('TENANT_BUSY', 'Tenant "%s" has too many requests in flight. Try again.', 429)
 export const TenantUnavailable = createError('TENANT_UNAVAILABLE', '%s', 503)
-export const ConfigInvalid: RefusalConstructor = createError('CONFIG_INVALID', '%s')
+export const ConfigInvalid: ErrorWithProblemsConstructor = createError('CONFIG_INVALID', '%s')
 export const LifetimeViolation = createError('LIFETIME_VIOLATION', '%s')
 export const NoCurrentTenant = createError('NO_CURRENT_TENANT', '%s')
 export const ScopeClosed = createError('SCOPE_CLOSED', '%s')
 export const UnitOfWorkRolledBack = createError('UNIT_OF_WORK_ROLLED_BACK', '%s')
 export const StatementRefused = createError('STATEMENT_REFUSED', '%s')
-export const ProvisioningFailed: RefusalConstructor = createError('PROVISIONING_FAILED', '%s')
+export const ProvisioningFailed: ErrorWithProblemsConstructor = createError('PROVISIONING_FAILED', '%s')
 
 /** The class of every error that the package throws, by its `code`. */
 export const errorCodes = Object.freeze({

@@ -6,7 +6,7 @@ import type { PoolConfig, TenantRecord } from '../config/types.js'
 import type { AsyncContext } from '../context.js'
 import { isOwnError } from '../errors.js'
 import type { Logger } from '../log.js'
-import type { MoveNews } from '../moves/move-events.js'
+import type { MoveEvents } from '../moves/move-events.js'
 import { toTenant } from '../stores/tenant.js'
 import { createSharedParts, DrizzleContexts } from './drizzle/drizzle-contexts.js'
 import { unavailable } from './failures.js'
@@ -32,7 +32,7 @@ export interface DatabasesOptions {
   /** Without it, tenants are not compared with each other before they are served. */
   neighbours?: (() => Neighbours) | undefined
   /** Without it, a `db` stays where it was opened when its tenant is moved. */
-  moves?: MoveNews | undefined
+  moves?: MoveEvents | undefined
   context: AsyncContext<unknown, Unit>
 }
 

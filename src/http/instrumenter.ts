@@ -40,7 +40,7 @@ export class Instrumenter {
     this.#wrappers = wrappers
   }
 
-  routeOf(request: FastifyRequest): Route {
+  readRoute(request: FastifyRequest): Route {
     this.#contextKey ??= symbolOf(request, 'fastify.context')
     const context: RouteContext | undefined = this.#contextKey && Reflect.get(request, this.#contextKey)
     return context?.[ROUTE] ?? this.#instrument(context)

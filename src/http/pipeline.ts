@@ -9,7 +9,7 @@ import { Identifier } from './identifier.js'
 import { Instrumenter } from './instrumenter.js'
 import type { HttpOptions } from './options.js'
 import { OWNER, RequestScopeOwner, type TrackedRequest, untilSent } from './request-scope-owner.js'
-import { isExcluded, type Route, routeOf } from './route.js'
+import { isExcluded, type Route, readRoute } from './route.js'
 import { runInUnit } from './route-unit.js'
 import { hideFromDefaultHandler, hideFromOnSend } from './sql-errors.js'
 import { type Handler, type Tracker, trackErrorHandler, trackHook, trackResult } from './tracking.js'
@@ -38,7 +38,7 @@ export class Pipeline implements Tracker {
     this.#identifier = new Identifier(directory, options.identifyBy)
     this.enter = runtime.context.enter.bind(runtime.context)
     this.#instrumenter = new Instrumenter({
-      route: (config) => routeOf(config, options),
+      route: (config) => readRoute(config, options),
       hook: (name, hook) => {
         if (OWN_HOOK.test(hook.name)) return hook
         const tracked = trackHook(this, name, hook)
@@ -57,14 +57,14 @@ export class Pipeline implements Tracker {
     request[OWNER] = owner
     if (reply && !owner.reply) {
       owner.watch(reply)
-      this.#instrumenter.routeOf(request)
+      this.#instrumenter.readRoute(request)
     }
     return owner
   }
 
   identify(request: FastifyRequest, reply: FastifyReply, done: (error?: Error) => void): void {
     const owner = this.open(request, reply)
-    const route = this.#instrumenter.routeOf(request)
+    const route = this.#instrumenter.readRoute(request)
     if (owner.closed) return
     if (owner.identified || route.tenant === 'none' || (route.notFound && this.#isExcluded(request))) {
       this.enter(owner, done)

@@ -19,7 +19,7 @@ import { setRetryAfter, varyBy } from './headers.js'
 import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './options.js'
 import { ownHook, Pipeline } from './pipeline.js'
 import { OWNER, type TrackedRequest } from './request-scope-owner.js'
-import { routeOf } from './route.js'
+import { readRoute } from './route.js'
 import { closeWithApp, type Shutdown } from './shutdown.js'
 
 declare module 'fastify' {
@@ -75,7 +75,7 @@ async function mount(app: FastifyInstance, options: TenantryOptions): Promise<vo
   addRequestHooks(app, pipeline, directory, options, shutdown)
 
   // A mistake in a route's config is refused at start where this hook sees it, and else on the route's first request.
-  app.addHook('onRoute', (route) => void routeOf({ ...route.config, url: route.url }, options))
+  app.addHook('onRoute', (route) => void readRoute({ ...route.config, url: route.url }, options))
   // The wiring is checked only now, so that it includes what other plugins registered in the meantime.
   app.addHook('onReady', async () => void (await runtime.start()))
 }

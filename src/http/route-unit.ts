@@ -15,7 +15,7 @@ export interface RouteUnit {
 }
 
 /** Thrown inside the unit to roll it back, when the handler has a response that must still go out. */
-class Refusal {
+class ErrorReply {
   constructor(readonly payload: unknown) {}
 }
 
@@ -45,7 +45,7 @@ export async function runInUnit({ owner, reply, handler, unitOfWork, options, cu
         finish(outcome)
       }
       const answer = (payload: unknown, status = reply.statusCode) =>
-        isFailure(payload, status) ? end(rollBack, new Refusal(payload)) : end(commit, payload)
+        isFailure(payload, status) ? end(rollBack, new ErrorReply(payload)) : end(commit, payload)
       const fail = (error: unknown) =>
         deciding === run
           ? end(rollBack, error)
@@ -53,7 +53,7 @@ export async function runInUnit({ owner, reply, handler, unitOfWork, options, cu
 
       endingIs(false)
       held.begin(answer)
-      owner.onClose = () => end(rollBack, new Refusal(undefined))
+      owner.onClose = () => end(rollBack, new ErrorReply(undefined))
       try {
         const result = trackResult(owner, handler(owner.request, reply))
         if (isThenable(result)) result.then(answer, fail)
@@ -67,7 +67,7 @@ export async function runInUnit({ owner, reply, handler, unitOfWork, options, cu
   try {
     payload = await unitOfWork.run(attempt, options)
   } catch (error) {
-    if (!(error instanceof Refusal)) {
+    if (!(error instanceof ErrorReply)) {
       held.discard()
       // An error handler that sets no status must not answer with the handler's 201.
       if (reply.statusCode < 400) reply.code(500)

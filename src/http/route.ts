@@ -22,7 +22,7 @@ export interface RouteConfig {
   unitOfWork?: unknown
 }
 
-export function routeOf({ url, tenant, authorize, unitOfWork }: RouteConfig, options: HttpOptions): Route {
+export function readRoute({ url, tenant, authorize, unitOfWork }: RouteConfig, options: HttpOptions): Route {
   const notFound = url === undefined
   const refuse = (problem: string) => new ConfigInvalid(`Route ${url ?? 'for not-found'}: ${problem}`)
   if (tenant !== undefined && tenant !== true && tenant !== false && tenant !== 'optional') {

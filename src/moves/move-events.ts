@@ -29,7 +29,7 @@ interface Hold {
  * What this process has heard of moves: which tenants are held, and which records have changed. It hears of a new
  * record before it hears that the hold has ended, so that what was held never goes on at the old place.
  */
-export class MoveNews {
+export class MoveEvents {
   readonly #source: () => Source
   readonly #holds = new Map<string, Hold>()
   readonly #listeners = new Map<string, Set<MoveListener>>()

@@ -13,7 +13,7 @@
 import { samePlace } from '../config/claims/needs.js'
 import type { TenantRecord } from '../config/types.js'
 import { type AskPlace, readFence } from './fence.js'
-import type { MoveListener, MoveNews } from './move-events.js'
+import type { MoveEvents, MoveListener } from './move-events.js'
 import { movedAway, stillFenced } from './move-failures.js'
 import { Pauses } from './pauses.js'
 
@@ -36,7 +36,7 @@ export class PlaceFollower implements MoveListener {
   isSettled = true
   /** Where the `db` sends its statements. */
   record: TenantRecord
-  readonly #news: MoveNews
+  readonly #news: MoveEvents
   readonly #ask: AskPlace
   readonly #stopListening: () => void
   #pauses: Pauses | undefined
@@ -51,7 +51,7 @@ export class PlaceFollower implements MoveListener {
   #isNew = true
 
   /** `ask` sends to the place of `record`, as it is at the time of the call. */
-  constructor(record: TenantRecord, news: MoveNews, ask: AskPlace) {
+  constructor(record: TenantRecord, news: MoveEvents, ask: AskPlace) {
     this.record = record
     this.#news = news
     this.#ask = ask

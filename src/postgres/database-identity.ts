@@ -5,7 +5,7 @@ import type { Select } from './select.js'
  * What a server says of a connection. The server's start time tells it from every other, and any role may read it. The
  * system identifier would outlast a restart, but a restored copy shares it, and managed servers may hide it.
  */
-export interface Sighting {
+export interface DatabaseIdentity {
   /** The same text for one server however it is reached, until it restarts. */
   readonly server: string
   /** The same text for one database, likewise. */
@@ -33,7 +33,7 @@ const QUERY = `select extract(epoch from pg_catalog.pg_postmaster_start_time()):
   pg_catalog.current_database() as name, current_user as role,
   exists (select from pg_catalog.pg_namespace where nspname = '${CATALOG_SCHEMA}') as catalog`
 
-export async function sight(select: Select): Promise<Sighting> {
+export async function sight(select: Select): Promise<DatabaseIdentity> {
   const askedAt = performance.now()
   const [row] = await select<Row>(QUERY)
   if (row === undefined) throw new Error('The server did not say which database this is.')
@@ -43,7 +43,7 @@ export async function sight(select: Select): Promise<Sighting> {
 }
 
 /** Whether two sightings are of one database. It is `undefined` if a restart in between may have hidden that they are. */
-export function isSameDatabase(earlier: Sighting, later: Sighting): boolean | undefined {
+export function isSameDatabase(earlier: DatabaseIdentity, later: DatabaseIdentity): boolean | undefined {
   if (earlier.database === later.database) return true
   return earlier.name !== later.name || later.upSince < earlier.askedAt ? false : undefined
 }

@@ -21,7 +21,7 @@ export interface Row {
   readonly problems?: readonly Problem[]
 }
 
-interface Refusal {
+interface RefusedRecord {
   readonly problems: readonly Problem[]
   /** As far as it could be read. */
   readonly record: TenantRecord | undefined
@@ -34,7 +34,7 @@ interface Refusal {
 export class Mirror {
   index: TenantIndex
   readonly rows = new Map<string, Row>()
-  #refused = new Map<string, Refusal>()
+  #refused = new Map<string, RefusedRecord>()
   /** Left unknown, these hosts would fall to another source or to the default tenant. */
   #refusedHosts = new Map<string, string>()
   /** The variables as they were when all the rows were last checked. */
@@ -145,8 +145,8 @@ export class Mirror {
   }
 
   /** Puts the rows into `index` together, so that two tenants can trade a host, and gives those that it refused. */
-  #admit(index: TenantIndex, ids: Iterable<string>): Map<string, Refusal> {
-    const refused = new Map<string, Refusal>()
+  #admit(index: TenantIndex, ids: Iterable<string>): Map<string, RefusedRecord> {
+    const refused = new Map<string, RefusedRecord>()
     let candidates: { record: TenantRecord; current: TenantRecord | undefined; rank: number }[] = []
     for (const id of ids) {
       const row = this.rows.get(id)
@@ -177,7 +177,7 @@ export class Mirror {
     }
   }
 
-  #setRefused(refused: Map<string, Refusal>): void {
+  #setRefused(refused: Map<string, RefusedRecord>): void {
     for (const [id, { problems }] of refused) {
       if (sameData(problems, this.#refused.get(id)?.problems)) continue
       const outcome = this.index.records.has(id) ? 'its last good record stays in use' : 'it is not served'

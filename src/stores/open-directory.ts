@@ -4,7 +4,7 @@ import { sameData } from '../config/data.js'
 import { runInSlices, type Steps } from '../config/steps.js'
 import type { Deployment } from '../config/types.js'
 import type { Logger } from '../log.js'
-import { MoveNews } from '../moves/move-events.js'
+import { MoveEvents } from '../moves/move-events.js'
 import { CatalogSource } from './catalog/catalog-source.js'
 import { catalogAddress } from './catalog/connect.js'
 import { type ConfigObject, ObjectSource } from './config-object.js'
@@ -21,7 +21,7 @@ import { createTenant, removeTenant, updateTenant } from './writes.js'
 export async function openDirectory(options: DirectoryOptions): Promise<Directory> {
   const { log, onChange, watch = true } = options
   const input = configOf(options)
-  const moves: MoveNews = new MoveNews(() => source)
+  const moves: MoveEvents = new MoveEvents(() => source)
   let isClosed = false
 
   const announce: ChangeListener = (id, record) => {
@@ -88,7 +88,7 @@ async function openSource(
   { store, catalogPostgres, postgres, log, watch = true }: DirectoryOptions,
   announce: ChangeListener,
   apply: Apply,
-  moves: MoveNews,
+  moves: MoveEvents,
 ): Promise<{ source: Source; deployment: Deployment; catalog: string | undefined }> {
   const config = await new Promise<CheckedConfig>((resolve, reject) => input.load(resolve).catch(reject))
   const { deployment, rules, catalog } = config

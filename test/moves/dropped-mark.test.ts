@@ -2,7 +2,7 @@ import postgres from 'postgres'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { markName } from '../../src/moves/fence.js'
 import { readMarks } from '../../src/operations/transfer/fence/mark.js'
-import { PlaceSession } from '../../src/operations/transfer/place/session.js'
+import { AdminSession } from '../../src/operations/transfer/place/session.js'
 import { hold } from '../operations/deployment.js'
 import { add, bodies, movable, openLease } from './moving.js'
 
@@ -48,7 +48,7 @@ describe('a mark that is dropped while it is being read', { timeout: 90_000 }, (
     const deployment = await movable('object')
     const sql = postgres(deployment.url('schemas'), { max: 1 })
     onTestFinished(() => sql.end())
-    const session = new PlaceSession(sql, { tenantValue: 'globex' }, undefined)
+    const session = new AdminSession(sql, { tenantValue: 'globex' }, undefined)
     const read = () =>
       session.transaction(() => readMarks(session).then((marks) => session.query('select').then(() => marks)))
     expect(await duringDrop(deployment, read)).toEqual([])

@@ -4,7 +4,7 @@ import { CENTRAL_DATABASE } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { Sighting } from '../../postgres/database-identity.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 
 /** Each costs a connection, and may wake a server that sleeps, before the tenant's first statement can run. */
 export const MOST_RIVALS = 32
@@ -24,7 +24,7 @@ export interface Rival extends TenantUrl {
  * Whom to ask before `own` is served: the tenants that would share data with it, and whose URL names a database as its
  * URL or its server does. If a pooler renames its database, any other name could stand for it too.
  */
-export function rivalsOf(own: TenantUrl, seen: Sighting, { index, catalog }: Neighbours) {
+export function rivalsOf(own: TenantUrl, seen: DatabaseIdentity, { index, catalog }: Neighbours) {
   const { record } = own
   const target = parseConnectionString(own.url)
   const route = routeKey(target)
@@ -60,7 +60,7 @@ export function rivalsOf(own: TenantUrl, seen: Sighting, { index, catalog }: Nei
  */
 export function centralRival(
   own: TenantUrl,
-  seen: Sighting,
+  seen: DatabaseIdentity,
   central: TenantRecord,
   realName: string | undefined,
 ): Rival | undefined {

@@ -4,7 +4,7 @@ import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
 import { CENTRAL_DATABASE, needsOf, wouldShareData } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import type { Logger } from '../../log.js'
-import { isSameDatabase, type Sighting, sight } from '../../postgres/database-identity.js'
+import { type DatabaseIdentity, isSameDatabase, sight } from '../../postgres/database-identity.js'
 import { selectOn } from '../../postgres/select.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { boundedCache } from '../bounded-cache.js'
@@ -20,7 +20,7 @@ const PATIENCE_MS = 2000
 const MOST_ROUTES = 10_000
 const MOST_PAIRS = 50_000
 
-type Answer = { sighting: Sighting } | { error: unknown }
+type Answer = { sighting: DatabaseIdentity } | { error: unknown }
 
 /**
  * Keeps a tenant from being served out of a database in which it would share data with another. It compares what the
@@ -28,7 +28,7 @@ type Answer = { sighting: Sighting } | { error: unknown }
  * in every process and after every restart. A tenant with no rival pays for one query, once for its route.
  */
 export class SharingCheck {
-  readonly #own = boundedCache<Sighting>(MOST_ROUTES)
+  readonly #own = boundedCache<DatabaseIdentity>(MOST_ROUTES)
   readonly #answers = boundedCache<Promise<Answer>>(MOST_ROUTES)
   /** What is known of two routes. `silent` is a rival that did not answer, and need not. */
   readonly #pairs = boundedCache<'apart' | 'same' | 'silent'>(MOST_PAIRS)
@@ -85,7 +85,7 @@ export class SharingCheck {
   }
 
   /** Records what the answer shows, and gives the reason to refuse the tenant, if there is one. */
-  #judge(own: TenantUrl, ours: Sighting, rival: Rival, answer: Answer, pair: string): string | undefined {
+  #judge(own: TenantUrl, ours: DatabaseIdentity, rival: Rival, answer: Answer, pair: string): string | undefined {
     const both = `${showRoute(own.url)} of tenant "${own.record.id}" and ${showRoute(rival.url)} of ${rival.title}`
     const fix =
       rival.title === CENTRAL_DATABASE
@@ -114,7 +114,7 @@ export class SharingCheck {
     return undefined
   }
 
-  #rivalsOf(own: TenantUrl, seen: Sighting): Rival[] {
+  #rivalsOf(own: TenantUrl, seen: DatabaseIdentity): Rival[] {
     const neighbours = this.neighbours()
     const { rivals, isComplete } = rivalsOf(own, seen, neighbours)
     const central = neighbours.central && centralRival(own, seen, neighbours.central, this.#centralName)

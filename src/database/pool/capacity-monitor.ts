@@ -6,7 +6,7 @@ import type { DatabasePool } from './database-pool.js'
 const DEADLINE_MS = 10_000
 
 /** One of the pool's connections, kept from tenants for a while to count the server's clients and hold a claim. */
-export class Lookout {
+export class CapacityMonitor {
   #claim = 0
   #isDirect: boolean | undefined
 
@@ -21,7 +21,7 @@ export class Lookout {
     if (performance.now() > connection.expiresAt || connection.isReadOnly !== connection.openedReadOnly) {
       connection.retired = true
     }
-    return connection.retired || !Lookout.canComeFrom(databasePool)
+    return connection.retired || !CapacityMonitor.canComeFrom(databasePool)
   }
 
   static canComeFrom(databasePool: DatabasePool): boolean {

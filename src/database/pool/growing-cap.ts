@@ -1,5 +1,5 @@
 import type { Logger } from '../../log.js'
-import { Lookout } from './capacity-monitor.js'
+import { CapacityMonitor } from './capacity-monitor.js'
 import type { Census } from './census.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool, Destination } from './database-pool.js'
@@ -50,7 +50,7 @@ export class GrowingCap {
   value = BASE_CAP
   /** Why the pool last could not grow. */
   obstacle: Obstacle = 'full'
-  #lookout: Lookout | undefined
+  #lookout: CapacityMonitor | undefined
   #room: SpareRoom | undefined
   #restsUntil = 0
   #isBusy = false
@@ -72,11 +72,11 @@ export class GrowingCap {
 
   /** Takes a connection that is not lent as the lookout, if one is needed and this one will do. */
   adopt(databasePool: DatabasePool, connection: Connection, now: number): boolean {
-    if (!this.#needsLookout(now) || !Lookout.canComeFrom(databasePool)) return false
+    if (!this.#needsLookout(now) || !CapacityMonitor.canComeFrom(databasePool)) return false
     // With one database in use, no connection is ever closed for another's sake.
     if (databasePool.connections.size + databasePool.opening >= this.pool.open() && !this.pool.hasWaiters())
       return false
-    this.#lookout = new Lookout(databasePool, connection)
+    this.#lookout = new CapacityMonitor(databasePool, connection)
     this.#room = undefined
     this.#isBusy = this.#isOverdue = false
     this.#start()
@@ -143,7 +143,7 @@ export class GrowingCap {
     this.pool.dispatch()
   }
 
-  async #count(lookout: Lookout): Promise<void> {
+  async #count(lookout: CapacityMonitor): Promise<void> {
     const { pool } = this
     const open = pool.open()
     const connecting = pool.connecting()
@@ -188,7 +188,7 @@ export class GrowingCap {
     this.value = BASE_CAP
   }
 
-  async #relieve(lookout: Lookout): Promise<void> {
+  async #relieve(lookout: CapacityMonitor): Promise<void> {
     this.#isOverdue = true
     await lookout.standDown()
     if (this.#lookout !== lookout) return

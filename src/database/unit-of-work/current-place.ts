@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
 import { isFenced } from '../../moves/fence.js'
-import type { MoveNews } from '../../moves/move-events.js'
+import type { MoveEvents } from '../../moves/move-events.js'
 import { procedureCutOff } from '../../moves/move-failures.js'
 import { PlaceFollower, type Wait } from '../../moves/place-follower.js'
 import { type Tenant, toTenant } from '../../stores/tenant.js'
@@ -11,7 +11,7 @@ import { ConnectionProvider, type ProviderContext } from './connection-provider.
 
 export interface PlaceContext extends ProviderContext {
   /** Without it, no move is followed. */
-  readonly moves?: MoveNews | undefined
+  readonly moves?: MoveEvents | undefined
 }
 
 /** The connection provider that a drizzle context uses now, and the way of a statement that is in no unit of work. */

@@ -13,7 +13,7 @@ const MOST_REMEMBERED = 1000
  * that has made only plain reads has nothing that ties it to its place. It can roll back, wait, and begin again where the
  * tenant then is, and its function can't tell. Any other transaction ends where it began, or fails whole.
  */
-export class Passage {
+export class TransactionRelocator {
   /** The commands that bring a new transaction to the savepoints that this one has. */
   readonly savepoints: string[] = []
   /** The queries so far. They are read only if a move comes. */

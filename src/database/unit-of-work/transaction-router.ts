@@ -29,7 +29,7 @@ import type { QueryExecutor, TransactionOptions } from './query-executor.js'
 import type { Sandbox } from './sandbox.js'
 import { Transaction } from './transaction.js'
 import type { TransactionFrame, Unit } from './transaction-frame.js'
-import { Passage } from './transaction-relocator.js'
+import { TransactionRelocator } from './transaction-relocator.js'
 
 const LONGEST_RETRY_DELAY_MS = 200
 
@@ -193,7 +193,7 @@ export class TransactionRouter implements QueryExecutor {
     const { provider, follower } = this.#open()
     const host = this.shared.sandbox.hostFor(provider, this.shared.context.unit(this.record.id))
     const isInsideAnother = this.#joinable() !== undefined
-    const passage = follower && new Passage(this.#place, follower, keepsSnapshot(options), isInsideAnother)
+    const passage = follower && new TransactionRelocator(this.#place, follower, keepsSnapshot(options), isInsideAnother)
     const transaction = host?.transaction ?? new Transaction(provider, beginWith(options), isInsideAnother, passage)
     return new Attempt(transaction, host, true, options, this.shared.detached)
   }

@@ -7,7 +7,7 @@ import { driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
 import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
 import type { Statement } from '../statements/statement.js'
 import type { ConnectionProvider } from './connection-provider.js'
-import type { Passage } from './transaction-relocator.js'
+import type { TransactionRelocator } from './transaction-relocator.js'
 
 /** Every transaction ends, and few are used afterwards, so the error and its stack trace are made only for those. */
 const ENDED = {
@@ -32,7 +32,7 @@ export class Transaction {
     private readonly begin: string,
     /** It was started by code that holds another connection of the tenant. */
     private readonly isInsideAnother: boolean,
-    private readonly passage?: Passage,
+    private readonly passage?: TransactionRelocator,
   ) {}
 
   /** How long it has waited for moves. */
@@ -132,7 +132,7 @@ export class Transaction {
   }
 
   /** Acts on news of a move, before a statement is sent. */
-  async #keepUp(passage: Passage): Promise<void> {
+  async #keepUp(passage: TransactionRelocator): Promise<void> {
     const connection = this.#connection
     if (!connection || (await passage.mustLeave(this.provider, (query) => this.#ask(connection, query)))) {
       await this.#relocate(passage)
@@ -150,7 +150,7 @@ export class Transaction {
   }
 
   /** Holds no connection while it waits for a move. If it can't go on afterwards, all of it fails. */
-  async #relocate(passage: Passage, refusal?: unknown): Promise<void> {
+  async #relocate(passage: TransactionRelocator, refusal?: unknown): Promise<void> {
     await this.#leave()
     try {
       this.provider = await passage.destination(this.provider, refusal)

@@ -2,7 +2,7 @@ import { parseConnectionString } from '../../config/connection-strings/connectio
 import type { TenantRecord } from '../../config/types.js'
 import { isDirect, SLOTS } from '../../database/pool/census.js'
 import { quote } from '../../errors.js'
-import type { Sighting } from '../../postgres/database-identity.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { explain, hasCode, isMissingDatabase } from '../failures.js'
 import { identityOf } from '../places/identity.js'
 import type { Wiring } from '../types.js'
@@ -20,7 +20,7 @@ export interface Use {
 export interface Probe {
   uses: readonly [Use, ...Use[]]
   findings: Finding[]
-  reached?: Sighting & { slots: number; maxConnections: number; isDirect: boolean }
+  reached?: DatabaseIdentity & { slots: number; maxConnections: number; isDirect: boolean }
 }
 
 export function usesOf(record: TenantRecord): Use[] {

@@ -1,6 +1,6 @@
 import { showRoute } from '../../config/claims/claims.js'
 import { tlsWeakness } from '../../config/connection-strings/tls.js'
-import type { Sighting } from '../../postgres/database-identity.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { identify } from '../places/identity.js'
 import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
 import type { Wiring } from '../types.js'
@@ -8,7 +8,7 @@ import type { Finding } from './finding.js'
 import type { Probe, Use } from './probe.js'
 
 /** The tenants file can compare only names. Here the servers say which of them are one database. */
-export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<string, Sighting>): Finding[] {
+export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<string, DatabaseIdentity>): Finding[] {
   const served = probes.flatMap(({ uses }) => uses.filter(({ key }) => key !== 'adminConnectionString'))
   return findSharedData(served, sightings).map((shared) => ({
     severity: 'error',

@@ -1,7 +1,7 @@
 import { routeOf } from '../../config/claims/claims.js'
 import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
-import type { Sighting } from '../../postgres/database-identity.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { inParallel } from '../parallel.js'
 import { asOwner, type Queries } from '../places/connection.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
@@ -26,7 +26,7 @@ interface SurveyOptions {
   concurrency?: number
   listsFirst?: boolean
   /** What `locate` heard, which spares asking again. */
-  sightings?: ReadonlyMap<string, Sighting>
+  sightings?: ReadonlyMap<string, DatabaseIdentity>
 }
 
 /** Reads every target, in the order given, with one connection and a few queries for each database. */

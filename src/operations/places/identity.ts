@@ -6,7 +6,7 @@ import { parseConnectionString } from '../../config/connection-strings/connectio
 import type { TenantRecord } from '../../config/types.js'
 import type { Databases } from '../../database/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { isSameDatabase, type Sighting, sight } from '../../postgres/database-identity.js'
+import { type DatabaseIdentity, isSameDatabase, sight } from '../../postgres/database-identity.js'
 import { selectOn } from '../../postgres/select.js'
 import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase } from '../failures.js'
 import { ownerUrl, placeOf, serverOf } from './migration-target.js'
@@ -27,7 +27,7 @@ const isRefusedLogin = (error: unknown) =>
 export async function checkAdminLeadsHome(
   databases: Databases,
   record: TenantRecord,
-  known?: ReadonlyMap<string, Sighting>,
+  known?: ReadonlyMap<string, DatabaseIdentity>,
 ): Promise<void> {
   const [admin, own] = [ownerUrl(record), record.connectionString]
   if (routeOf(admin) === routeOf(own)) return
@@ -68,7 +68,7 @@ export async function checkNotShared(
   const refusal = (other: TenantRecord) =>
     new ProvisioningFailed(`Tenant "${other.id}" uses ${placeOf(record)} too. Move or remove that tenant first.`)
   const asked = new Set<string>()
-  let ours: Sighting | undefined
+  let ours: DatabaseIdentity | undefined
   for (const other of all) {
     for (const url of other.id === record.id ? [] : urlsOf(other)) {
       ours ??= await identify(databases, record, ownerUrl(record))
@@ -98,7 +98,12 @@ export async function checkNotCatalog(databases: Databases, record: TenantRecord
 }
 
 /** After a restart between the two answers, one database would look like two, so ours is asked again. */
-async function isOurs(databases: Databases, record: TenantRecord, ours: Sighting, theirs: Sighting): Promise<boolean> {
+async function isOurs(
+  databases: Databases,
+  record: TenantRecord,
+  ours: DatabaseIdentity,
+  theirs: DatabaseIdentity,
+): Promise<boolean> {
   return (
     isSameDatabase(ours, theirs) ?? (await identify(databases, record, ownerUrl(record))).database === theirs.database
   )

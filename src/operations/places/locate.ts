@@ -4,7 +4,7 @@ import { parseConnectionString } from '../../config/connection-strings/connectio
 import type { TenantRecord } from '../../config/types.js'
 import { MOST_RIVALS } from '../../database/isolation/rivals.js'
 import type { Databases } from '../../database/types.js'
-import type { Sighting } from '../../postgres/database-identity.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { isMissingDatabase } from '../failures.js'
 import { inParallel } from '../parallel.js'
 import { listedCheck } from '../provisioning/maintenance-database.js'
@@ -14,7 +14,7 @@ import { groupBy, type MigrationTarget, ownerUrl, targetsOf } from './migration-
 export interface Located {
   targets: MigrationTarget[]
   /** What the servers said, by route. */
-  sightings: ReadonlyMap<string, Sighting>
+  sightings: ReadonlyMap<string, DatabaseIdentity>
   /** The routes that were found to lead to no database. */
   missing: ReadonlySet<string>
 }
@@ -40,7 +40,7 @@ export async function locate(
   all: readonly TenantRecord[],
   { concurrency = 4, listsFirst = false, withRivals = false }: LocateOptions = {},
 ): Promise<Located> {
-  const sightings = new Map<string, Sighting>()
+  const sightings = new Map<string, DatabaseIdentity>()
   const missing = new Set<string>()
   const asked = new Set<string>()
   const checkListed = listedCheck(databases)

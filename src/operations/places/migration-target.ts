@@ -2,7 +2,7 @@ import { routeOf } from '../../config/claims/claims.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
-import type { Sighting } from '../../postgres/database-identity.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 
 /** What one ledger describes: a tenant's database, a tenant's schema, or a database that `row` tenants share. */
 export interface MigrationTarget {
@@ -23,7 +23,7 @@ export interface MigrationTarget {
 export function targetsOf(
   chosen: readonly TenantRecord[],
   all: readonly TenantRecord[],
-  sightings: ReadonlyMap<string, Sighting> = new Map(),
+  sightings: ReadonlyMap<string, DatabaseIdentity> = new Map(),
 ): MigrationTarget[] {
   const sightingOf = (record: TenantRecord) =>
     sightings.get(routeOf(record.connectionString)) ?? sightings.get(routeOf(ownerUrl(record)))
@@ -53,7 +53,11 @@ export function targetsOf(
   })
 }
 
-function rolesOf(owner: TenantRecord, records: readonly TenantRecord[], sightings: ReadonlyMap<string, Sighting>) {
+function rolesOf(
+  owner: TenantRecord,
+  records: readonly TenantRecord[],
+  sightings: ReadonlyMap<string, DatabaseIdentity>,
+) {
   const ownerUser = parseConnectionString(ownerUrl(owner)).user
   const ownerRole = sightings.get(routeOf(ownerUrl(owner)))?.role ?? ownerUser
   // A role that a migration has yet to create can't be asked. A pooler takes off its name what it took off the owner's.

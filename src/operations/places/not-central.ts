@@ -3,7 +3,7 @@ import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { isSameDatabase, type Sighting } from '../../postgres/database-identity.js'
+import { type DatabaseIdentity, isSameDatabase } from '../../postgres/database-identity.js'
 import { explain, isMissingDatabase } from '../failures.js'
 import { concurrencyWithin, inParallel } from '../parallel.js'
 import type { Wiring } from '../types.js'
@@ -49,7 +49,7 @@ export async function tenantsInCentral(wiring: Wiring, records: readonly TenantR
   return [...ids].sort()
 }
 
-function sightingOf({ databases }: Wiring, record: TenantRecord, url: string): Promise<Sighting | undefined> {
+function sightingOf({ databases }: Wiring, record: TenantRecord, url: string): Promise<DatabaseIdentity | undefined> {
   return identify(databases, record, url).catch((error: unknown) => {
     if (isMissingDatabase(error)) return undefined
     throw error
@@ -57,7 +57,12 @@ function sightingOf({ databases }: Wiring, record: TenantRecord, url: string): P
 }
 
 /** After a restart between the two answers, one database would look like two, so the first is asked again. */
-async function isSame(wiring: Wiring, first: TenantUrl, earlier: Sighting, later: Sighting): Promise<boolean> {
+async function isSame(
+  wiring: Wiring,
+  first: TenantUrl,
+  earlier: DatabaseIdentity,
+  later: DatabaseIdentity,
+): Promise<boolean> {
   return (
     isSameDatabase(earlier, later) ?? (await sightingOf(wiring, first.record, first.url))?.database === later.database
   )

@@ -2,7 +2,7 @@ import { ClaimHolders } from '../../config/claims/claim-holders.js'
 import { routeOf, showRoute } from '../../config/claims/claims.js'
 import type { TenantUrl } from '../../config/claims/namesakes.js'
 import { needsOf } from '../../config/claims/needs.js'
-import type { Sighting } from '../../postgres/database-identity.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { groupBy } from './migration-target.js'
 
 /** Tenants that would share data, although the store could not tell from their URLs. */
@@ -15,7 +15,10 @@ export const SHARED_DATA_FIX =
   'Give each tenant a database, a schema or a tenantValue of its own. Until then, their statements are refused.'
 
 /** One entry for each database, by the servers' word, in which some of `urls` would share data. */
-export function findSharedData(urls: readonly TenantUrl[], sightings: ReadonlyMap<string, Sighting>): SharedData[] {
+export function findSharedData(
+  urls: readonly TenantUrl[],
+  sightings: ReadonlyMap<string, DatabaseIdentity>,
+): SharedData[] {
   const byDatabase = groupBy(urls, ({ url }) => sightings.get(routeOf(url))?.database ?? '')
   byDatabase.delete('')
   return [...byDatabase.values()].flatMap((group) => {

@@ -3,7 +3,7 @@ import { keyword, type Token } from '../../sql/lexer.js'
 import type { Findings } from './edits.js'
 import { otherSchema, type Subject } from './subjects.js'
 
-export interface Refusal {
+export interface RefusedMigrationSql {
   under: readonly Isolation[]
   /** What is refused, why, and what to do. */
   reason: string
@@ -70,7 +70,7 @@ const OMITTED: readonly Rule[] = [
   ],
 ]
 
-const matching = (rules: readonly Rule[], head: string): Refusal[] =>
+const matching = (rules: readonly Rule[], head: string): RefusedMigrationSql[] =>
   rules.flatMap(([pattern, under, reason]) => {
     const named = pattern.exec(head)?.[1]
     if (named === undefined) return []
@@ -78,7 +78,7 @@ const matching = (rules: readonly Rule[], head: string): Refusal[] =>
   })
 
 /** A statement that is left out with a warning, because other tenants may still need what it would drop. */
-export interface Omission extends Refusal {
+export interface Omission extends RefusedMigrationSql {
   fix: string
 }
 
@@ -87,7 +87,7 @@ export function findOmission(head: string): Omission | undefined {
   return found && { ...found, fix: 'Run it by hand once every tenant is migrated, unless a new tenant would need it.' }
 }
 
-export function findRefusals(reading: Reading): Refusal[] {
+export function findRefusals(reading: Reading): RefusedMigrationSql[] {
   const refusals = matching(REFUSED, reading.head)
   const underSchema = schemaRefusal(reading)
   if (underSchema) refusals.push({ under: ['schema'], reason: underSchema })

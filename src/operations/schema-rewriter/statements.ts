@@ -5,7 +5,7 @@ import { withBody } from './body.js'
 import { type Caution, findCautions, findHandedPublic } from './cautions.js'
 import type { Edit } from './edits.js'
 import { splitMixedGrant } from './mixed-grants.js'
-import { findOmission, findRefusals, type Omission, type Refusal } from './refusals.js'
+import { findOmission, findRefusals, type Omission, type RefusedMigrationSql } from './refusals.js'
 import { Routines } from './routines.js'
 import { isSharedCall, noteDefinitions } from './shared-calls.js'
 import { findStandalone, type Standalone } from './standalone.js'
@@ -48,7 +48,7 @@ export interface Statement {
   subjects: Subject[]
   /** Every name in it, and every qualified one as `schema.name`. */
   names: ReadonlySet<string>
-  refusals: Refusal[]
+  refusals: RefusedMigrationSql[]
   cautions: Caution[]
   omission?: Omission | undefined
   setting?: Setting | undefined
@@ -80,7 +80,7 @@ export function readStatements(sql: string, routines = new Routines()): Statemen
     })
   } catch (error) {
     if (!(error instanceof UnclosedError)) throw error
-    const refusals: Refusal[] = [{ under: ['database', 'schema', 'row'], reason: `Here ${error.message}.` }]
+    const refusals: RefusedMigrationSql[] = [{ under: ['database', 'schema', 'row'], reason: `Here ${error.message}.` }]
     const nothing = { edits: [], calls: [], installs: false, handsPublicTo: [], subjects: [], cautions: [] }
     return [{ line: lineAt(start + error.offset), text: '', kind: 'own', refusals, names: new Set(), ...nothing }]
   }

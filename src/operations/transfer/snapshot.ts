@@ -14,7 +14,7 @@ import {
 } from './place/policies.js'
 import { relationsAt } from './place/relations.js'
 import { readSequences } from './place/sequences.js'
-import { type PlaceSession, withSession } from './place/session.js'
+import { type AdminSession, withSession } from './place/session.js'
 import { columnList, isTenants, type PlaceTable, readTables, tenantRowsIn } from './place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from './place/tidy-up.js'
 import { type CopiedTable, keyOf, type PortableName, type TenantCopy } from './tenant-copy.js'
@@ -42,7 +42,7 @@ export async function withSource<T>(
   let tables: PlaceTable[] = []
   let hasPolicies = false
 
-  async function prepare(session: PlaceSession): Promise<void> {
+  async function prepare(session: AdminSession): Promise<void> {
     const hidden = await session.transaction(async () => {
       tables = (await readTables(session)).filter(isRead)
       hasPolicies ||= (await withTransferPolicy(session, tables)).length > 0
@@ -92,7 +92,7 @@ export async function withSource<T>(
   }
 }
 
-async function copyOf(transfer: Transfer, session: PlaceSession, all: PlaceTable[], read: PlaceTable[]) {
+async function copyOf(transfer: Transfer, session: AdminSession, all: PlaceTable[], read: PlaceTable[]) {
   const { id, isolation, tenantColumn, tenantValue } = session.record
   if (isolation === 'database' && (await session.query('select from pg_largeobject_metadata limit 1')).length > 0) {
     throw new ProvisioningFailed(

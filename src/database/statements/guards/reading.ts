@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache'
 import { keyword, type Token, UnclosedError } from '../../../sql/lexer.js'
 import { splitStatements } from '../../../sql/split.js'
 import { findSchemas, type SchemaMention } from './foreign-schemas.js'
-import { findRefusals, type Refusal } from './refusals.js'
+import { findRefusals, type RefusedSql } from './refusals.js'
 import { findSettingCalls, type SettingCall } from './setting-calls.js'
 
 /** What the guards need to know of a text. It depends on no tenant and no parameter, so it can be kept for all. */
@@ -11,7 +11,7 @@ export interface Reading {
   readonly texts: readonly string[]
   /** Of the first statement. A `procedure` is a `DO` or a `CALL`, either of which may commit. */
   readonly form: 'query' | 'procedure' | 'utility'
-  readonly refusals: readonly Refusal[]
+  readonly refusals: readonly RefusedSql[]
   readonly settingCalls: readonly SettingCall[]
   readonly schemas: readonly SchemaMention[]
 }

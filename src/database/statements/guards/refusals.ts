@@ -1,7 +1,7 @@
 import type { Isolation } from '../../../config/types.js'
 import type { Token } from '../../../sql/lexer.js'
 
-export interface Refusal {
+export interface RefusedSql {
   readonly under: readonly Isolation[]
   /** Matches a statement's outline: its tokens in lower case with a space between them, and each string as `''`. */
   readonly outline: RegExp
@@ -16,7 +16,7 @@ export const DECIDED_BY_ISOLATION =
 
 const STAYS = 'would stay on the connection, where the next tenant would inherit it.'
 
-const REFUSALS: readonly Refusal[] = [
+const REFUSALS: readonly RefusedSql[] = [
   {
     under: ALL,
     outline: /^(?:begin|start|commit|end|abort|rollback|savepoint|release|prepare transaction)\b/,
@@ -88,10 +88,10 @@ const REFUSALS: readonly Refusal[] = [
   },
 ]
 
-export const leavesState = ({ message }: Refusal) => message.includes(STAYS)
+export const leavesState = ({ message }: RefusedSql) => message.includes(STAYS)
 
 /** The rules that a statement breaks, under whichever isolation. */
-export function findRefusals(tokens: readonly Token[]): Refusal[] {
+export function findRefusals(tokens: readonly Token[]): RefusedSql[] {
   const outline = tokens.map((token, index) => outlineOf(token, tokens[index - 1])).join('')
   return REFUSALS.filter((refusal) => refusal.outline.test(outline))
 }

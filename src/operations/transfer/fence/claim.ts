@@ -3,7 +3,7 @@ import { ProvisioningFailed, quote } from '../../../errors.js'
 import { clearMark } from '../../migrations/ledger.js'
 import { placeOf } from '../../places/migration-target.js'
 import { updateFlag } from '../leftovers/database-flag.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 import { type Mark, type MarkDetails, readMark, readMarks, writeMark } from './mark.js'
 
 /*
@@ -24,7 +24,7 @@ function clashesWith(record: TenantRecord, mark: Mark): boolean {
 
 /** Refuses a place that clashes with a copy in one of the `states`. */
 export async function checkUnclaimed(
-  session: PlaceSession,
+  session: AdminSession,
   states: readonly Mark['state'][] = ['leaving', 'moved', 'arriving', 'removed'],
 ): Promise<void> {
   const { record } = session
@@ -40,7 +40,7 @@ export function placeTaken(record: TenantRecord, { id, state }: Mark): Error {
 }
 
 /** From here on the mark accounts for the data, and the ledger must not let a plain create take it for its own. */
-export async function claimPlace(session: PlaceSession, details: Pick<MarkDetails, 'move' | 'left'> = {}) {
+export async function claimPlace(session: AdminSession, details: Pick<MarkDetails, 'move' | 'left'> = {}) {
   await writeMark(session, { state: 'arriving', ...details }, async () => {
     await session.query(`select pg_advisory_xact_lock(${CLAIM_LOCK_CLASS}, 0)`)
     await checkUnclaimed(session)
@@ -50,7 +50,7 @@ export async function claimPlace(session: PlaceSession, details: Pick<MarkDetail
 }
 
 /** A drop of the copy takes the mark away, and so does a create of the same id. */
-export async function hasClaim(session: PlaceSession): Promise<boolean> {
+export async function hasClaim(session: AdminSession): Promise<boolean> {
   const mark = await readMark(session)
   return mark?.state === 'arriving' && mark.id === session.record.id
 }

@@ -5,7 +5,7 @@ import { CLOSED, FENCED, markName, OPEN } from '../../../moves/fence.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { LEDGER, ledgerIn, ledgerSchemaOf, LOCK_CLASS as MIGRATION_LOCK_CLASS } from '../../migrations/ledger.js'
 import { withPartitions } from '../place/relations.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 import { type PlaceTable, readTables } from '../place/tables.js'
 import { markAt } from './mark.js'
 
@@ -24,7 +24,7 @@ const writerLock = (record: TenantRecord) =>
   `${WRITER_LOCK_CLASS}, (${createHash('sha256').update(markAt(record)).digest().readInt32BE()})::int`
 
 /** Puts the fence, as open or closed as it was, on each table that lacks it. The place must have a mark. */
-export async function installFence(session: PlaceSession): Promise<void> {
+export async function installFence(session: AdminSession): Promise<void> {
   const { record } = session
   const missing = await session.transaction(async () => {
     await session.query(refusingFunction(record))
@@ -64,7 +64,7 @@ function refusingFunction(record: TenantRecord): string {
   return `create or replace function ${markAt(record)}() returns trigger language plpgsql as ${quoteText(body)}`
 }
 
-async function missingTriggers(session: PlaceSession, oids: string, applies: string): Promise<string[]> {
+async function missingTriggers(session: AdminSession, oids: string, applies: string): Promise<string[]> {
   const { record } = session
   const name = markName(record)
   const tables = await session.query<{ name: string }>(`
@@ -83,7 +83,7 @@ async function missingTriggers(session: PlaceSession, oids: string, applies: str
 }
 
 /** Waits for the tenant's transactions that have written, and from the start refuses every other write of the tenant. */
-export async function closeFence(session: PlaceSession): Promise<void> {
+export async function closeFence(session: AdminSession): Promise<void> {
   await session.transaction(async () => {
     await session.query(`select pg_advisory_xact_lock(${writerLock(session.record)})`)
     await setSwitch(session, CLOSED)
@@ -91,19 +91,19 @@ export async function closeFence(session: PlaceSession): Promise<void> {
 }
 
 /** Lets writes through again. It waits for no lock. */
-export function openFence(session: PlaceSession): Promise<void> {
+export function openFence(session: AdminSession): Promise<void> {
   return session.transaction(() => setSwitch(session, OPEN))
 }
 
 /** An abort does not cut this short, so that it can't take effect after the undo that follows the abort. */
-async function setSwitch({ sql, record }: PlaceSession, value: number): Promise<void> {
+async function setSwitch({ sql, record }: AdminSession, value: number): Promise<void> {
   await sql.unsafe(
     `select setval(${quoteText(markAt(record))}, ${value}), set_config('synchronous_commit', 'on', true)`,
   )
 }
 
 /** Lets migrations run at an old copy that is about to be filled again. The tenant's writes stay fenced. */
-export async function unfenceLedger(session: PlaceSession): Promise<void> {
+export async function unfenceLedger(session: AdminSession): Promise<void> {
   const { record } = session
   if (record.isolation === 'row') return
   const drop = `drop trigger if exists ${markName(record)} on ${ledgerIn(ledgerSchemaOf(record))}`
@@ -111,19 +111,19 @@ export async function unfenceLedger(session: PlaceSession): Promise<void> {
 }
 
 /** A schema tenant's fence also stands on tables outside its schema, which a drop of the schema must not reach. */
-export function unfenceSharedTables(session: PlaceSession): Promise<void> {
+export function unfenceSharedTables(session: AdminSession): Promise<void> {
   return dropTriggers(session, `relnamespace <> (select pronamespace from pg_proc where oid = tgfoid)`)
 }
 
 /** Takes the triggers away, and the mark too unless it `keepsMark`. */
-export async function removeFence(session: PlaceSession, { keepsMark = false, attempts = 60 } = {}): Promise<void> {
+export async function removeFence(session: AdminSession, { keepsMark = false, attempts = 60 } = {}): Promise<void> {
   await dropTriggers(session, 'true', attempts)
   const mark = markAt(session.record)
   const drops = [`drop function if exists ${mark}()`, ...(keepsMark ? [] : [`drop sequence if exists ${mark}`])]
   await session.briefly(() => session.run(drops), attempts)
 }
 
-async function dropTriggers(session: PlaceSession, condition: string, attempts?: number): Promise<void> {
+async function dropTriggers(session: AdminSession, condition: string, attempts?: number): Promise<void> {
   const triggers = await session.query<{ drop: string }>(`
     select format('drop trigger if exists %I on %s', tgname, tgrelid::regclass) as drop
     from pg_trigger join pg_class c on c.oid = tgrelid

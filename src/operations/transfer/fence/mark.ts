@@ -3,7 +3,7 @@ import type { TenantRecord } from '../../../config/types.js'
 import { CLOSED, despiteDrops, MARK_PREFIX, markName, OPEN } from '../../../moves/fence.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { ledgerSchemaOf } from '../../migrations/ledger.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 
 /*
  * A mark says what a copy of a tenant's data is, and lies beside it, so that it outlasts any process. It is a sequence
@@ -53,7 +53,7 @@ export type MarkDetails = Pick<Mark, 'state' | 'move' | 'to' | 'isCopied' | 'lef
 export const markAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(record))}.${markName(record)}`
 
 /** Every mark in the session's database, or those that also meet a condition on pg_class `c` and pg_namespace `n`. */
-export async function readMarks(session: PlaceSession, condition = 'true'): Promise<Mark[]> {
+export async function readMarks(session: AdminSession, condition = 'true'): Promise<Mark[]> {
   const text = `
     select obj_description(c.oid, 'pg_class') as comment, n.nspname::text as schema,
       pg_sequence_last_value(c.oid) = ${CLOSED} as fenced
@@ -72,7 +72,7 @@ export async function readMarks(session: PlaceSession, condition = 'true'): Prom
   })
 }
 
-export async function readMark(session: PlaceSession): Promise<Mark | undefined> {
+export async function readMark(session: AdminSession): Promise<Mark | undefined> {
   const { record } = session
   const here = `n.nspname = ${quoteText(ledgerSchemaOf(record))} and c.relname = '${markName(record)}'`
   return (await readMarks(session, here))[0]
@@ -80,7 +80,7 @@ export async function readMark(session: PlaceSession): Promise<Mark | undefined>
 
 /** Makes or replaces the mark, and leaves the fence as it is. `check` runs first, in the same transaction. */
 export async function writeMark(
-  session: PlaceSession,
+  session: AdminSession,
   { state, move, to, isCopied, left }: MarkDetails,
   check?: () => Promise<void>,
 ): Promise<void> {

@@ -1,6 +1,6 @@
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { readMarks } from '../fence/mark.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 
 /**
  * A line in a database's comment, which can be read from any other database of the server. So `doctor` finds a
@@ -9,7 +9,7 @@ import type { PlaceSession } from '../place/session.js'
 export const FLAG = 'fastify-tenantry: holds data that no tenant uses. See "tenantry doctor".'
 
 /** Adds or removes the line, as the database's marks require. Only the database's owner can; others do nothing. */
-export async function updateFlag(session: PlaceSession): Promise<void> {
+export async function updateFlag(session: AdminSession): Promise<void> {
   const isWanted = (await readMarks(session)).some(({ state }) => state !== 'home')
   const [database] = await session.query<{ name: string; comment: string | null }>(`
     select datname::text as name, shobj_description(oid, 'pg_database') as comment

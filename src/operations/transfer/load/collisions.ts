@@ -1,6 +1,6 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { isLockFailure, type PlaceSession } from '../place/session.js'
+import { type AdminSession, isLockFailure } from '../place/session.js'
 import { showName } from '../tenant-copy.js'
 import type { TablePair } from './match-tables.js'
 import { stageOf } from './staging.js'
@@ -16,7 +16,7 @@ export interface CrossingKey {
 }
 
 /** The unique keys of plain columns that span tenants. Postgres itself refuses a collision in any other kind. */
-export async function crossingKeys(session: PlaceSession, { to }: TablePair): Promise<CrossingKey[]> {
+export async function crossingKeys(session: AdminSession, { to }: TablePair): Promise<CrossingKey[]> {
   if (to.holding !== 'rows') return []
   const keys = await session.query<{ name: string; columns: string }>(`
     select c.relname::text as name, (
@@ -32,7 +32,7 @@ export async function crossingKeys(session: PlaceSession, { to }: TablePair): Pr
 }
 
 /** Refuses staged rows whose keys another tenant has, before a row is inserted or a sequence raised. */
-export async function checkCollisions(session: PlaceSession, pair: TablePair): Promise<void> {
+export async function checkCollisions(session: AdminSession, pair: TablePair): Promise<void> {
   const { to } = pair
   const keys = await crossingKeys(session, pair)
   if (keys.length === 0) return

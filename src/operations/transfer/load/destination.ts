@@ -9,7 +9,7 @@ import {
   tablesWithHiddenRows,
   USE_TRANSFER_POLICY,
 } from '../place/policies.js'
-import { type PlaceSession, withSession } from '../place/session.js'
+import { type AdminSession, withSession } from '../place/session.js'
 import { isBesideRows, isTenants, type PlaceTable, readTables } from '../place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
 import type { TenantCopy } from '../tenant-copy.js'
@@ -28,7 +28,7 @@ export interface Destination {
 const sharedAmong = (tables: PlaceTable[]) => tables.filter(({ holding }) => holding === 'rows')
 
 /** The tables that a load writes through their policies. */
-const policedAmong = async (session: PlaceSession, tables: PlaceTable[]) =>
+const policedAmong = async (session: AdminSession, tables: PlaceTable[]) =>
   (await isBesideRows(session)) ? tables.filter(isTenants) : sharedAmong(tables)
 
 /** Makes the tables that tenants share ready for a load, which may wait for locks, and puts them back after `fn`. */
@@ -40,7 +40,7 @@ export async function withDestination<T>(
   const { databases } = transfer
   let policed: PlaceTable[] = []
 
-  async function prepare(session: PlaceSession): Promise<void> {
+  async function prepare(session: AdminSession): Promise<void> {
     const hidden = await session.transaction(async () => {
       policed = await policedAmong(session, await readTables(session))
       return tablesWithHiddenRows(session, policed, true)
@@ -49,7 +49,7 @@ export async function withDestination<T>(
     await guardTriggers(session, sharedAmong(policed), true)
   }
 
-  async function loadIfReady(session: PlaceSession, copy: TenantCopy): Promise<number | undefined> {
+  async function loadIfReady(session: AdminSession, copy: TenantCopy): Promise<number | undefined> {
     await lockLedger(session)
     if (!(await hasClaim(session))) {
       throw new ProvisioningFailed(`Another tenant has taken the ${placeOf(record)} meanwhile. Choose another place.`)
@@ -95,10 +95,10 @@ export function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantC
 }
 
 /** Keeps migrations and other loads out until the transaction ends. It also lets the transaction through a fence. */
-const lockLedger = (session: PlaceSession) => session.wait(lock(session.sql, ledgerSchemaOf(session.record)))
+const lockLedger = (session: AdminSession) => session.wait(lock(session.sql, ledgerSchemaOf(session.record)))
 
 /** One trigger a transaction, so that a lock is never held while another is awaited. */
-async function guardTriggers(session: PlaceSession, tables: PlaceTable[], guarded: boolean, attempts?: number) {
+async function guardTriggers(session: AdminSession, tables: PlaceTable[], guarded: boolean, attempts?: number) {
   const next = async () => (await insertTriggers(session, tables)).find((trigger) => isGuarded(trigger) !== guarded)
   while (tables.length > 0 && (await next())) {
     await session.briefly(async () => {

@@ -5,7 +5,7 @@ import { digestOf } from '../place/digest.js'
 import { warnOfMissingObjects } from '../place/objects.js'
 import { oidArray } from '../place/relations.js'
 import { matchSequences, raiseSequences } from '../place/sequences.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 import { isBesideRows, type PlaceTable, tenantRowsIn } from '../place/tables.js'
 import { type Digest, showName, showNames, type TenantCopy } from '../tenant-copy.js'
 import { copyMeter, type Transfer } from '../transfer.js'
@@ -15,7 +15,7 @@ import { refreshViews, unbindOwnTables } from './own-tables.js'
 import { checkAlreadyThere, copyInto, insertStaged, isRewritten, stage, stageOf } from './staging.js'
 
 /** Loads a copy within the session's transaction, compares what arrived with it, and gives the number of rows. */
-export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: TenantCopy, tables: PlaceTable[]) {
+export async function loadCopy(transfer: Transfer, session: AdminSession, copy: TenantCopy, tables: PlaceTable[]) {
   await checkSameMigrations(transfer, session, copy)
   const { loaded, expected, notCopied } = matchTables(session, copy, tables)
   const shared = loaded.filter(({ to }) => to.holding === 'rows')
@@ -67,7 +67,7 @@ export async function loadCopy(transfer: Transfer, session: PlaceSession, copy: 
 }
 
 /** The part of a load that can refuse the copy for its tables and keys. It writes only to temporary tables. */
-export async function rehearseLoad(transfer: Transfer, session: PlaceSession, copy: TenantCopy, tables: PlaceTable[]) {
+export async function rehearseLoad(transfer: Transfer, session: AdminSession, copy: TenantCopy, tables: PlaceTable[]) {
   const { loaded, expected } = matchTables(session, copy, tables)
   await matchSequences(session, copy.sequences)
   await warnOfMissingObjects(transfer, session, copy.objects, tables)
@@ -83,7 +83,7 @@ export async function rehearseLoad(transfer: Transfer, session: PlaceSession, co
 export const sharedTablesWarning = (tables: TenantCopy['sharedTables']) =>
   `These tables belong to no one tenant, so their rows were not copied: ${showNames(tables)}.`
 
-async function checkSameMigrations({ files }: Transfer, session: PlaceSession, copy: TenantCopy): Promise<void> {
+async function checkSameMigrations({ files }: Transfer, session: AdminSession, copy: TenantCopy): Promise<void> {
   const applied = await appliedMigrations(session, files)
   await checkNonePartlyApplied(session, applied)
   const known = (hash: string) => files.find(({ hashes }) => hashes.includes(hash))?.hash ?? hash
@@ -96,7 +96,7 @@ async function checkSameMigrations({ files }: Transfer, session: PlaceSession, c
 }
 
 /** COPY ignores rules, but INSERT follows them. */
-async function checkNoRules(session: PlaceSession, pairs: TablePair[]): Promise<void> {
+async function checkNoRules(session: AdminSession, pairs: TablePair[]): Promise<void> {
   const [rule] = await session.query<{ name: string; table: string }>(`
     select rulename::text as name, ev_class::regclass::text as table from pg_rewrite
     where ev_class = any(${oidArray(pairs.map(({ to }) => to))}) and ev_type = '3' and ev_enabled in ('O', 'A')`)

@@ -1,5 +1,5 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 import { isTenants, type PlaceTable } from '../place/tables.js'
 import { type CopiedTable, keyOf, type PortableName, showName, showNames, type TenantCopy } from '../tenant-copy.js'
 
@@ -20,7 +20,7 @@ export interface Matching {
 }
 
 /** Pairs the copy's tables with the place's, and refuses by name those that can't be carried. */
-export function matchTables({ record }: PlaceSession, copy: TenantCopy, tables: readonly PlaceTable[]): Matching {
+export function matchTables({ record }: AdminSession, copy: TenantCopy, tables: readonly PlaceTable[]): Matching {
   const here = new Map(tables.map((table) => [keyOf(table), table]))
   const matching: Matching = { loaded: [], expected: [], notCopied: [...copy.sharedTables] }
   const unmade: CopiedTable[] = []

@@ -1,5 +1,5 @@
 import { OWN_PREFIX, relationsAt, withPartitions } from '../place/relations.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 import type { PlaceTable } from '../place/tables.js'
 import { keyOf, type PortableName } from '../tenant-copy.js'
 
@@ -16,7 +16,7 @@ export const TRIGGER_STATE = `format('alter table %s %s trigger %I', t.tgrelid::
  * If the tables must `stayReadable`, only the triggers go.
  */
 export async function unbindOwnTables(
-  session: PlaceSession,
+  session: AdminSession,
   tables: readonly PlaceTable[],
   stayReadable: boolean,
 ): Promise<string[]> {
@@ -57,7 +57,7 @@ export async function unbindOwnTables(
 }
 
 /** Refreshes the tenant's materialized views that held rows at the source, each after those that it reads. */
-export async function refreshViews(session: PlaceSession, populated: readonly PortableName[]): Promise<void> {
+export async function refreshViews(session: AdminSession, populated: readonly PortableName[]): Promise<void> {
   const views = await session.query<PortableName & { qualified: string }>(`
     with recursive own_view as (select * from (${relationsAt(session.record, ['m'])}) as c where own), reads(view, source) as (
       select oid, oid from own_view
@@ -73,7 +73,7 @@ export async function refreshViews(session: PlaceSession, populated: readonly Po
 }
 
 /** Without this, the tenant's queries would be planned for empty tables until autovacuum comes round. */
-export async function analyzeOwnTables(session: PlaceSession): Promise<void> {
+export async function analyzeOwnTables(session: AdminSession): Promise<void> {
   const tables = await session.query<{ qualified: string }>(
     `select qualified from (${relationsAt(session.record)}) as c where relkind in ('r', 'p') and own and not relispartition`,
   )

@@ -1,5 +1,5 @@
 import { OWN_PREFIX, withPartitions } from '../place/relations.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 import type { PlaceTable } from '../place/tables.js'
 import { TRIGGER_STATE } from './own-tables.js'
 
@@ -25,7 +25,7 @@ export interface InsertTrigger {
 
 export const isGuarded = ({ definition }: InsertTrigger) => definition.includes(`WHEN (${GUARD}`)
 
-export function insertTriggers(session: PlaceSession, tables: readonly PlaceTable[]): Promise<InsertTrigger[]> {
+export function insertTriggers(session: AdminSession, tables: readonly PlaceTable[]): Promise<InsertTrigger[]> {
   return session.query<InsertTrigger>(`
     select g.oid::text as oid, pg_get_triggerdef(g.oid) as definition,
       format('drop trigger %I on %s', g.tgname, g.tgrelid::regclass) as drop,

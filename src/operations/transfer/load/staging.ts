@@ -2,7 +2,7 @@ import { ProvisioningFailed, quote, withCause } from '../../../errors.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { explain } from '../../failures.js'
 import { OWN_PREFIX } from '../place/relations.js'
-import type { PlaceSession } from '../place/session.js'
+import type { AdminSession } from '../place/session.js'
 import { columnList } from '../place/tables.js'
 import { showName } from '../tenant-copy.js'
 import type { TablePair } from './match-tables.js'
@@ -16,7 +16,7 @@ export const stageOf = ({ to }: TablePair) => `pg_temp.${OWN_PREFIX}stage_${to.o
 const columnsOf = ({ to }: TablePair) => (to.columns.length > 0 ? `(${columnList(to)})` : '')
 
 /** Fills `table` with a pair's rows. Postgres's own words for a value that it can't take do not name the table. */
-export async function copyInto(session: PlaceSession, table: string, pair: TablePair, bytes: AsyncIterable<Buffer>) {
+export async function copyInto(session: AdminSession, table: string, pair: TablePair, bytes: AsyncIterable<Buffer>) {
   await session.copyIn(`copy ${table} ${columnsOf(pair)} from stdin`, bytes).catch((error: unknown) => {
     if (session.signal?.aborted) throw error
     throw withCause(new ProvisioningFailed(`Table ${showName(pair.to)} could not be copied: ${explain(error)}`), error)
@@ -25,7 +25,7 @@ export async function copyInto(session: PlaceSession, table: string, pair: Table
 
 export const isRewritten = ({ from, to }: TablePair) => from.tenantValue !== null && from.tenantValue !== to.tenantValue
 
-export async function stage(session: PlaceSession, pair: TablePair, bytes: AsyncIterable<Buffer>): Promise<void> {
+export async function stage(session: AdminSession, pair: TablePair, bytes: AsyncIterable<Buffer>): Promise<void> {
   const { from, to } = pair
   await session.query(
     `create temp table ${stageOf(pair)} on commit drop as select ${columnList(to)} from ${to.source} with no data`,
@@ -42,7 +42,7 @@ export async function stage(session: PlaceSession, pair: TablePair, bytes: Async
 }
 
 /** The statement that puts staged rows in their table, with the new tenant's value in place of the old one's. */
-export function insertStaged({ record }: PlaceSession, pair: TablePair): string {
+export function insertStaged({ record }: AdminSession, pair: TablePair): string {
   const { from, to } = pair
   const values = to.columns.map(({ name }) => {
     const column = quoteName(name)
@@ -53,7 +53,7 @@ export function insertStaged({ record }: PlaceSession, pair: TablePair): string 
 }
 
 /** Refuses unless a shared table already has every staged row: a tenant's data never changes what all tenants see. */
-export async function checkAlreadyThere(session: PlaceSession, pair: TablePair): Promise<void> {
+export async function checkAlreadyThere(session: AdminSession, pair: TablePair): Promise<void> {
   const row = `row(${columnList(pair.to)})::text collate "C"`
   const lacking = `select ${row} from ${stageOf(pair)} except select ${row} from ${pair.to.source} limit 1`
   if ((await session.query(lacking)).length === 0) return

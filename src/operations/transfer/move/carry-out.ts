@@ -8,7 +8,7 @@ import { type Mark, writeMark } from '../fence/mark.js'
 import { rehearse, withDestination } from '../load/destination.js'
 import { abandonPlace, buildPlace, type NewPlace } from '../new-place.js'
 import { deleteTenantRows } from '../place/delete-rows.js'
-import { isLockFailure, type PlaceSession, withSession } from '../place/session.js'
+import { type AdminSession, isLockFailure, withSession } from '../place/session.js'
 import { leftBehind } from '../place/tidy-up.js'
 import { Unfinished } from '../run-transfer.js'
 import { withSource } from '../snapshot.js'
@@ -24,7 +24,7 @@ export async function carryOut(
   transfer: Transfer,
   route: Route,
   place: NewPlace,
-  holder: PlaceSession,
+  holder: AdminSession,
   earlier: Mark | undefined,
   holdMs: number,
 ) {
@@ -36,7 +36,7 @@ export async function carryOut(
   const leaving = { move, to: addressOf(to), left: leftBefore }
   let isSwitched = false
 
-  const claim = (session: PlaceSession) => claimPlace(session, { move, left })
+  const claim = (session: AdminSession) => claimPlace(session, { move, left })
   // The store refuses a place that another tenant has got, or is being created at, since the move began.
   const checkStillFree = () => routeOf(transfer, from, route.changes)
 
@@ -99,7 +99,7 @@ export async function carryOut(
 }
 
 /** A move that waited here could wait for ever, for a move in the other direction. */
-async function lockMigrations(session: PlaceSession, where: string): Promise<void> {
+async function lockMigrations(session: AdminSession, where: string): Promise<void> {
   await session.query(`set local lock_timeout = ${MIGRATION_WAIT_MS}`)
   await session.wait(lock(session.sql, ledgerSchemaOf(session.record))).catch((error: unknown) => {
     if (!isLockFailure(error)) throw error

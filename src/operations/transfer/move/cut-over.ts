@@ -3,7 +3,7 @@ import { ProvisioningFailed } from '../../../errors.js'
 import { explain } from '../../failures.js'
 import { closeFence, openFence } from '../fence/fence.js'
 import { endHold, type Hold, startHold } from '../hold.js'
-import { type PlaceSession, withSession } from '../place/session.js'
+import { type AdminSession, withSession } from '../place/session.js'
 import { Unfinished } from '../run-transfer.js'
 import type { Transfer } from '../transfer.js'
 import { unlessAborted } from '../unless-aborted.js'
@@ -11,7 +11,7 @@ import type { Route } from './route.js'
 
 export interface CutOverSteps {
   /** The session whose locks keep other moves and migrations out. */
-  holder: PlaceSession
+  holder: AdminSession
   /** Makes the new place equal to the fenced one, and gives the number of rows. The hold lasts as long as this does. */
   copy(deadline: AbortSignal): Promise<number>
   /** Notes at the old place that from now on it may be the older of the two. */
@@ -76,7 +76,7 @@ async function switchRecord(
   { directory }: Transfer,
   { from, to, changes }: Route,
   hold: Hold,
-  holder: PlaceSession,
+  holder: AdminSession,
   onDoubt: (cause: unknown) => never,
 ): Promise<void> {
   let isWriting = false

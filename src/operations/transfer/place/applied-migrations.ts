@@ -4,10 +4,10 @@ import type { MigrationFile } from '../../migrations/migration-files.js'
 import { readUnfinished } from '../../migrations/progress.js'
 import { placeOf } from '../../places/migration-target.js'
 import type { CopiedMigration } from '../tenant-copy.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 
 /** What the place's ledger records. A file that was edited since it was applied is given as it is now. */
-export async function appliedMigrations({ sql, record }: PlaceSession, files: readonly MigrationFile[]) {
+export async function appliedMigrations({ sql, record }: AdminSession, files: readonly MigrationFile[]) {
   const ledger = ledgerIn(ledgerSchemaOf(record))
   const [entries = []] = (await exists(sql, ledger)) ? await readLedgers(sql, [ledger]) : []
   const { pending, unknown } = compare(files, entries)
@@ -35,7 +35,7 @@ export function filesOf(migrations: readonly CopiedMigration[], files: readonly 
 
 /** A file of several steps may have been cut off between two. The tables are then those of no migration at all. */
 export async function checkNonePartlyApplied(
-  { sql, record }: PlaceSession,
+  { sql, record }: AdminSession,
   applied: readonly CopiedMigration[],
 ): Promise<void> {
   const ledger = ledgerIn(ledgerSchemaOf(record))

@@ -1,11 +1,11 @@
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
 import { deleteRowsOf, rowTables } from '../../provisioning/tenant-rows.js'
 import { addTransferPolicies, removeTransferPolicies } from './policies.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 import { readTables, tenantRowsIn } from './tables.js'
 
 /** Deletes a row tenant's rows as `remove` does, and also those that a transfer carries in tables with no policy. */
-export async function deleteTenantRows(session: PlaceSession): Promise<void> {
+export async function deleteTenantRows(session: AdminSession): Promise<void> {
   const deleteUnbound = () =>
     session.transaction(async () => {
       await lock(session.sql, ledgerSchemaOf(session.record))

@@ -1,6 +1,6 @@
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import type { CopiedTable, Digest } from '../tenant-copy.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 
 /** A function takes at most 100 arguments, and each column is two. */
 const COLUMNS_PER_CALL = 50
@@ -29,7 +29,7 @@ function rowText({ columns, tenantColumn, tenantValue }: RowShape): string {
  * is the one of hash partitioning, which Postgres keeps the same in every version; SHA-256 took longer than the copy
  * itself. Exports hold these checksums, so this is a stored format.
  */
-export async function digestOf(session: PlaceSession, from: string, shape: RowShape): Promise<Digest> {
+export async function digestOf(session: AdminSession, from: string, shape: RowShape): Promise<Digest> {
   const text = rowText(shape)
   const isUtf8 = ['UTF8', 'SQL_ASCII'].includes(String(session.sql.parameters.server_encoding ?? 'UTF8'))
   const bytes = isUtf8 ? text : `convert_from(convert_to(${text}, 'UTF8'), 'SQL_ASCII')`

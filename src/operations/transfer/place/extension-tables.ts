@@ -1,9 +1,9 @@
 import type { PortableName } from '../tenant-copy.js'
 import { schemasAt } from './relations.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 
 /** The tables in which an extension keeps rows of the tenant, by its own account, as pg_dump would find them. */
-export async function filledExtensionTables(session: PlaceSession): Promise<PortableName[]> {
+export async function filledExtensionTables(session: AdminSession): Promise<PortableName[]> {
   const tables = await session.query<PortableName & { rows: string }>(`
     select schema, relname::text as name, format('select from %I.%I %s', nspname, relname, condition) as rows
     from pg_extension, unnest(extconfig, extcondition) as config(relid, condition)

@@ -3,12 +3,12 @@ import { quote } from '../../../errors.js'
 import { type NamedObject, showName } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { isOfExtension, OWN_PREFIX, relationsAt, schemasAt, withPartitions } from './relations.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 
 const MOST_NAMED = 20
 
 /** What the place has besides these tables and their rows. `used` tells what a copy of the tenant should have too. */
-function objectsAt(session: PlaceSession, tables: readonly { oid: string }[]) {
+function objectsAt(session: AdminSession, tables: readonly { oid: string }[]) {
   const { record } = session
   // A row tenant has no schema of its own, and uses what is in the default one.
   const isUsed = '(own or schema is null)'
@@ -42,14 +42,14 @@ function objectsAt(session: PlaceSession, tables: readonly { oid: string }[]) {
 }
 
 /** What a copy of these tables needs the migrations to make, since only rows are copied. */
-export async function readObjects(session: PlaceSession, tables: readonly { oid: string }[]): Promise<NamedObject[]> {
+export async function readObjects(session: AdminSession, tables: readonly { oid: string }[]): Promise<NamedObject[]> {
   return (await objectsAt(session, tables)).flatMap(({ used, ...object }) => (used ? object : []))
 }
 
 /** Names what was made by hand or at run time at the source, and so does not come along. */
 export async function warnOfMissingObjects(
   { warn }: Transfer,
-  session: PlaceSession,
+  session: AdminSession,
   wanted: readonly NamedObject[],
   tables: readonly { oid: string }[],
 ): Promise<void> {

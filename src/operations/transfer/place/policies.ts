@@ -3,7 +3,7 @@ import { ProvisioningFailed, quote } from '../../../errors.js'
 import { quoteName } from '../../../sql/quoting.js'
 import { showName } from '../tenant-copy.js'
 import { OWN_PREFIX, oidArray } from './relations.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 import { isBesideRows, type PlaceTable } from './tables.js'
 
 /*
@@ -27,14 +27,14 @@ interface Policy {
 }
 
 /** Tells the tables in which the tenant's rows are those with its value. In the others, every row is the tenant's. */
-async function keyedTablesAt(session: PlaceSession): Promise<(table: PlaceTable) => boolean> {
+async function keyedTablesAt(session: AdminSession): Promise<(table: PlaceTable) => boolean> {
   // Beside row tenants, the isolation checks of running processes must find our policy as tight as the table's own.
   const staysTight = await isBesideRows(session)
   return ({ holding, isBound, hasTenantColumn }) => holding === 'rows' || (staysTight && isBound && hasTenantColumn)
 }
 
 /** The tables whose policies would hide some of the tenant's rows from this role, or refuse them if it `writes`. */
-export async function tablesWithHiddenRows(session: PlaceSession, tables: readonly PlaceTable[], writes: boolean) {
+export async function tablesWithHiddenRows(session: AdminSession, tables: readonly PlaceTable[], writes: boolean) {
   const filtered = tables.filter(({ isFiltered }) => isFiltered)
   if (filtered.length === 0) return []
   const policies = await session.query<Policy>(`
@@ -82,7 +82,7 @@ function passesAll(expression: string | null, column: string): boolean {
   return ['true', `${name}=${setting}`, `${setting}=${name}`].includes(bare(expression ?? ''))
 }
 
-export async function addTransferPolicies(session: PlaceSession, tables: readonly PlaceTable[]): Promise<void> {
+export async function addTransferPolicies(session: AdminSession, tables: readonly PlaceTable[]): Promise<void> {
   if (tables.length === 0) return
   const { tenantColumn } = session.record
   const isKeyed = await keyedTablesAt(session)
@@ -101,14 +101,14 @@ export async function addTransferPolicies(session: PlaceSession, tables: readonl
 }
 
 /** Those of the tables that have the policy, from this transfer or from one that was killed. */
-export async function withTransferPolicy(session: PlaceSession, tables: readonly PlaceTable[]): Promise<PlaceTable[]> {
+export async function withTransferPolicy(session: AdminSession, tables: readonly PlaceTable[]): Promise<PlaceTable[]> {
   const found = await session.query<{ oid: string }>(
     `select polrelid::text as oid from pg_policy where polname = '${TRANSFER_POLICY}' and polrelid = any(${oidArray(tables)})`,
   )
   return tables.filter((table) => found.some(({ oid }) => oid === table.oid))
 }
 
-export async function removeTransferPolicies(session: PlaceSession, tables: readonly PlaceTable[], attempts?: number) {
+export async function removeTransferPolicies(session: AdminSession, tables: readonly PlaceTable[], attempts?: number) {
   for (const { qualified } of await withTransferPolicy(session, tables)) {
     await session.briefly(() => session.query(`drop policy if exists ${TRANSFER_POLICY} on ${qualified}`), attempts)
   }

@@ -2,7 +2,7 @@ import { ProvisioningFailed } from '../../../errors.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { type CopiedSequence, keyOf, type PortableName, showName, showNames } from '../tenant-copy.js'
 import { relationsAt } from './relations.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 
 interface PlaceSequence extends PortableName {
   qualified: string
@@ -15,7 +15,7 @@ interface PlaceSequence extends PortableName {
   value: string | null
 }
 
-async function sequencesAt(session: PlaceSession): Promise<PlaceSequence[]> {
+async function sequencesAt(session: AdminSession): Promise<PlaceSequence[]> {
   const found = await session.query<PlaceSequence & { step: string; start: string }>(`
     select c.schema, c.relname::text as name, c.qualified, c.own, c.relowner::regrole::text as owner,
       seqincrement > 0 as ascends, seqincrement::text as step, seqstart::text as start, (
@@ -39,7 +39,7 @@ async function sequencesAt(session: PlaceSession): Promise<PlaceSequence[]> {
 
 /** Sequences are outside any snapshot: read after one was taken, they are past every value in it. */
 export async function readSequences(
-  session: PlaceSession,
+  session: AdminSession,
   copied: readonly { oid: string }[],
 ): Promise<CopiedSequence[]> {
   const found = await sequencesAt(session)
@@ -51,7 +51,7 @@ export async function readSequences(
 }
 
 /** Gives the place's sequences by their keys, and refuses a copy that needs one more. */
-export async function matchSequences(session: PlaceSession, wanted: readonly CopiedSequence[]) {
+export async function matchSequences(session: AdminSession, wanted: readonly CopiedSequence[]) {
   const here = new Map((await sequencesAt(session)).map((sequence) => [keyOf(sequence), sequence]))
   const missing = wanted.filter((sequence) => !sequence.isShared && !here.has(keyOf(sequence)))
   if (missing.length > 0) {
@@ -63,7 +63,7 @@ export async function matchSequences(session: PlaceSession, wanted: readonly Cop
 }
 
 /** Moves each sequence on to the copy's value, and none back. */
-export async function raiseSequences(session: PlaceSession, wanted: readonly CopiedSequence[]): Promise<void> {
+export async function raiseSequences(session: AdminSession, wanted: readonly CopiedSequence[]): Promise<void> {
   const here = await matchSequences(session, wanted)
   const ownRaises: string[] = []
   for (const { value, ...name } of wanted) {

@@ -48,7 +48,7 @@ export const isLockFailure = (error: unknown) => hasCode(error, ...LOCK_FAILURES
  * The owner's connection to a tenant's place. Every setting ends with its transaction, so a pooler may stand in
  * between. When `signal` aborts, the running statement is cancelled and its caller does not wait for the server.
  */
-export class PlaceSession {
+export class AdminSession {
   #isCopying = false
   #isInTransaction = false
 
@@ -179,17 +179,17 @@ export function withSession<T>(
   databases: Databases,
   record: TenantRecord,
   signal: AbortSignal | undefined,
-  fn: (session: PlaceSession) => Promise<T>,
+  fn: (session: AdminSession) => Promise<T>,
 ): Promise<T> {
   signal?.throwIfAborted()
-  return asOwner(databases, record, (sql) => fn(new PlaceSession(sql, record, signal)))
+  return asOwner(databases, record, (sql) => fn(new AdminSession(sql, record, signal)))
 }
 
 /** As `withSession`, for a place whose database may not exist. */
 export async function atPlace<T>(
   databases: Databases,
   record: TenantRecord,
-  fn: (session: PlaceSession) => Promise<T>,
+  fn: (session: AdminSession) => Promise<T>,
 ) {
   try {
     return await withSession(databases, record, undefined, fn)

@@ -5,7 +5,7 @@ import { DATABASE_LEDGER, exists } from '../../migrations/ledger.js'
 import { IS_BOUND } from '../../places/row-security.js'
 import { isListed, type PortableName, showName } from '../tenant-copy.js'
 import { relationsAt } from './relations.js'
-import type { PlaceSession } from './session.js'
+import type { AdminSession } from './session.js'
 
 /**
  * Whose a table's rows are. `own`: all are the tenant's. `rows`: those that carry its value are. `shared`: every
@@ -40,7 +40,7 @@ interface Found extends Omit<PlaceTable, 'holding' | 'tenantValue' | 'hasTenantC
 }
 
 /** The tables at the session's place, in the order of their names. Call it within a transaction. */
-export async function readTables(session: PlaceSession): Promise<PlaceTable[]> {
+export async function readTables(session: AdminSession): Promise<PlaceTable[]> {
   const { record } = session
   const rows = await session.query<{ found: string }>(`
     select json_build_object(
@@ -83,12 +83,12 @@ export const isTenants = ({ holding }: PlaceTable) => holding === 'own' || holdi
  * Whether the place is a schema in a database that `row` tenants use too. Their isolation checks read the policies of
  * every table there, and would wait for any lock that keeps readers out. So such a schema is loaded as shared tables are.
  */
-export async function isBesideRows({ sql, record }: PlaceSession): Promise<boolean> {
+export async function isBesideRows({ sql, record }: AdminSession): Promise<boolean> {
   return record.isolation === 'schema' && (await exists(sql, DATABASE_LEDGER))
 }
 
 /** What follows FROM to give the tenant's rows alone. It names the tenant, because the role may bypass row security. */
-export function tenantRowsIn({ record }: PlaceSession, { source, holding }: PlaceTable): string {
+export function tenantRowsIn({ record }: AdminSession, { source, holding }: PlaceTable): string {
   if (holding !== 'rows') return source
   return `${source} where ${quoteName(record.tenantColumn)} = ${quoteText(record.tenantValue)}`
 }
@@ -96,7 +96,7 @@ export function tenantRowsIn({ record }: PlaceSession, { source, holding }: Plac
 export const columnList = ({ columns }: Pick<PlaceTable, 'columns'>) =>
   columns.map(({ name }) => quoteName(name)).join()
 
-function holdingOf({ record }: PlaceSession, found: Found): Holding {
+function holdingOf({ record }: AdminSession, found: Found): Holding {
   const { own, tenantType, isBound, isReadable } = found
   if (own) return 'own'
   if (tenantType !== null && isBound) return 'rows'
@@ -115,7 +115,7 @@ function checkCarried(table: PlaceTable, { isReadable, hasForeignPartition, tena
 }
 
 /** A UUID or a number may be written in several ways, and Postgres shows it in one. */
-async function valueAs(session: PlaceSession, type: string): Promise<string | null> {
+async function valueAs(session: AdminSession, type: string): Promise<string | null> {
   const { tenantValue } = session.record
   if (type === 'text') return tenantValue
   try {

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
 import type { Databases } from '../../../database/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
-import { type PlaceSession, withSession } from './session.js'
+import { type AdminSession, withSession } from './session.js'
 
 const LOCK_CLASS = 0x74656e6d
 /** The server may take a moment to notice that a killed command's connection has closed. */
@@ -15,7 +15,7 @@ const ATTEMPTS = 3
 export function withTenantLock<T>(
   databases: Databases,
   record: TenantRecord,
-  fn: (holder: PlaceSession) => Promise<T>,
+  fn: (holder: AdminSession) => Promise<T>,
 ): Promise<T> {
   const key = createHash('sha256').update(record.id).digest().readInt32BE()
   return withSession(databases, record, undefined, async (holder) => {

@@ -2,7 +2,7 @@ import type { TenantRecord } from '../../../config/types.js'
 import { explain } from '../../failures.js'
 import { placeOf } from '../../places/migration-target.js'
 import type { Transfer } from '../transfer.js'
-import { type PlaceSession, withSession } from './session.js'
+import { type AdminSession, withSession } from './session.js'
 
 /** How often tidying up tries for a lock, which takes a few seconds in all. */
 export const TIDY_ATTEMPTS = 10
@@ -15,7 +15,7 @@ export async function tidyUp(
   transfer: Transfer,
   record: TenantRecord,
   what: string,
-  fn: (session: PlaceSession) => Promise<unknown>,
+  fn: (session: AdminSession) => Promise<unknown>,
 ): Promise<void> {
   await withSession(transfer.databases, record, undefined, fn).catch(leftBehind(transfer, record, what))
 }
