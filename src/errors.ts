@@ -61,6 +61,18 @@ export function isOwnError(error: unknown): error is FastifyError {
   return Object.values(errorCodes).some((errorClass) => error instanceof errorClass)
 }
 
+const MOST_CAUSES = 32
+
+/** `error` and what caused it, outermost first. */
+export function causesOf(error: unknown): Error[] {
+  const found = new Set(error instanceof Error ? [error] : [])
+  for (const each of found) {
+    const causes = each instanceof AggregateError ? [each.cause, ...each.errors] : [each.cause]
+    for (const cause of causes) if (cause instanceof Error && found.size < MOST_CAUSES) found.add(cause)
+  }
+  return [...found]
+}
+
 /** Attaches a cause that loggers find, and that an error handler which spreads or serialises the error does not. */
 export function withCause<E extends Error>(error: E, cause: unknown): E {
   return Object.defineProperty(error, 'cause', { value: cause, configurable: true, writable: true })

@@ -10,10 +10,12 @@ const LAYERS = [
   ['operations'],
   ['containers'],
   ['database'],
-  ['tenants'],
+  ['moves'],
+  ['stores'],
+  ['postgres'],
   ['config'],
   ['sql'],
-  ['errors.ts', 'context.ts', 'log.ts', 'diagnostics.ts', 'serial-queue.ts'],
+  ['errors.ts', 'context.ts', 'log.ts', 'diagnostics.ts', 'options.ts', 'async.ts', 'timings.ts'],
 ]
 
 const source = new URL('../src/', import.meta.url)

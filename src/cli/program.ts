@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module'
 import { Command, CommanderError, Option } from 'commander'
 import { isOwnError } from '../errors.js'
-import { explain } from '../operations/failures.js'
+import { explain } from '../postgres/sqlstates.js'
 import { examples, type Invocation, type Result, repeated } from './command.js'
 import { addCreate } from './create.js'
 import { withDeployment } from './deployment.js'

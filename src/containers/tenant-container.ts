@@ -1,10 +1,11 @@
 import type { AwilixContainer } from 'awilix'
+import { settlesWithin } from '../async.js'
 import type { TenantRecord } from '../config/types.js'
 import { channels } from '../diagnostics.js'
 import { quote, TenantUnavailable, withCause } from '../errors.js'
 import { forwardingLogger, type Logger } from '../log.js'
 import { type Tenant, toTenant } from '../stores/tenant.js'
-import { settlesWithin } from './deadline.js'
+import { timings } from '../timings.js'
 import { disposeContainer } from './dispose.js'
 import { setHome, type TenantHome } from './home.js'
 import { Lifecycle } from './lifecycle/lifecycle.js'
@@ -28,7 +29,6 @@ export interface BuildFailure {
   readonly retryAt: number
 }
 
-const BUILD_TIMEOUT_MS = 10_000
 const FIRST_BACK_OFF_MS = 250
 const LONGEST_BACK_OFF_MS = 10_000
 
@@ -109,8 +109,8 @@ export class TenantContainer implements TenantHome {
     const started = performance.now()
     try {
       const overrides = this.#root.overridesFor(this.tenant)
-      if (this.#root.configureTenant && !(await settlesWithin(overrides, BUILD_TIMEOUT_MS))) {
-        throw new Error(`configureTenant did not answer within ${BUILD_TIMEOUT_MS} ms.`)
+      if (this.#root.configureTenant && !(await settlesWithin(overrides, timings.containerBuildMs))) {
+        throw new Error(`configureTenant did not answer within ${timings.containerBuildMs} ms.`)
       }
       this.#root.override(this.container, await overrides)
       await this.#startServices(await overrides)
@@ -135,9 +135,9 @@ export class TenantContainer implements TenantHome {
     if (!plan || this.state !== 'open') return
     this.#lifecycle = new Lifecycle(this, plan)
     const started = this.#lifecycle.start()
-    if (await settlesWithin(started, BUILD_TIMEOUT_MS)) return started
+    if (await settlesWithin(started, timings.containerBuildMs)) return started
     throw new Error(
-      `The tenant's services did not start within ${BUILD_TIMEOUT_MS} ms: ${quote(this.#lifecycle.waitingFor ?? '')} has not finished. Give slow work asyncInit: { nonBlocking: true }.`,
+      `The tenant's services did not start within ${timings.containerBuildMs} ms: ${quote(this.#lifecycle.waitingFor ?? '')} has not finished. Give slow work asyncInit: { nonBlocking: true }.`,
     )
   }
 

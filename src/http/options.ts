@@ -1,17 +1,10 @@
 import type { FastifyRequest } from 'fastify'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
+import { checkOptions, isFunction, isObject, listOf, type OptionRules, oneOf } from '../options.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { Awaitable, Cradle, Overrides, Services, Tenancy } from '../tenancy/cradle.js'
-import {
-  checkOptions,
-  isFunction,
-  isObject,
-  type OptionRules,
-  oneOf,
-  TENANCY_RULES,
-  type TenancyOptions,
-} from '../tenancy/options.js'
+import { TENANCY_RULES, type TenancyOptions } from '../tenancy/options.js'
 import type { AnyTenancyOptions } from '../tenancy/runtime.js'
 
 export type IdentifyFunction = (request: FastifyRequest) => Awaitable<string | null | undefined>
@@ -41,7 +34,6 @@ interface ReadyTenancy {
 /** The options of `createTenancy`, or a ready `tenancy`, with the plugin's own. */
 export type TenantryOptions = HttpOptions & (OwnTenancy | ReadyTenancy)
 
-const listOf = (accepts: (item: unknown) => boolean) => (value: unknown) => Array.isArray(value) && value.every(accepts)
 const HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler']
 /** Fastify hands a plugin the options that are meant for `register` too. */
 const FASTIFY_OWN = ['read by Fastify', () => true] as const

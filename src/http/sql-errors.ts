@@ -1,4 +1,5 @@
 import type { FastifyReply } from 'fastify'
+import { causesOf } from '../errors.js'
 import { type ErrorHandler, type Hook, isThenable } from './tracking.js'
 
 /*
@@ -8,7 +9,6 @@ import { type ErrorHandler, type Hook, isThenable } from './tracking.js'
  */
 
 const MESSAGE = 'The request failed. The cause is in the log.'
-const MOST_CAUSES = 32
 
 interface AnyError extends Error {
   code?: unknown
@@ -52,7 +52,7 @@ export function hideFromOnSend(hook: Hook): Hook {
 /** Gives the error that the client may see. If that is not `error` itself, logs `error` and sets the status. */
 function hide(error: unknown, reply: FastifyReply): unknown {
   if (!(error instanceof Error)) return error
-  const sqlErrors = withCauses(error).filter(isSqlError)
+  const sqlErrors = causesOf(error).filter(isSqlError)
   if (sqlErrors.length === 0) return error
 
   const { statusCode, status, code, headers, message }: AnyError = error
@@ -65,19 +65,10 @@ function hide(error: unknown, reply: FastifyReply): unknown {
   if (headers) reply.headers(headers)
   reply.code(ownStatus ?? replyStatus)
   // A logger shows only the message and the stack of a cause, and not Postgres's code, detail or hint.
-  const innermost = sqlErrors.at(-1)
+  const innermost: AnyError | undefined = sqlErrors.at(-1)
   const sqlError = { ...innermost, query: innermost?.query }
   reply.log.error({ req: reply.request, res: reply, err: error, sqlError }, message)
   return Object.assign(new Error(MESSAGE), ownStatus !== undefined && !isSqlError(error) && { code })
-}
-
-function withCauses(error: Error): AnyError[] {
-  const found = new Set([error])
-  for (const each of found) {
-    const causes = each instanceof AggregateError ? [each.cause, ...each.errors] : [each.cause]
-    for (const cause of causes) if (cause instanceof Error && found.size < MOST_CAUSES) found.add(cause)
-  }
-  return [...found]
 }
 
 /** By shape and not by class, since an application may load a second copy of drizzle or of the driver. */

@@ -1,7 +1,7 @@
-import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../config/types.js'
-import { codeOf } from '../database/failures.js'
 import type { Statement } from '../database/statements/statement.js'
+import { CLOSED, FENCED, markName } from '../postgres/markers.js'
+import { codeOf } from '../postgres/sqlstates.js'
 import { quoteText } from '../sql/quoting.js'
 
 /*
@@ -9,20 +9,8 @@ import { quoteText } from '../sql/quoting.js'
  * a transaction's first write, so nothing of that transaction is stored. Its switch is the value of a sequence.
  */
 
-/** The SQLSTATE with which the fence refuses a write. */
-export const FENCED = 'TN001'
-export const MARK_PREFIX = '__tenantry_copy_'
-export const OPEN = 1
-export const CLOSED = 2
-
 export function isFenced(error: unknown): boolean {
   return codeOf(error) === FENCED
-}
-
-/** The name of the sequence, which the fence's function and triggers have too. */
-export function markName({ isolation, tenantValue }: TenantRecord): string {
-  const owner = isolation === 'row' ? `row ${tenantValue}` : isolation
-  return MARK_PREFIX + createHash('sha256').update(owner).digest('hex').slice(0, 16)
 }
 
 /** What Postgres answers when a sequence that a query has found is dropped before the query opens it. */

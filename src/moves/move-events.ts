@@ -2,14 +2,7 @@ import type { TenantRecord } from '../config/types.js'
 import type { HoldTimes } from '../stores/hold-store.js'
 import type { Source } from '../stores/source.js'
 import { unlessLate } from '../stores/unless-late.js'
-
-/** With no other process to tell, only the units of work that are under way in this one need time. */
-const LOCAL_NOTICE_MS = 400
-/** How long work under way may still start statements, once this process has heard of a hold. */
-const FINISHING_MS = 200
-const CATCH_UP_MS = 2000
-/** As often as requests make a user's own store confirm a record. */
-const CONFIRM_MS = 5000
+import { timings } from '../timings.js'
 
 export interface MoveListener {
   /** The tenant's hold began or ended, or the suspicion of a move did. */
@@ -44,7 +37,7 @@ export class MoveEvents {
 
   /** How long a mover must wait, after it has stored a hold, before it fences the tenant or switches its record. */
   get noticeMs(): number {
-    return this.#source().holds?.noticeMs ?? LOCAL_NOTICE_MS
+    return this.#source().holds?.noticeMs ?? timings.localHoldNoticeMs
   }
 
   /** Whether a move that another process makes comes with no hold. */
@@ -70,7 +63,7 @@ export class MoveEvents {
   /** Whether the hold is old enough to stop the work that was under way when it began, too. */
   stopsWorkOf(id: string): boolean {
     const hold = this.#holds.get(id)
-    return hold !== undefined && performance.now() - hold.heardAt >= FINISHING_MS
+    return hold !== undefined && performance.now() - hold.heardAt >= timings.holdFinishingMs
   }
 
   /** Whether the tenant may have moved without this process hearing where to. */
@@ -110,7 +103,7 @@ export class MoveEvents {
       await (source.holds?.read() ?? source.reread?.(id))
       return true
     }
-    const catchUp = unlessLate(read(), CATCH_UP_MS)
+    const catchUp = unlessLate(read(), timings.holdCatchUpMs)
       .then(Boolean, () => false)
       .finally(() => this.#catchUps.delete(id))
     this.#catchUps.set(id, catchUp)
@@ -135,7 +128,7 @@ export class MoveEvents {
   ageRecords(): void {
     this.#ageing = setInterval(() => {
       for (const listeners of this.#listeners.values()) for (const listener of listeners) listener.recordAged?.()
-    }, CONFIRM_MS).unref()
+    }, timings.placeConfirmMs).unref()
   }
 
   close(): void {

@@ -12,18 +12,11 @@
 
 import { samePlace } from '../config/claims/needs.js'
 import type { TenantRecord } from '../config/types.js'
+import { timings } from '../timings.js'
 import { type AskPlace, readFence } from './fence.js'
 import type { MoveEvents, MoveListener } from './move-events.js'
 import { movedAway, stillFenced } from './move-failures.js'
 import { Pauses } from './pauses.js'
-
-/** How long a write waits at a fence that comes with no hold, although the store would tell of one. */
-const STRAY_FENCE_MS = 3000
-/** The same where the store can't tell: a little longer than the default `holdMs`. */
-const UNANNOUNCED_MOVE_MS = 35_000
-const LOOK_EVERY_MS = 100
-/** The old place may be dropped before a quiet `db` is used again, so it is asked while it is still there. */
-const ASK_OLD_PLACE_AFTER_MS = 1000
 
 /** One statement's wait, over all the times that it meets the fence. */
 export interface Wait {
@@ -82,7 +75,7 @@ export class PlaceFollower implements MoveListener {
     clearTimeout(this.#askLater)
     if (isAnnounced) this.#follow()
     else if (this.#isInDoubt) {
-      this.#askLater = setTimeout(() => this.findPlace().catch(() => {}), ASK_OLD_PLACE_AFTER_MS).unref()
+      this.#askLater = setTimeout(() => this.findPlace().catch(() => {}), timings.askOldPlaceAfterMs).unref()
     }
     this.#review()
   }
@@ -121,12 +114,12 @@ export class PlaceFollower implements MoveListener {
       if (this.#isHeld() || this.record !== fenced) continue
 
       wait.since ??= performance.now()
-      const patience = isCurrent && !this.#news.missesHolds ? STRAY_FENCE_MS : UNANNOUNCED_MOVE_MS
+      const patience = isCurrent && !this.#news.missesHolds ? timings.strayFenceMs : timings.unannouncedMoveMs
       if (this.#isRemoved || performance.now() - wait.since > patience) {
         if (!this.#isRemoved) this.#news.setSuspect(fenced.id, true)
         throw stillFenced(fenced.id, refusal)
       }
-      await this.#pause(wait.signal, LOOK_EVERY_MS)
+      await this.#pause(wait.signal, timings.fencePollMs)
       if (this.record !== fenced) continue
       this.#look ??= this.#askOldPlace(this.#ask).finally(() => {
         this.#look = undefined

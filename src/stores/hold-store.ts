@@ -1,7 +1,5 @@
 import { z } from 'zod'
-
-/** How long a stored hold lasts unless its mover renews it. */
-export const HOLD_LIFE_MS = 5000
+import { timings } from '../timings.js'
 
 /** By tenant id, for how many more milliseconds the tenant is held. */
 export type HoldTimes = ReadonlyMap<string, number>
@@ -22,10 +20,10 @@ export interface HoldStore {
 /** This is a stored format: by tenant id, the end of the hold in milliseconds since 1970. */
 const StoredHolds = z.record(z.string(), z.number())
 
-/** Whatever was stored, no hold outlasts `HOLD_LIFE_MS`. What can't be read counts as no hold: the fence stays. */
+/** Whatever was stored, no hold outlasts `timings.holdLifeMs`. What can't be read counts as no hold: the fence stays. */
 export function timesOf(stored: unknown, now: number): HoldTimes {
   const ends = stored ? Object.entries(StoredHolds.safeParse(stored).data ?? {}) : []
-  return new Map(ends.flatMap(([id, end]) => (end > now ? [[id, Math.min(end - now, HOLD_LIFE_MS)]] : [])))
+  return new Map(ends.flatMap(([id, end]) => (end > now ? [[id, Math.min(end - now, timings.holdLifeMs)]] : [])))
 }
 
 /** What to store so that `id` is held for `ms`, or nothing if no hold is left. */

@@ -1,8 +1,8 @@
 import type { Resolver } from 'awilix'
 import type { DrizzleSchema, TenantDatabase } from '../database/types.js'
 import { ConfigInvalid } from '../errors.js'
+import { isObject } from '../options.js'
 import type { NoSchema } from './cradle.js'
-import { isObject } from './options.js'
 
 /** The method of a tenancy that opens the central database. The tenancy that `verify` hands out has an inert one. */
 export const OPEN_CENTRAL = Symbol.for('fastify-tenantry.openCentral')

@@ -2,17 +2,10 @@ import { withRelations } from '../database/drizzle-schema.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import type { CreateOptions } from '../operations/types.js'
+import { BOOLEAN_RULE, checkOptions, isObject, type OptionRules, oneOf } from '../options.js'
 import { OPEN_CENTRAL } from './central-db.js'
 import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
-import {
-  BOOLEAN_RULE,
-  checkOptions,
-  isObject,
-  type OptionRules,
-  oneOf,
-  TENANCY_RULES,
-  type TenancyOptions,
-} from './options.js'
+import { TENANCY_RULES, type TenancyOptions } from './options.js'
 import { requireSupportedPeers } from './peers.js'
 import { type AnyTenancyOptions, Runtime } from './runtime.js'
 import { statsOf } from './stats.js'

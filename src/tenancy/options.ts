@@ -1,14 +1,14 @@
 import type { AwilixContainer, InjectionModeType } from 'awilix'
-import { closest, distance } from 'fastest-levenshtein'
 import type { TenancyConfig } from '../config/types.js'
 import type { CradleOf } from '../containers/awilix-compat.js'
 import type { LifecycleSwitches } from '../containers/lifecycle/lifecycle-options.js'
 import type { RelationsOption, SchemaOption } from '../database/drizzle/types.js'
 import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'
-import { ConfigInvalid, quote } from '../errors.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
+import { BOOLEAN_RULE, hasMethods, isFunction, isObject, type OptionRules, oneOf } from '../options.js'
 import type { TenantStore } from '../stores/store.js'
 import type { Tenant } from '../stores/tenant.js'
+import { LONGEST_TIMER_MS } from '../timings.js'
 import type { Awaitable, NoSchema, Overrides, Services } from './cradle.js'
 
 export interface TenancyOptions<
@@ -45,26 +45,6 @@ export interface TenancyOptions<
   centralPostgres?: DriverOptions
 }
 
-/** By option: what it must be, in words, and the test for it. */
-export type OptionRules = Record<string, readonly [expected: string, accepts: (value: unknown) => boolean]>
-
-/** setTimeout takes anything longer as 1 ms. */
-const LONGEST_TIMER_MS = 2 ** 31 - 1
-
-export const isObject = (value: unknown): value is object =>
-  typeof value === 'object' && value !== null && !Array.isArray(value)
-export const isFunction = (value: unknown) => typeof value === 'function'
-export const oneOf =
-  (...allowed: unknown[]) =>
-  (value: unknown) =>
-    allowed.includes(value)
-const hasMethods =
-  (...names: string[]) =>
-  (value: unknown) =>
-    isObject(value) && names.every((name) => isFunction(Reflect.get(value, name)))
-
-export const BOOLEAN_RULE = ['true or false', oneOf(true, false)] as const
-
 export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = {
   config: ['a path or an object', (value) => typeof value === 'string' || isObject(value)],
   schema: ['an object of drizzle tables and relations', isObject],
@@ -87,19 +67,4 @@ export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = 
   postgres: ['an object or a function', (value) => isObject(value) || isFunction(value)],
   catalogPostgres: ['an object', isObject],
   centralPostgres: ['an object', isObject],
-}
-
-/** A misspelt option must not pass for an absent one: `authorise` would let everybody in. */
-export function checkOptions(options: unknown, rules: OptionRules, caller: string): void {
-  if (!isObject(options))
-    throw new ConfigInvalid(
-      `The options of ${caller} must be an object${'config' in rules ? ", such as { config: 'tenants.json' }" : ''}.`,
-    )
-  const problems = Object.entries(options).flatMap(([key, value]) => {
-    const rule = Object.hasOwn(rules, key) ? rules[key] : undefined
-    if (rule) return value === undefined || rule[1](value) ? [] : [`${quote(key)} must be ${rule[0]}.`]
-    const near = closest(key, Object.keys(rules))
-    return [`${quote(key)} is not an option.${distance(key, near) <= 3 ? ` Did you mean ${quote(near)}?` : ''}`]
-  })
-  if (problems.length > 0) throw new ConfigInvalid(`The options of ${caller} are invalid: ${problems.join(' ')}`)
 }

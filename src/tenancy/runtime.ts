@@ -1,7 +1,7 @@
 import type { AwilixContainer } from 'awilix'
+import { settlesWithin } from '../async.js'
 import { normalizeId } from '../config/ids.js'
 import type { TenantRecord } from '../config/types.js'
-import { AFTER_DEADLINE_MS, settlesWithin } from '../containers/deadline.js'
 import { Root } from '../containers/root.js'
 import { Admission, closing } from '../containers/scopes/admission.js'
 import { Jobs } from '../containers/scopes/jobs.js'
@@ -18,6 +18,7 @@ import { forwardingLogger, stderrLogger } from '../log.js'
 import { createOperations, type Operations } from '../operations/create-operations.js'
 import type { Directory } from '../stores/directory.js'
 import { openDirectory } from '../stores/open-directory.js'
+import { timings } from '../timings.js'
 import { OPEN_CENTRAL } from './central-db.js'
 import type { Services } from './cradle.js'
 import type { TenancyOptions } from './options.js'
@@ -213,12 +214,12 @@ export class Runtime {
     const deadline = performance.now() + drainMs
     const stage = async (what: string, done: Promise<void> | undefined) => {
       const logged = done?.catch((err: unknown) => this.root.log.error({ err }, `Could not close ${what}`))
-      if (!(await settlesWithin(logged, Math.max(deadline - performance.now(), AFTER_DEADLINE_MS)))) {
+      if (!(await settlesWithin(logged, Math.max(deadline - performance.now(), timings.afterDrainDeadlineMs)))) {
         this.root.log.warn(`Gave up waiting for ${what} to close`)
       }
     }
     await this.admission.drain(drainMs)
-    await settlesWithin(this.#opening, AFTER_DEADLINE_MS)
+    await settlesWithin(this.#opening, timings.afterDrainDeadlineMs)
     await stage('the tenant containers', this.opened?.cache.close())
     // A singleton's disposer may still write to the central database.
     const hasCentral = this.opened?.directory.deployment.central !== undefined

@@ -1,8 +1,8 @@
 import postgres from 'postgres'
 import { describe, expect, it, onTestFinished } from 'vitest'
-import { markName } from '../../src/moves/fence.js'
 import { readMarks } from '../../src/operations/transfer/fence/mark.js'
 import { AdminSession } from '../../src/operations/transfer/place/session.js'
+import { markName } from '../../src/postgres/markers.js'
 import { hold } from '../operations/deployment.js'
 import { add, bodies, movable, openLease } from './moving.js'
 

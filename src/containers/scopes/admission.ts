@@ -1,7 +1,8 @@
+import { settlesWithin } from '../../async.js'
 import type { TenantRecord } from '../../config/types.js'
 import { TenantBusy, TenantSuspended, TenantUnavailable } from '../../errors.js'
 import type { Directory } from '../../stores/directory.js'
-import { AFTER_DEADLINE_MS, settlesWithin } from '../deadline.js'
+import { timings } from '../../timings.js'
 import type { Root } from '../root.js'
 import type { TenantCache } from '../tenant-cache.js'
 import type { OwnerRegistry, ScopeOwner } from './scope-owner.js'
@@ -113,7 +114,7 @@ export class Admission implements OwnerRegistry, Door {
     if (containers.length === 0 || (await settlesWithin(cache.disposalOf(containers), ms))) return
     for (const container of containers) container.hurry()
     this.force(({ lease }) => lease !== undefined && containers.includes(lease))
-    await settlesWithin(cache.disposalOf(containers), AFTER_DEADLINE_MS)
+    await settlesWithin(cache.disposalOf(containers), timings.afterDrainDeadlineMs)
   }
 
   /** Ends the chosen work under whatever still runs in it, and cancels its tenants' statements. */

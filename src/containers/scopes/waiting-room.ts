@@ -1,12 +1,11 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote, TenantBusy, TenantNotFound, TenantUnavailable } from '../../errors.js'
 import type { Directory } from '../../stores/directory.js'
+import { timings } from '../../timings.js'
 import type { ScopeOwner } from './scope-owner.js'
 
 /** For each tenant, in each process. */
 const MOST_HELD = 1000
-/** How long after a hold its requests may go on waiting for room under the tenant's `limits.concurrentRequests`. */
-const BACKLOG_MS = 10_000
 
 /** What the waiting room needs of the admission. */
 export interface Door {
@@ -112,7 +111,7 @@ export class WaitingRoom {
       }
     }
     if (waiters.size === 0) return
-    queue.backlog ??= setTimeout(() => this.#refuse(queue, waiters, () => new TenantBusy(id)), BACKLOG_MS)
+    queue.backlog ??= setTimeout(() => this.#refuse(queue, waiters, () => new TenantBusy(id)), timings.holdBacklogMs)
   }
 
   #refuse(queue: Queue, waiters: Iterable<Waiter>, error: () => unknown): void {

@@ -1,9 +1,10 @@
 import { setImmediate } from 'node:timers/promises'
+import { settlesWithin } from '../../async.js'
 import { redact } from '../../config/connection-strings/redact.js'
 import type { TenantRecord } from '../../config/types.js'
 import { ConfigInvalid, LifetimeViolation } from '../../errors.js'
 import { type Tenant, toTenant } from '../../stores/tenant.js'
-import { settlesWithin } from '../deadline.js'
+import { timings } from '../../timings.js'
 import type { Name, Registration, Registrations } from '../lifetimes/registration.js'
 import type { Root } from '../root.js'
 import { builtInOf, type OpenResources } from '../tenant-container.js'
@@ -17,10 +18,6 @@ export interface VerifySetup {
   /** A tenancy that starts no jobs. */
   tenancy: unknown
 }
-
-/** A disposer that waits for a query would wait for good, since none is ever sent. */
-const DISPOSER_WAIT_MS = 250
-const CONFIGURE_WAIT_MS = 5000
 
 const NOBODY: TenantRecord = {
   id: 'verify',
@@ -110,8 +107,8 @@ function values({ open, tenancy }: VerifySetup, record: TenantRecord, tenant: Te
 async function overridesFor({ root, findings }: Shared, tenant: Tenant): Promise<Registrations | undefined> {
   try {
     const overrides = root.overridesFor(tenant)
-    if (await settlesWithin(overrides, CONFIGURE_WAIT_MS)) return await overrides
-    findings.unchecked(`configureTenant(${tenant.id})`, `It did not answer within ${CONFIGURE_WAIT_MS} ms.`)
+    if (await settlesWithin(overrides, timings.verifyConfigureMs)) return await overrides
+    findings.unchecked(`configureTenant(${tenant.id})`, `It did not answer within ${timings.verifyConfigureMs} ms.`)
   } catch (error) {
     const message = redact(error instanceof Error ? error.message : String(error))
     if (error instanceof ConfigInvalid) {
@@ -129,6 +126,6 @@ async function dispose(instances: Map<Registration, unknown>, root: Root): Promi
     const disposal = (async () => dispose(value))().catch((err: unknown) => {
       root.log.debug({ err }, 'A disposer failed during verification')
     })
-    await settlesWithin(disposal, DISPOSER_WAIT_MS)
+    await settlesWithin(disposal, timings.verifyDisposerMs)
   }
 }

@@ -2,13 +2,9 @@ import type { HasDefault, NotNull } from 'drizzle-orm'
 import type { bigint, integer, PgPolicy, smallint, text, uuid, varchar } from 'drizzle-orm/pg-core'
 import { DEFAULT_TENANT_COLUMN } from '../../config/checks/schema.js'
 import { quote } from '../../errors.js'
+import { CURRENT_TENANT } from '../../postgres/markers.js'
 import { quoteName } from '../../sql/quoting.js'
 import { orm, pgCore } from '../installed-drizzle.js'
-
-export const TENANT_SETTING = 'tenantry.tenant_id'
-
-/** Null with no tenant, and so equal to nothing. The bare setting reads as '' once a transaction has used it. */
-export const CURRENT_TENANT = `nullif(current_setting('${TENANT_SETTING}', true), '')`
 
 /** Taken from drizzle's functions, because the names of these types differ between its versions. */
 interface ColumnBuilders {

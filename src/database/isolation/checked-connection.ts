@@ -1,9 +1,8 @@
 import { type Select, selectOn } from '../../postgres/select.js'
+import { timings } from '../../timings.js'
 import type { Connection } from '../pool/connection.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
 
-/** Reading a policy waits for a migration's lock on its table. */
-const LONGEST_CHECK_MS = 10_000
 /** Long enough for a lock that is about to be released, and too short for a request to notice. */
 const BEGIN_IMPATIENTLY = "begin isolation level read committed read only; set local lock_timeout = '10ms'"
 
@@ -36,7 +35,7 @@ export class CheckedConnection {
       connection.running = query
       return query
     }
-    const timer = setTimeout(() => connection.cancel(), LONGEST_CHECK_MS)
+    const timer = setTimeout(() => connection.cancel(), timings.isolationCheckMs)
     try {
       if (!waitsForLocks) await track(connection.sql.unsafe(BEGIN_IMPATIENTLY).simple())
       return await fn(selectOn(connection.sql, track))

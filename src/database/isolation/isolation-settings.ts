@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
+import { TENANT_SETTING } from '../../postgres/markers.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
-import { TENANT_SETTING } from '../drizzle/row-columns.js'
 
 /** The SQL that ties a statement to its tenant's data. No setting outlives its transaction. */
 export interface IsolationSettings {

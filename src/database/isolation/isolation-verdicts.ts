@@ -1,6 +1,7 @@
 import type { TenantRecord } from '../../config/types.js'
 import type { Logger } from '../../log.js'
 import { hasCode } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
 import { boundedCache } from '../bounded-cache.js'
 import { unavailable } from '../failures.js'
 import type { Connection } from '../pool/connection.js'
@@ -14,11 +15,6 @@ import type { SharingCheck } from './sharing-check.js'
 
 type Verdict = Awaited<ReturnType<typeof inspectIsolation>>
 
-/** How long a pass holds at most. */
-const PASS_MS = 50_000
-/** How long it holds once more, when a lock kept it from being checked. */
-const BLOCKED_MS = 5000
-const REFUSAL_MS = 500
 const MOST_VERDICTS = 10_000
 const LOCK_NOT_AVAILABLE = '55P03'
 
@@ -59,7 +55,7 @@ export class IsolationVerdicts {
 
   /** Gives a connection of the handle once the tenant's isolation is known to hold. If it rejects, it holds none. */
   async acquire(handle: PoolHandle, record: TenantRecord, url: string): Promise<Connection> {
-    this.#endEditionWithin(PASS_MS)
+    this.#endEditionWithin(timings.isolationPassMs)
     const connection = new CheckedConnection(handle)
     try {
       await this.context.sharing?.require({ record, url }, connection)
@@ -89,8 +85,8 @@ export class IsolationVerdicts {
     if (all.length === 0) return isFirst ? this.#hazards.look(connection, record, destination) : undefined
     // The operator may mend a column's type, and the tenant should then serve as soon as after any other refusal.
     const verdict = this.#verdicts.peek(key)
-    if (verdict && this.#verdicts.getRemainingTTL(key) > REFUSAL_MS)
-      this.#verdicts.set(key, verdict, { ttl: REFUSAL_MS })
+    if (verdict && this.#verdicts.getRemainingTTL(key) > timings.isolationRefusalMs)
+      this.#verdicts.set(key, verdict, { ttl: timings.isolationRefusalMs })
     throw unavailable(record.id, new Error(describe(record, all)))
   }
 
@@ -100,7 +96,7 @@ export class IsolationVerdicts {
       .read((select) => inspectIsolation(select, record, this.context.schema), pass === undefined)
       .catch((error: unknown) => {
         if (pass === undefined || !hasCode(error, LOCK_NOT_AVAILABLE)) throw error
-        this.#endEditionWithin(BLOCKED_MS)
+        this.#endEditionWithin(timings.isolationBlockedMs)
         return pass
       })
     const isCurrent = () => this.#verdicts.peek(key) === checking

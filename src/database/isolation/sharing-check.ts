@@ -7,16 +7,13 @@ import type { Logger } from '../../log.js'
 import { type DatabaseIdentity, isSameDatabase, sight } from '../../postgres/database-identity.js'
 import { selectOn } from '../../postgres/select.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
 import { boundedCache } from '../bounded-cache.js'
 import { unavailable } from '../failures.js'
 import type { Databases } from '../types.js'
 import type { CheckedConnection } from './checked-connection.js'
 import { centralRival, MOST_RIVALS, type Rival, rivalsOf, toRival } from './rivals.js'
 
-/** Tenants that start together share a rival's answer, and a refused tenant's requests don't each ask again. */
-const ANSWER_MS = 2000
-/** How long a first statement waits for a rival that need not answer. */
-const PATIENCE_MS = 2000
 const MOST_ROUTES = 10_000
 const MOST_PAIRS = 50_000
 
@@ -141,8 +138,8 @@ export class SharingCheck {
   #hear(rival: Rival): Promise<Answer> {
     const answer = this.#ask(rival)
     if (rival.mustAnswer) return answer
-    const late = { error: new Error(`It did not answer within ${PATIENCE_MS} ms`) }
-    return Promise.race([answer, sleep(PATIENCE_MS, late, { ref: false })])
+    const late = { error: new Error(`It did not answer within ${timings.identityWaitMs} ms`) }
+    return Promise.race([answer, sleep(timings.identityWaitMs, late, { ref: false })])
   }
 
   /** Holds no statement up. Once the rival answers, the tenant's next check compares the two. */
@@ -160,7 +157,7 @@ export class SharingCheck {
         (sighting): Answer => ({ sighting }),
         (error: unknown) => ({ error }),
       )
-      .finally(() => this.#answers.set(route, asking, { ttl: ANSWER_MS }))
+      .finally(() => this.#answers.set(route, asking, { ttl: timings.identityAnswerMs }))
     this.#answers.set(route, asking)
     return asking
   }

@@ -1,9 +1,7 @@
+import { timings } from '../../timings.js'
 import { announce, type Census, isDirect, takeCensus } from './census.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool } from './database-pool.js'
-
-/** A server that takes longer than this to answer has stopped answering. */
-const DEADLINE_MS = 10_000
 
 /** One of the pool's connections, kept from tenants for a while to count the server's clients and hold a claim. */
 export class CapacityMonitor {
@@ -56,7 +54,7 @@ export class CapacityMonitor {
   }
 
   async #withDeadline<T>(fn: () => Promise<T>): Promise<T> {
-    const deadline = setTimeout(() => this.connection.sever(), DEADLINE_MS).unref()
+    const deadline = setTimeout(() => this.connection.sever(), timings.capacityAnswerMs).unref()
     try {
       return await fn()
     } finally {

@@ -1,7 +1,7 @@
 import type { Logger } from '../../log.js'
+import { timings } from '../../timings.js'
 import type { Obstacle } from './growing-cap.js'
 
-const WINDOW_MS = 60_000
 const MANY_SWAPS = 100
 
 const ADVICE: Readonly<Record<Obstacle | 'fixed', string>> = {
@@ -25,7 +25,7 @@ export class ChurnWarning {
   countSwap(server: string, obstacle: Obstacle | undefined): void {
     if (this.#swaps === MANY_SWAPS) return
     const now = performance.now()
-    if (this.#swaps === 0 || now - this.#since > WINDOW_MS) {
+    if (this.#swaps === 0 || now - this.#since > timings.churnWindowMs) {
       this.#since = now
       this.#swaps = 0
     }

@@ -1,14 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import postgres, { type Sql } from 'postgres'
+import { timings } from '../../timings.js'
 import type { DriverOptions } from '../types.js'
 import { keepCancelSocketsOpen } from './cancel-socket.js'
 
 const CLOSE_TIMEOUT_SECONDS = 2
-const CANCEL_AGAIN_MS = 250
-/** How long a server may take to end a cancelled statement, before it counts as having stopped answering. */
-const CANCEL_GRACE_MS = 2000
-/** How often a connection in use asks whether its server has turned read-only, if it would not be told. */
-const ASK_EVERY_MS = 5000
 const SESSION = `select pg_catalog.pg_backend_pid(),
   pg_catalog.pg_is_in_recovery() or pg_catalog.current_setting('default_transaction_read_only') = 'on'`
 
@@ -102,7 +98,7 @@ export class Connection {
 
   /** Updates `isReadOnly` where the server doesn't report it: behind a pooler, and before Postgres 14. */
   async askIfReadOnly(): Promise<void> {
-    this.askAt = performance.now() + ASK_EVERY_MS
+    this.askAt = performance.now() + timings.readOnlyProbeMs
     const rows = await this.sql.unsafe(SESSION, [], { prepare: false }).transform(false).raw().catch(ignore)
     if (!rows) return
     const [pid, isReadOnly] = (rows[0] ?? []).map(String)
@@ -121,10 +117,10 @@ export class Connection {
       () => true,
       () => true,
     )
-    const deadline = setTimeout(() => this.sever(), CANCEL_GRACE_MS).unref()
+    const deadline = setTimeout(() => this.sever(), timings.cancelGraceMs).unref()
     // The server ignores a request that arrives before the statement has started.
     do query.cancel().catch(ignore)
-    while (!(await Promise.race([settled, sleep(CANCEL_AGAIN_MS, false, { ref: false })])))
+    while (!(await Promise.race([settled, sleep(timings.cancelAgainMs, false, { ref: false })])))
     clearTimeout(deadline)
   }
 

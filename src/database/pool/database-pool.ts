@@ -1,5 +1,5 @@
 import type { Sql } from 'postgres'
-import { codeOf } from '../failures.js'
+import { codeOf } from '../../postgres/sqlstates.js'
 import type { DriverOptions } from '../types.js'
 import type { Connection } from './connection.js'
 import { OrderedSet } from './ordered-set.js'

@@ -1,13 +1,6 @@
+import { timings } from '../../timings.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool } from './database-pool.js'
-
-/** The least time between two replacements for one database pool, and between two for one server. */
-const TARGET_PAUSE_MS = 2000
-const SERVER_PAUSE_MS = 100
-/** The pause where the server may well be meant to be read-only. */
-const LONG_PAUSE_MS = 30_000
-/** How long a switchover is expected to take at most. */
-const SWITCHOVER_MS = 60_000
 
 interface State {
   hasBeenWritable: boolean
@@ -65,12 +58,12 @@ export class Failovers {
     if (!state.hasBeenWritable) {
       if (!refusedWrite) return
       // A further database may be a replica that the application writes to by mistake.
-      if (refusedWrite === 'further' && now - connection.openedAt < LONG_PAUSE_MS) return
+      if (refusedWrite === 'further' && now - connection.openedAt < timings.failoverLongPauseMs) return
     }
     state.readOnlySince ??= now
-    const isUrgent = refusedWrite || now - state.readOnlySince < SWITCHOVER_MS
-    if (now - state.replacedAt < (isUrgent ? TARGET_PAUSE_MS : LONG_PAUSE_MS)) return
-    if (!hasTurned && now - this.#replacedAt < SERVER_PAUSE_MS) return
+    const isUrgent = refusedWrite || now - state.readOnlySince < timings.switchoverMs
+    if (now - state.replacedAt < (isUrgent ? timings.failoverDatabasePauseMs : timings.failoverLongPauseMs)) return
+    if (!hasTurned && now - this.#replacedAt < timings.failoverServerPauseMs) return
     state.replacedAt = this.#replacedAt = now
     // The others have turned read-only too, and would each find that out by failing a write.
     for (const each of hasTurned ? [...databasePool.connections] : [connection]) this.#retire(databasePool, each)

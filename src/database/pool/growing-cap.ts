@@ -1,4 +1,5 @@
 import type { Logger } from '../../log.js'
+import { timings } from '../../timings.js'
 import { CapacityMonitor } from './capacity-monitor.js'
 import type { Census } from './census.js'
 import type { Connection } from './connection.js'
@@ -9,15 +10,7 @@ import { SpareRoom } from './spare-room.js'
 /** Where `pool.maxConnections` is left out, what a process may open whatever else uses the server. */
 export const BASE_CAP = 50
 
-/** The pause between two counts while there is a lookout, and while the server is too full. */
-const WATCH_MS = 500
-const WATCH_CLOSELY_MS = 100
-/** How long the pool goes without a lookout when the server was full, refused the count, or is a pooler. */
-const REST_MS = { full: 1000, unknown: 10_000, pooler: 60_000 }
-/** How long waiters are kept from a swap for the sake of a count that has not come back. */
-const PATIENCE_MS = 1000
-
-export type Obstacle = keyof typeof REST_MS
+export type Obstacle = keyof typeof timings.capacityRestMs
 
 /** What the cap needs of the pool that it governs. */
 export interface CappedPool {
@@ -131,7 +124,7 @@ export class GrowingCap {
     this.#isBusy = true
     clearTimeout(this.#timer)
     this.context.detached(() => {
-      const patience = Math.min(PATIENCE_MS, this.context.pool.acquireTimeoutMs / 4)
+      const patience = Math.min(timings.capacityWaitMs, this.context.pool.acquireTimeoutMs / 4)
       this.#timer = setTimeout(() => this.#stopWaiting(), patience).unref()
       // Not at once: the pool may be halfway through a change, and waiters that arrive together share a count.
       queueMicrotask(() => void this.#count(lookout))
@@ -178,13 +171,16 @@ export class GrowingCap {
     if (isFull) this.#rest('full')
     if (isFull || pool.open() < BASE_CAP || lookout.mustBeRelieved) return this.#relieve(lookout)
     this.#isBusy = false
-    this.#timer = setTimeout(() => this.#start(), pool.open() > this.value ? WATCH_CLOSELY_MS : WATCH_MS).unref()
+    this.#timer = setTimeout(
+      () => this.#start(),
+      pool.open() > this.value ? timings.capacityCountWhenFullMs : timings.capacityCountMs,
+    ).unref()
     pool.dispatch()
   }
 
   #rest(obstacle: Obstacle): void {
     this.obstacle = obstacle
-    this.#restsUntil = performance.now() + REST_MS[obstacle]
+    this.#restsUntil = performance.now() + timings.capacityRestMs[obstacle]
     this.value = BASE_CAP
   }
 

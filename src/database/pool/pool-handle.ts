@@ -1,13 +1,13 @@
 import { channels } from '../../diagnostics.js'
-import { codeOf, WaitTimeout } from '../failures.js'
+import { codeOf } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
+import { WaitTimeout } from '../failures.js'
 import type { Connection } from './connection.js'
 import type { Claimant, DatabasePool } from './database-pool.js'
 import { OrderedSet } from './ordered-set.js'
 import type { PoolContext, ServerPool } from './server-pool.js'
 
 const READ_ONLY_TRANSACTION = '25006'
-/** The checks of a large schema can take some seconds on a sound connection. */
-const LEAST_CHECK_MS = 10_000
 
 interface Waiter {
   readonly handle: PoolHandle
@@ -66,7 +66,7 @@ export class PoolHandle implements Claimant {
 
   /** Gives a deadline to the checks that come before a borrower's first statement, which no unit's timeout covers. */
   async awaitChecks(connection: Connection, checks: unknown): Promise<void> {
-    const limitMs = Math.max(this.context.pool.acquireTimeoutMs, LEAST_CHECK_MS)
+    const limitMs = Math.max(this.context.pool.acquireTimeoutMs, timings.leastCheckMs)
     const deadline = this.context.detached(() => setTimeout(() => connection.sever(), limitMs))
     try {
       await checks

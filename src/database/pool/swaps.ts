@@ -1,5 +1,4 @@
-/** A swap that takes longer than this is stuck rather than busy, and must not hold up the others. */
-const PATIENCE_MS = 250
+import { timings } from '../../timings.js'
 
 /**
  * Limits how many connections are being closed to open another at once. Every swap takes a usable connection out of
@@ -31,7 +30,7 @@ export class Swaps {
       clearTimeout(timer)
       if (this.#timers.delete(timer)) this.onRoom()
     }
-    const timer = setTimeout(end, PATIENCE_MS)
+    const timer = setTimeout(end, timings.swapStuckMs)
     this.#timers.add(timer)
     swap.then(end, end)
   }

@@ -1,12 +1,8 @@
 import type { PoolConfig } from '../../config/types.js'
+import { timings } from '../../timings.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool } from './database-pool.js'
 
-/** At the cap, how long a database pool waits for one of its own connections before it asks for another place. */
-const HOLD_OFF_MS = 10
-/** The same while many connects are under way, each of which is slowed by every further one. */
-const STORM_HOLD_OFF_MS = 100
-const LONGEST_TURN_MS = 50
 /** No database pool is passed over, and no new connection is kept from it, for more turns than this. */
 const MOST_TURNS = 10
 
@@ -21,7 +17,7 @@ export function mustGiveWay(
   now: number,
   pool: PoolConfig,
 ): boolean {
-  const turn = Math.min(LONGEST_TURN_MS, pool.acquireTimeoutMs / (2 * MOST_TURNS))
+  const turn = Math.min(timings.longestTurnMs, pool.acquireTimeoutMs / (2 * MOST_TURNS))
   if (now - connection.openedAt < turn * Math.min(tenantsOf(own), MOST_TURNS)) return false
 
   const waited = now - next.wantingSince
@@ -34,7 +30,7 @@ export function mustGiveWay(
 /** How long a database pool's waiters wait for its own busy connections, before it joins the queue for a new one. */
 export function holdOffOf(databasePool: DatabasePool, isCrowded: boolean, isStorm: boolean): number {
   if (databasePool.connections.size === 0 || databasePool.hasHeldOff) return 0
-  return isStorm ? STORM_HOLD_OFF_MS : isCrowded ? HOLD_OFF_MS : 0
+  return isStorm ? timings.turnStormHoldOffMs : isCrowded ? timings.turnHoldOffMs : 0
 }
 
 function tenantsOf(databasePool: DatabasePool): number {

@@ -1,14 +1,12 @@
-import { codeOf, rolledBack } from '../failures.js'
+import { codeOf } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
+import { rolledBack } from '../failures.js'
 import type { UnitOfWorkOptions } from '../types.js'
 import type { Transaction } from './transaction.js'
 import { TransactionFrame } from './transaction-frame.js'
 
 const QUERY_CANCELLED = '57014'
 const DEFAULT_TIMEOUT_MS = 60_000
-/** How long a server may take to roll back a unit that was cut short, before its connection is closed. */
-const ROLLBACK_GRACE_MS = 1000
-/** Longer for a savepoint, because closing the connection also ends the units around it. */
-const SAVEPOINT_GRACE_MS = 2000
 
 /** One run of a function in a new frame, which it commits or rolls back. It owns the frame's deadline. */
 export class Attempt {
@@ -66,7 +64,7 @@ export class Attempt {
     if (!frame.isCommitting) this.#onInterrupt(error)
     if (!frame.hasTransaction) return
     clearTimeout(this.#timer)
-    const graceMs = frame.parent ? SAVEPOINT_GRACE_MS : ROLLBACK_GRACE_MS
+    const graceMs = frame.parent ? timings.savepointGraceMs : timings.rollbackGraceMs
     this.#timer = this.detached(() => setTimeout(() => frame.transaction.sever(), graceMs))
   }
 

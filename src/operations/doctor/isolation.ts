@@ -6,7 +6,7 @@ import { inspectIsolation, valueProblems } from '../../database/isolation/isolat
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
 import type { Databases, DrizzleSchema } from '../../database/types.js'
 import { selectOn } from '../../postgres/select.js'
-import { explain } from '../failures.js'
+import { explain } from '../../postgres/sqlstates.js'
 import { crossingKeys } from '../migrations/row-keys.js'
 import { asOwner } from '../places/connection.js'
 import { groupBy, type MigrationTarget } from '../places/migration-target.js'

@@ -1,4 +1,4 @@
-import { explain } from '../failures.js'
+import { explain } from '../../postgres/sqlstates.js'
 import { refusalOf } from '../migrations/plan.js'
 import type { Survey } from '../migrations/survey.js'
 import { type Finding, idsOf } from './finding.js'

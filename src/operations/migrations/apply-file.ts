@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { TransactionSql } from 'postgres'
-import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from '../failures.js'
+import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
 import { inTransaction } from '../places/connection.js'
 import { liftRowSecurity } from '../places/row-security.js'
 import type { Statement } from '../schema-rewriter/statements.js'
@@ -19,7 +20,6 @@ import { StatementRunner } from './statement-runner.js'
 import { lastToAddALabel, nextStep, type Step } from './steps.js'
 
 const UNSAFE_NEW_ENUM_VALUE = '55P04'
-const LOOK_AGAIN_MS = 200
 
 /** How far a step has brought the file. */
 type Outcome = 'applied' | 'applied elsewhere' | 'unfinished'
@@ -98,7 +98,7 @@ class FileApplication {
       const standalone = this.#standalones.get(first) ?? new StandaloneStep(run, file, step, first)
       this.#standalones.set(first, standalone)
       const move = await standalone.look(tx, shared.progress ?? progress)
-      if (move.to !== 'record') return move.to === 'send' ? move.send : () => sleep(LOOK_AGAIN_MS)
+      if (move.to !== 'record') return move.to === 'send' ? move.send : () => sleep(timings.migrationStepPollMs)
     }
 
     await shared.advance(step.to)

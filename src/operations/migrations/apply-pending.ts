@@ -1,6 +1,6 @@
 import type { Databases } from '../../database/types.js'
 import { ConfigInvalid, quote } from '../../errors.js'
-import { explain, hasCode } from '../failures.js'
+import { explain, hasCode } from '../../postgres/sqlstates.js'
 import { asOwner } from '../places/connection.js'
 import { applyFile } from './apply-file.js'
 import { ledgerIn, ledgerSchemaOf } from './ledger.js'

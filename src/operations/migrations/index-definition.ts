@@ -1,6 +1,6 @@
 import type { TransactionSql } from 'postgres'
+import { hasCode } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
-import { hasCode } from '../failures.js'
 
 /** What follows `ON table` in the definition of pg_index `i`. With an empty search path, every name is qualified. */
 export const DEFINITION = `substring(pg_catalog.pg_get_indexdef(i.indexrelid) from

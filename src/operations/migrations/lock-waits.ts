@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { explain, hasCode } from '../failures.js'
+import { explain, hasCode } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
 import type { Queries } from '../places/connection.js'
 
 export const LOCK_NOT_AVAILABLE = '55P03'
 const DEADLOCK = '40P01'
-const RETRY_FOR_MS = 60_000
 const FIRST_PAUSE_MS = 200
 const LONGEST_PAUSE_MS = 5000
 
@@ -23,7 +23,7 @@ export async function retryingLocks<T>(attempt: () => Promise<T>): Promise<T> {
       const waited = hasCode(error, LOCK_NOT_AVAILABLE, DEADLOCK)
       if (!waited && !isCatalogRace(error, tries)) throw error
       firstFailure ??= performance.now()
-      if (performance.now() - firstFailure > RETRY_FOR_MS) throw waited ? gaveUp(error, tries) : error
+      if (performance.now() - firstFailure > timings.migrationRetryMs) throw waited ? gaveUp(error, tries) : error
       const pause = Math.min(FIRST_PAUSE_MS * 2 ** (tries - 1), LONGEST_PAUSE_MS)
       await sleep(pause * (0.75 + Math.random() / 2))
     }

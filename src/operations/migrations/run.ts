@@ -1,5 +1,5 @@
 import type { Sql } from 'postgres'
-import { explain } from '../failures.js'
+import { explain } from '../../postgres/sqlstates.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import type { MigrationFile } from './migration-files.js'

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import type { TransactionSql } from 'postgres'
-import { hasCode } from '../failures.js'
+import { hasCode } from '../../postgres/sqlstates.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { FileSettings } from './file-settings.js'
 import { LOCK_NOT_AVAILABLE } from './lock-waits.js'

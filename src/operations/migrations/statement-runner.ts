@@ -1,6 +1,6 @@
 import type { TransactionSql } from 'postgres'
-import { TENANT_SETTING } from '../../database/drizzle/row-columns.js'
-import { hasCode } from '../failures.js'
+import { TENANT_SETTING } from '../../postgres/markers.js'
+import { hasCode } from '../../postgres/sqlstates.js'
 import { applyEdits, ownPath, sharedPath, type TenantPath, type TenantPlace } from '../schema-rewriter/edits.js'
 import { withoutInnerCommits } from '../schema-rewriter/inner-commits.js'
 import type { Statement } from '../schema-rewriter/statements.js'

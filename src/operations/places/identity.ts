@@ -8,7 +8,7 @@ import type { Databases } from '../../database/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
 import { type DatabaseIdentity, isSameDatabase, sight } from '../../postgres/database-identity.js'
 import { selectOn } from '../../postgres/select.js'
-import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase } from '../failures.js'
+import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { ownerUrl, placeOf, serverOf } from './migration-target.js'
 
 export const identityOf = (sql: Sql) => sight(selectOn(sql))

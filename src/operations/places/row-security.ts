@@ -1,4 +1,4 @@
-import { TENANT_SETTING } from '../../database/drizzle/row-columns.js'
+import { TENANT_SETTING } from '../../postgres/markers.js'
 import { DRIZZLE_SCHEMA, LEDGER } from '../migrations/ledger.js'
 import type { Queries } from './connection.js'
 

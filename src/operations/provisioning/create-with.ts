@@ -1,5 +1,5 @@
 import type { TenantInput, TenantRecord } from '../../config/types.js'
-import { explain, isMissingDatabase } from '../failures.js'
+import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { clearMark } from '../migrations/ledger.js'
 import { asOwner } from '../places/connection.js'
 import type { Wiring } from '../types.js'

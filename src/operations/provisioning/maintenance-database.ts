@@ -4,15 +4,15 @@ import { parseConnectionString } from '../../config/connection-strings/connectio
 import type { TenantRecord } from '../../config/types.js'
 import type { Databases } from '../../database/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
+import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
-import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from '../failures.js'
+import { timings } from '../../timings.js'
 import { ownerUrl, withDatabase } from '../places/migration-target.js'
 
 const TEMPLATE = 'template1'
 /** Several managed servers have `defaultdb` in the place of `postgres`. */
 const USUAL_DATABASES = ['postgres', TEMPLATE, 'defaultdb']
 const MOST_NEIGHBOURS = 3
-const LONGEST_WAIT_MS = 30_000
 const LONGEST_PAUSE_MS = 1000
 const DUPLICATE_DATABASE = ['42P04', '23505']
 /** No CONNECT, no line in pg_hba.conf, closed to connections, or a name that a pooler does not list. */
@@ -88,7 +88,7 @@ export async function createDatabase(
   others: readonly TenantRecord[] = [],
 ): Promise<void> {
   const { database } = parseConnectionString(record.connectionString)
-  const deadline = performance.now() + LONGEST_WAIT_MS
+  const deadline = performance.now() + timings.createDatabaseRetryMs
   for (
     let attempt = 1;
     !(await besideDatabase(databases, record, others, (sql) => tryCreate(sql, database)));
@@ -96,7 +96,7 @@ export async function createDatabase(
   ) {
     if (performance.now() > deadline) {
       throw new ProvisioningFailed(
-        `Database ${quote(database)} can't be created while other sessions are connected to "${TEMPLATE}", and some have been for ${LONGEST_WAIT_MS / 1000} seconds. End them. If a pooler keeps them open, create a database named "postgres" on that server.`,
+        `Database ${quote(database)} can't be created while other sessions are connected to "${TEMPLATE}", and some have been for ${timings.createDatabaseRetryMs / 1000} seconds. End them. If a pooler keeps them open, create a database named "postgres" on that server.`,
       )
     }
     await sleep(Math.random() * Math.min(LONGEST_PAUSE_MS, 50 * 2 ** attempt))

@@ -1,5 +1,5 @@
 import { ConfigInvalid, type ProblemKind, ProvisioningFailed, withCause } from '../../errors.js'
-import { explain } from '../failures.js'
+import { explain } from '../../postgres/sqlstates.js'
 
 /** It has `problems`, as a refusal by the store has, so that a form can treat the two alike. */
 export function provisioningFailed(message: string, kind: ProblemKind = 'other'): Error {

@@ -2,7 +2,8 @@ import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import type { IsolationProblem } from '../../database/isolation/rows/row-fixes.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { hasCode } from '../failures.js'
+import { hasCode } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
 import { inTransaction, type Queries } from '../places/connection.js'
 import { liftRowSecurity } from '../places/row-security.js'
 import { type RowTable, rowTables, tableWithRowsOf } from './tenant-rows.js'
@@ -12,8 +13,6 @@ import { type RowTable, rowTables, tableWithRowsOf } from './tenant-rows.js'
  * until its tenantValue says so. Finding them takes a look past the policies, and an owner under forced row security
  * gets that only by locking the table. So the wait for that lock, and the time that it is held, are short.
  */
-const LOCK_WAIT_MS = 100
-const LOCK_HELD_MS = 1000
 const TRIES = 3
 const TIMED_OUT = ['55P03', '57014']
 
@@ -83,8 +82,8 @@ async function otherSpellings(sql: Sql, table: RowTable, ids: readonly string[])
 async function readPastPolicies(tx: Queries, table: RowTable, ids: readonly string[]): Promise<string[]> {
   const { source, isIndexed, isFiltered } = table
   const column = table.column.name
-  await tx.unsafe(`set local lock_timeout = ${LOCK_WAIT_MS}`)
-  if (isFiltered) await tx.unsafe(`set local statement_timeout = ${LOCK_HELD_MS}`)
+  await tx.unsafe(`set local lock_timeout = ${timings.spellingLockWaitMs}`)
+  if (isFiltered) await tx.unsafe(`set local statement_timeout = ${timings.spellingLockHeldMs}`)
   const restore = await liftRowSecurity(tx, ({ oid }) => oid === table.oid)
   // With an index, this steps from one value to the next, and reads one row for each tenant.
   const values = isIndexed

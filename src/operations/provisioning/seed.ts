@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
 import { ConfigInvalid, TenantUnavailable } from '../../errors.js'
-import { explain } from '../failures.js'
+import { explain } from '../../postgres/sqlstates.js'
 import { isMarked, setMark } from '../migrations/ledger.js'
 import { asOwner } from '../places/connection.js'
 import type { Wiring } from '../types.js'

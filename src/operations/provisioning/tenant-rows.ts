@@ -6,12 +6,12 @@ import { needsCast, valueProblems, valueTypesOf } from '../../database/isolation
 import { ProvisioningFailed, quote } from '../../errors.js'
 import { selectOn } from '../../postgres/select.js'
 import { quoteText } from '../../sql/quoting.js'
+import { timings } from '../../timings.js'
 import { DRIZZLE_SCHEMA, lock } from '../migrations/ledger.js'
 import { limitLockWaits, retryingLocks } from '../migrations/lock-waits.js'
 import { inTransaction, type Queries } from '../places/connection.js'
 import { IS_BOUND, IS_TENANT_SCHEMA, liftRowSecurity, setTenant } from '../places/row-security.js'
 import { TRANSFER_POLICY, USE_TRANSFER_POLICY } from '../transfer/place/policies.js'
-import { BRIEF_LOCK_MS } from '../transfer/place/session.js'
 
 export interface RowTable {
   oid: string
@@ -80,7 +80,7 @@ function withRowsOf<T>(
     await setTenant(tx, tenantValue)
     await tx.unsafe(USE_TRANSFER_POLICY)
     // Every tenant queues behind a lift that waits for its lock.
-    await limitLockWaits(tx, BRIEF_LOCK_MS)
+    await limitLockWaits(tx, timings.briefLockMs)
     const restore = await liftRowSecurity(tx, ({ oid }) => tables.some((table) => table.oid === oid && !table.plain))
     await limitLockWaits(tx, 0)
     const result = await fn(tx, tables)

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
-import { explain, hasCode } from '../failures.js'
+import { explain, hasCode } from '../../postgres/sqlstates.js'
 import { ownerUrl, withDatabase } from '../places/migration-target.js'
 import { dropData } from '../provisioning/drop.js'
 import { besideDatabase, createDatabase } from '../provisioning/maintenance-database.js'

@@ -1,13 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { TenantRecord } from '../../config/types.js'
 import type { TenantChanges, UpdateCheck } from '../../stores/directory.js'
-import { HOLD_LIFE_MS } from '../../stores/hold-store.js'
 import { loggable } from '../../stores/outage.js'
+import { timings } from '../../timings.js'
 import type { Wiring } from '../types.js'
-
-const RENEW_MS = 1000
-/** Past `holdMs`, the mover still has to switch the record or open the fence. */
-const OVERTIME_MS = 2000
 
 export interface Hold {
   /** Writes the new place to the store. Requests stay held. */
@@ -28,8 +24,8 @@ export async function startHold({ directory, log }: Wiring, { id }: TenantRecord
       'The store has no watch method, so other processes may read the old copy for up to 30 seconds after this move. Their writes are safe. Add watch to the store, or call tenancy.reload() in each process.',
     )
   }
-  const deadline = performance.now() + holdMs + OVERTIME_MS
-  const store = () => moves.hold(id, Math.max(0, Math.min(HOLD_LIFE_MS, deadline - performance.now())))
+  const deadline = performance.now() + holdMs + timings.holdOvertimeMs
+  const store = () => moves.hold(id, Math.max(0, Math.min(timings.holdLifeMs, deadline - performance.now())))
   await store()
   const heardByAllAt = performance.now() + moves.noticeMs
 
@@ -41,7 +37,7 @@ export async function startHold({ directory, log }: Wiring, { id }: TenantRecord
     )
     await renewing
     if (!isEnded && performance.now() < deadline) renewal.refresh()
-  }, RENEW_MS).unref()
+  }, timings.holdRenewMs).unref()
 
   await sleep(Math.min(moves.noticeMs, holdMs / 4))
   return {

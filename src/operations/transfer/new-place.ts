@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
+import { isMissingDatabase } from '../../postgres/sqlstates.js'
 import { quoteText } from '../../sql/quoting.js'
-import { isMissingDatabase } from '../failures.js'
 import type { MigrationFile } from '../migrations/migration-files.js'
 import { checkDrop, dropData } from '../provisioning/drop.js'
 import { listedCheck } from '../provisioning/maintenance-database.js'

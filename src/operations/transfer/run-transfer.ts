@@ -1,5 +1,5 @@
 import { ConfigInvalid, ProvisioningFailed, TenantNotFound, withCause } from '../../errors.js'
-import { explain } from '../failures.js'
+import { explain } from '../../postgres/sqlstates.js'
 import { readMigrationFiles } from '../migrations/migration-files.js'
 import { provisioningFailed } from '../provisioning/refusals.js'
 import type { Wiring } from '../types.js'

@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
-import { hasCode } from '../failures.js'
+import { hasCode } from '../../postgres/sqlstates.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
 import { filledExtensionTables } from './place/extension-tables.js'

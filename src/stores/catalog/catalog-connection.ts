@@ -1,14 +1,8 @@
 import type { Sql } from 'postgres'
+import { timings } from '../../timings.js'
 import { unlessLate } from '../unless-late.js'
 import { type CatalogAddress, connect } from './connect.js'
 import { type Head, readHead, readServer, type ServerState } from './read-changes.js'
-
-/** How long an open connection may take over the smallest of queries, before it counts as dead. */
-const SILENCE_MS = 2000
-/** The pause between two looks for a new primary: short for as long as a switchover may take, and then longer. */
-const FIRST_PAUSE_MS = 2000
-const LATER_PAUSE_MS = 10_000
-const SWITCHOVER_MS = 60_000
 
 interface Events {
   onNotify(): void
@@ -51,7 +45,7 @@ export class CatalogConnection {
   async #read(): Promise<Head> {
     const isOpen = this.#hasAnswered
     this.#hasAnswered = false
-    let head = await (isOpen ? unlessLate(readHead(this.sql), SILENCE_MS) : readHead(this.sql))
+    let head = await (isOpen ? unlessLate(readHead(this.sql), timings.catalogSilenceMs) : readHead(this.sql))
     if (!head) {
       if (!this.#isClosed) this.#replace(this.#connect())
       head = await readHead(this.sql)
@@ -63,8 +57,11 @@ export class CatalogConnection {
   #isTimeToLook(purpose: 'read' | 'write'): boolean {
     const now = performance.now()
     this.#readOnlySince ??= now
-    const isUrgent = purpose === 'write' || now - this.#readOnlySince < SWITCHOVER_MS
-    return !this.#isClosed && now - this.#lookedAt >= (isUrgent ? FIRST_PAUSE_MS : LATER_PAUSE_MS)
+    const isUrgent = purpose === 'write' || now - this.#readOnlySince < timings.switchoverMs
+    return (
+      !this.#isClosed &&
+      now - this.#lookedAt >= (isUrgent ? timings.catalogPrimaryPauseMs : timings.catalogPrimaryLaterPauseMs)
+    )
   }
 
   /** Tries a second connection, and keeps the first unless that is better: a change means reading every tenant again. */

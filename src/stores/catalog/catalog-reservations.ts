@@ -1,14 +1,11 @@
 import { randomInt } from 'node:crypto'
+import { timings } from '../../timings.js'
 import { type Reservation, reservationSchema } from '../reservations.js'
 import { unlessLate } from '../unless-late.js'
 import type { CatalogConnection } from './catalog-connection.js'
 import type { CatalogAddress } from './connect.js'
-import { HEARTBEAT_MS, LockHolder } from './lock-holder.js'
+import { LockHolder } from './lock-holder.js'
 import { LOCK_CLASS, type Queryable } from './tables.js'
-
-/** How long a pooler gets to find a second connection, and how long it is not asked again if it finds none. */
-const SECOND_CONNECTION_MS = 1500
-const ASK_AGAIN_MS = 60_000
 
 /** The claims in `$3`, and after them the time at which the reservation ends, in the shape of one more claim. */
 const CLAIMS_WITH_EXPIRY = `($3::text::jsonb || jsonb_build_array(
@@ -42,7 +39,7 @@ export class CatalogReservations {
   }
 
   async reserve(tx: Queryable, reservation: Reservation, isPooled: boolean): Promise<Release> {
-    const mayHaveRoom = !isPooled || performance.now() - this.#poolWasFullAt > ASK_AGAIN_MS
+    const mayHaveRoom = !isPooled || performance.now() - this.#poolWasFullAt > timings.catalogSecondConnectionRetryMs
     const locked = mayHaveRoom ? await this.#reserveByLock(tx, reservation, isPooled) : undefined
     return locked ?? this.#reserveByExpiry(tx, reservation)
   }
@@ -69,7 +66,7 @@ export class CatalogReservations {
 
     try {
       const ready = holder.ready.then(() => true)
-      if (!(await (isPooled ? unlessLate(ready, SECOND_CONNECTION_MS) : ready))) {
+      if (!(await (isPooled ? unlessLate(ready, timings.catalogSecondConnectionMs) : ready))) {
         this.#poolWasFullAt = performance.now()
         await leave()
         return undefined
@@ -92,7 +89,10 @@ export class CatalogReservations {
       values,
     )
     const renew = `update tenantry.reservations set claims = ${CLAIMS_WITH_EXPIRY} where id = $1 and holder = $2::int`
-    const renewal = setInterval(() => this.connection.sql.unsafe(renew, values).catch(() => {}), HEARTBEAT_MS).unref()
+    const renewal = setInterval(
+      () => this.connection.sql.unsafe(renew, values).catch(() => {}),
+      timings.catalogHeartbeatMs,
+    ).unref()
     this.#renewals.add(renewal)
     return () => {
       clearInterval(renewal)

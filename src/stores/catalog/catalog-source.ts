@@ -7,6 +7,7 @@ import { tlsWeakness } from '../../config/connection-strings/tls.js'
 import { type Data, without } from '../../config/data.js'
 import { isOwnError, TenantUnavailable, withCause } from '../../errors.js'
 import type { Logger } from '../../log.js'
+import { timings } from '../../timings.js'
 import type { ChangeListener } from '../directory.js'
 import type { HoldStore, HoldsListener } from '../hold-store.js'
 import { Mirror } from '../mirror.js'
@@ -19,13 +20,11 @@ import type { CatalogAddress } from './connect.js'
 import { type Changes, type Position, readChanges } from './read-changes.js'
 import { CHANNEL, ensureTables, type Queryable } from './tables.js'
 
-const POLL_MS = 500
-
 /** The Postgres catalog, mirrored whole: a lookup is never a query, whatever it asks for. */
 export class CatalogSource implements Source {
   readonly expandsAll = false
   readonly holds: HoldStore = {
-    noticeMs: 2 * POLL_MS,
+    noticeMs: 2 * timings.catalogPollMs,
     read: () => this.#sync(),
     write: (id, ms) => this.#hold(id, ms).catch(asOwnError),
   }
@@ -58,7 +57,8 @@ export class CatalogSource implements Source {
   }
 
   async open(watch: boolean): Promise<this> {
-    if (watch) this.#poll = setTimeout(() => this.#follow().then(() => this.#poll?.refresh()), POLL_MS).unref()
+    if (watch)
+      this.#poll = setTimeout(() => this.#follow().then(() => this.#poll?.refresh()), timings.catalogPollMs).unref()
     try {
       await this.#queue.run(() => ensureTables(this.#connection.sql))
       await this.#sync()

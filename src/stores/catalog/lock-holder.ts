@@ -1,9 +1,8 @@
 import { randomInt } from 'node:crypto'
 import type { Sql } from 'postgres'
+import { timings } from '../../timings.js'
 import { type CatalogAddress, connect } from './connect.js'
 import { LOCK_CLASS } from './tables.js'
-
-export const HEARTBEAT_MS = 5000
 
 /**
  * A reservation counts while its holder's advisory lock is held. The lock belongs to an open transaction, which works
@@ -40,6 +39,6 @@ export class LockHolder {
     const lose = () => {
       this.isLost = true
     }
-    if (!this.isLost) this.#heartbeat = setInterval(() => beat().catch(lose), HEARTBEAT_MS).unref()
+    if (!this.isLost) this.#heartbeat = setInterval(() => beat().catch(lose), timings.catalogHeartbeatMs).unref()
   }
 }

@@ -1,16 +1,12 @@
 import { LRUCache } from 'lru-cache'
 import { isDeploymentHost, labelUnder } from '../../config/hosts.js'
 import type { Logger } from '../../log.js'
+import { timings } from '../../timings.js'
 import type { Mirror } from '../mirror.js'
 import { loggable, storeUnavailable } from '../outage.js'
 import type { Lookup } from '../source.js'
 import type { StoreReader } from './store-reader.js'
 
-/** A record is served as it is, then served while the store is asked again, and then only after it was asked. */
-const FRESH_MS = 5000
-const STALE_MS = 30_000
-const RETRY_MS = 1000
-const MISS_MS = 2000
 const MOST_MISSES = 10_000
 /** For ids and hosts that belong to no known tenant. */
 const LOOKUPS_PER_SECOND = 100
@@ -59,7 +55,7 @@ export class StoreLookups {
   }
 
   noteOutage(error: unknown): void {
-    if (performance.now() - this.#loggedAt < FRESH_MS) return
+    if (performance.now() - this.#loggedAt < timings.storeFreshMs) return
     this.#loggedAt = performance.now()
     this.#log.error({ err: loggable(error) }, "The store can't be read, and the last good state stays in use")
   }
@@ -77,19 +73,21 @@ export class StoreLookups {
   #confirm(id: string): Promise<void> | undefined {
     const { checkedAt } = this.#reader
     const age = performance.now() - (checkedAt.get(id) ?? Number.NEGATIVE_INFINITY)
-    if (age < FRESH_MS || (age < STALE_MS && this.#reader.isAsking(`id ${id}`))) return undefined
+    if (age < timings.storeFreshMs || (age < timings.storeStaleMs && this.#reader.isAsking(`id ${id}`)))
+      return undefined
     const asking = this.#reader.byId(id).catch((error) => {
       this.noteOutage(error)
       const last = checkedAt.get(id)
-      if (last !== undefined) checkedAt.set(id, Math.max(last, performance.now() - FRESH_MS + RETRY_MS))
+      if (last !== undefined)
+        checkedAt.set(id, Math.max(last, performance.now() - timings.storeFreshMs + timings.storeRetryMs))
     })
-    return age < STALE_MS ? undefined : asking
+    return age < timings.storeStaleMs ? undefined : asking
   }
 
   #unknown(key: string, ask: () => Promise<void>, answer: () => Lookup, isFree = false): Lookup {
     const at = performance.now()
     const miss = this.#misses.get(key)
-    if (miss && at - miss.at < MISS_MS && miss.at > this.#missesValidFrom) return undefined
+    if (miss && at - miss.at < timings.storeMissMs && miss.at > this.#missesValidFrom) return undefined
     const isAsking = this.#reader.isAsking(key)
     if (miss?.isUnconfirmed && isAsking) return undefined
     if (!isAsking && !isFree && !this.#spend(at)) {
@@ -110,7 +108,10 @@ export class StoreLookups {
         // Tenants that are named by a header all come through a host that is nobody's, and must outlast an outage.
         if (miss === undefined || !key.startsWith('host ')) return answer() ?? Promise.reject(storeUnavailable(error))
         this.noteOutage(error)
-        this.#misses.set(key, { at: performance.now() - MISS_MS + RETRY_MS, isUnconfirmed: true })
+        this.#misses.set(key, {
+          at: performance.now() - timings.storeMissMs + timings.storeRetryMs,
+          isUnconfirmed: true,
+        })
         return answer()
       },
     )

@@ -4,9 +4,10 @@ import { normalizeHost } from '../../config/hosts.js'
 import { normalizeId } from '../../config/ids.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../../config/limits.js'
 import type { Logger } from '../../log.js'
+import { timings } from '../../timings.js'
 import type { Mirror, Row } from '../mirror.js'
 import type { TenantStore } from '../store.js'
-import { LIST_TIMEOUT_MS, LOOKUP_TIMEOUT_MS, within } from './within.js'
+import { within } from './within.js'
 
 const MOST_ATTEMPTS = 3
 
@@ -46,7 +47,7 @@ export class StoreReader {
       let found: string | undefined
       await this.#ask(
         () => this.#store.byHost(host),
-        LOOKUP_TIMEOUT_MS,
+        timings.storeLookupMs,
         (answer, tick, isLast) => {
           if (answer === undefined || answer === null) return isLast || this.#lastNotice < tick
           found = idOf(answer)
@@ -69,7 +70,7 @@ export class StoreReader {
     const listed = new Map<string, unknown>()
     await this.#ask(
       () => this.#store.list(),
-      LIST_TIMEOUT_MS,
+      timings.storeListMs,
       (answers, tick) => {
         if (!Array.isArray(answers)) throw new Error("The store's list did not answer with an array.")
         if (answers.length > MOST_TENANTS) throw new Error(`The store ${TOO_MANY_TENANTS}`)
@@ -115,7 +116,7 @@ export class StoreReader {
   #askById(id: string): Promise<void> {
     return this.#ask(
       () => this.#store.byId(id),
-      LOOKUP_TIMEOUT_MS,
+      timings.storeLookupMs,
       (answer, tick) => {
         if (answer !== undefined && answer !== null && idOf(answer) !== id) {
           throw new Error(`The store's byId answered with ${describe(answer)} when it was asked for "${id}".`)

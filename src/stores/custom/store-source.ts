@@ -6,6 +6,7 @@ import { normalizeId } from '../../config/ids.js'
 import type { TenantInput } from '../../config/types.js'
 import { ConfigInvalid } from '../../errors.js'
 import type { Logger } from '../../log.js'
+import { timings } from '../../timings.js'
 import type { ChangeListener } from '../directory.js'
 import { Mirror } from '../mirror.js'
 import { storeUnavailable } from '../outage.js'
@@ -14,9 +15,7 @@ import type { Draft, Source } from '../source.js'
 import type { TenantStore } from '../store.js'
 import { StoreLookups } from './store-lookups.js'
 import { StoreReader } from './store-reader.js'
-import { LOOKUP_TIMEOUT_MS, within } from './within.js'
-
-const FLOOD_LIST_MS = 10_000
+import { within } from './within.js'
 
 /** The user's own store. It is listed at start, because only the whole shows which tenants would share data. */
 export class StoreSource implements Source {
@@ -147,12 +146,12 @@ export class StoreSource implements Source {
   }
 
   #firstList(): Promise<unknown> {
-    return within(LOOKUP_TIMEOUT_MS, () => this.#list()).catch(asOutage)
+    return within(timings.storeLookupMs, () => this.#list()).catch(asOutage)
   }
 
   /** Finds the tenants that are new during a flood, whose lookups may be refused. */
   #catchUp(): void {
-    if (performance.now() - this.#triedAt >= FLOOD_LIST_MS)
+    if (performance.now() - this.#triedAt >= timings.storeFloodListMs)
       this.#list().catch((error) => this.#lookups.noteOutage(error))
   }
 

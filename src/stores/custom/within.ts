@@ -1,6 +1,3 @@
-export const LOOKUP_TIMEOUT_MS = 5000
-export const LIST_TIMEOUT_MS = 30_000
-
 export async function within(timeoutMs: number, question: () => unknown): Promise<unknown> {
   let timer: NodeJS.Timeout | undefined
   const timeout = new Promise((_, reject) => {

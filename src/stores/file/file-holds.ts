@@ -1,16 +1,16 @@
 import { readFile, realpath, rename, rm, writeFile } from 'node:fs/promises'
 import { SerialQueue } from '../../async.js'
+import { timings } from '../../timings.js'
 import { type HoldStore, type HoldsListener, type HoldTimes, timesOf, withHold } from '../hold-store.js'
 import type { Apply } from '../source.js'
 import type { ConfigFile } from './config-file.js'
 import { codeOf } from './disk.js'
 
 const SUFFIX = '.holds'
-const POLL_MS = 200
 
 /** The holds are in a small file beside the tenants file, which is there only while a tenant is held. */
 export class FileHolds implements HoldStore {
-  readonly noticeMs = 3 * POLL_MS
+  readonly noticeMs = 3 * timings.fileHoldsPollMs
   readonly #queue = new SerialQueue()
   #heard: HoldTimes = new Map()
   #poll: NodeJS.Timeout | undefined
@@ -25,7 +25,7 @@ export class FileHolds implements HoldStore {
     // A file that can't be read now is read again soon, and a hold that is not renewed lapses.
     const follow = () => this.#follow(false).catch(() => {})
     await follow()
-    this.#poll = setTimeout(() => follow().then(() => this.#poll?.refresh()), POLL_MS).unref()
+    this.#poll = setTimeout(() => follow().then(() => this.#poll?.refresh()), timings.fileHoldsPollMs).unref()
   }
 
   async write(id: string, ms: number): Promise<void> {

@@ -3,21 +3,23 @@ import { readdir, readFile, readlink, rm, stat, utimes, writeFile } from 'node:f
 import { hostname } from 'node:os'
 import { basename, dirname, join } from 'node:path'
 import { z } from 'zod'
+import { timings } from '../../timings.js'
 import { type Reservation, reservationSchema } from '../reservations.js'
 import { codeOf } from './disk.js'
 
 // A reservation is a small file beside the tenants file. Both functions are called with that file locked.
 
 const INFIX = '.creating-'
-const HEARTBEAT_MS = 2000
-const STALE_MS = 30_000
 
 const fileSchema = z.object({ machine: z.string(), pid: z.int().positive(), reservation: reservationSchema })
 
 export async function reserveBeside(file: string, reservation: Reservation): Promise<() => Promise<void>> {
   const path = file + INFIX + randomUUID()
   await writeFile(path, JSON.stringify({ machine: await machine(), pid: process.pid, reservation }), { flag: 'wx' })
-  const heartbeat = setInterval(() => utimes(path, new Date(), new Date()).catch(() => {}), HEARTBEAT_MS).unref()
+  const heartbeat = setInterval(
+    () => utimes(path, new Date(), new Date()).catch(() => {}),
+    timings.fileReservationHeartbeatMs,
+  ).unref()
   return async () => {
     clearInterval(heartbeat)
     // One that stays behind goes stale.
@@ -39,7 +41,7 @@ export async function reservationsBeside(file: string): Promise<Reservation[]> {
 
 async function readLive(path: string): Promise<Reservation | undefined> {
   const held = fileSchema.parse(JSON.parse(await readFile(path, 'utf8')))
-  const isStale = Date.now() - (await stat(path)).mtimeMs > STALE_MS
+  const isStale = Date.now() - (await stat(path)).mtimeMs > timings.fileReservationStaleMs
   return isStale || (held.machine === (await machine()) && !isRunning(held.pid)) ? undefined : held.reservation
 }
 

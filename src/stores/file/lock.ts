@@ -2,6 +2,7 @@ import { rmdirSync, statSync } from 'node:fs'
 import { mkdir, rmdir, stat, utimes } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { SerialQueue } from '../../async.js'
+import { timings } from '../../timings.js'
 import { codeOf, fileProblem } from './disk.js'
 
 /*
@@ -9,15 +10,12 @@ import { codeOf, fileProblem } from './disk.js'
  * seconds belongs to a dead process. That is the protocol of proper-lockfile, which release 0.1 uses, so the two exclude
  * each other. The library itself installs signal handlers, which would end a process that wants to drain on SIGTERM.
  */
-const STALE_MS = 10_000
-const TOUCH_EVERY_MS = 2000
-const PATIENCE_MS = 30_000
 const LONGEST_PAUSE_MS = 80
 
 /** Waits for the right to write `file`, and gives the function that returns it. That function never rejects. */
 export async function lock(file: string): Promise<() => Promise<void>> {
   const folder = `${file}.lock`
-  const deadline = performance.now() + PATIENCE_MS
+  const deadline = performance.now() + timings.fileLockWaitMs
   for (let pauseMs = 5; !(await take(folder)); pauseMs = Math.min(pauseMs * 1.3, LONGEST_PAUSE_MS)) {
     if (performance.now() > deadline) {
       throw fileProblem(file, `is locked by another process that is writing it (${folder}). Try again.`)
@@ -35,7 +33,7 @@ async function take(folder: string): Promise<boolean> {
     if (codeOf(error) !== 'EEXIST') throw error
   }
   try {
-    if ((await stat(folder)).mtimeMs < Date.now() - STALE_MS) await rmdir(folder)
+    if ((await stat(folder)).mtimeMs < Date.now() - timings.fileLockStaleMs) await rmdir(folder)
   } catch (error) {
     if (codeOf(error) !== 'ENOENT') throw error
   }
@@ -62,7 +60,7 @@ function hold(folder: string, takenAt: number): () => Promise<void> {
     }
   }
 
-  const timer = setInterval(() => touches.run(touch).catch(() => {}), TOUCH_EVERY_MS).unref()
+  const timer = setInterval(() => touches.run(touch).catch(() => {}), timings.fileLockTouchMs).unref()
   process.once('exit', remove)
   return async () => {
     clearInterval(timer)

@@ -1,8 +1,8 @@
 import { stat } from 'node:fs/promises'
+import { timings } from '../../timings.js'
 
-const INTERVAL_MS = 200
 /** Some file systems keep times to two seconds, so a second save within them may leave `stat` as it was. */
-const TICKS_TO_SETTLE = 2200 / INTERVAL_MS
+const TICKS_TO_SETTLE = 2200 / timings.filePollMs
 
 /**
  * Calls `check` whenever the file may have changed, and gives the function that stops. It polls, because `fs.watch`
@@ -26,7 +26,7 @@ export function watchFile(path: string, check: () => Promise<void>): () => void 
     const isDue = quietTicks === 1 || quietTicks === TICKS_TO_SETTLE || restlessTicks % 4 === 3
     if (isDue && !isStopped) await check()
     if (!isStopped) timer.refresh()
-  }, INTERVAL_MS).unref()
+  }, timings.filePollMs).unref()
 
   return () => {
     isStopped = true

@@ -2,6 +2,7 @@ import type { TenantRecord } from '../../../config/types.js'
 import type { Logger } from '../../../log.js'
 import type { Select } from '../../../postgres/select.js'
 import { hasCode } from '../../../postgres/sqlstates.js'
+import { timings } from '../../../timings.js'
 import { boundedCache } from '../../bounded-cache.js'
 import type { Destination } from '../../pool/database-pool.js'
 import type { DrizzleSchema } from '../../types.js'
@@ -10,8 +11,6 @@ import type { IsolationProblem } from '../rows/row-fixes.js'
 import { missingTables } from './missing-tables.js'
 import { storedCodeHazards, storedCodeKey } from './stored-code-hazards.js'
 
-/** Reading stored code goes through every function of a database, so it is done less often than the other checks. */
-const STORED_CODE_MS = 600_000
 /** Well before the checks' own deadline, which would fail the statement that waits. */
 const GIVE_UP_SOON = "select pg_catalog.set_config('statement_timeout', '3s', true)"
 const MOST_KEYS = 10_000
@@ -22,7 +21,7 @@ const LOCK_NOT_AVAILABLE = '55P03'
  * each hazard is logged once.
  */
 export class HazardWatch {
-  readonly #readCode = boundedCache<true>(MOST_KEYS, STORED_CODE_MS)
+  readonly #readCode = boundedCache<true>(MOST_KEYS, timings.storedCodeScanMs)
   readonly #logged = boundedCache<true>(MOST_KEYS)
 
   constructor(

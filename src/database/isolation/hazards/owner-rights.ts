@@ -1,7 +1,7 @@
 import type { TenantRecord } from '../../../config/types.js'
+import { TENANT_SETTING } from '../../../postgres/markers.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteText } from '../../../sql/quoting.js'
-import { TENANT_SETTING } from '../../drizzle/row-columns.js'
 import { isTable } from '../rows/row-closure.js'
 import { fixOf, type IsolationProblem, note } from '../rows/row-fixes.js'
 import { isExempt, type Relation, readRelations } from '../rows/row-relations.js'

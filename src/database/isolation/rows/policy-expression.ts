@@ -1,4 +1,4 @@
-import { TENANT_SETTING } from '../../drizzle/row-columns.js'
+import { TENANT_SETTING } from '../../../postgres/markers.js'
 import type { TenantColumn } from './row-relations.js'
 
 const SETTING = new RegExp(`^current_setting\\('${TENANT_SETTING.replace('.', '\\.')}'::text(?:, (?:true|false))?\\)$`)

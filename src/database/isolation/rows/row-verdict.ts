@@ -1,4 +1,4 @@
-import { CURRENT_TENANT, TENANT_SETTING } from '../../drizzle/row-columns.js'
+import { CURRENT_TENANT, TENANT_SETTING } from '../../../postgres/markers.js'
 import { bindingCasts } from './policy-expression.js'
 import {
   CLOSING_POLICY,

@@ -1,6 +1,7 @@
 import type { Sql } from 'postgres'
 import type { Databases } from '../../../database/types.js'
 import { selectOn } from '../../../postgres/select.js'
+import { timings } from '../../../timings.js'
 import { asOwner, inTransaction } from '../../places/connection.js'
 import { groupBy } from '../../places/migration-target.js'
 import { oneLine } from './definitions.js'
@@ -10,7 +11,6 @@ import { type DigestRow, type ObjectsRow, PRINT_SETTINGS, structureQuery, WEIGHT
 /** A connection caches each table that it prints, and the server has room for only some thousands of locks. */
 const TABLES_PER_CONNECTION = 10_000
 const LOCKS_PER_TRANSACTION = 1000
-const LOCK_TIMEOUT_MS = 3000
 export const MOST_STRUCTURES = 100
 
 /**
@@ -43,7 +43,7 @@ export class StructureReader {
   #readBatch(sql: Sql, areas: readonly Area[]): Promise<void> {
     return inTransaction(sql, async (tx) => {
       const select = selectOn(tx)
-      await tx.unsafe(`${PRINT_SETTINGS}; set local lock_timeout = ${LOCK_TIMEOUT_MS}`)
+      await tx.unsafe(`${PRINT_SETTINGS}; set local lock_timeout = ${timings.structureLockMs}`)
       const rows = await select<DigestRow>(structureQuery(areas, this.words, 'digest'))
       const seen = areas.flatMap((area, place) => {
         const row = rows[place]

@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
-import { TENANT_SETTING } from '../../../database/drizzle/row-columns.js'
-import { CLOSED, FENCED, markName, OPEN } from '../../../moves/fence.js'
+import { CLOSED, FENCED, markName, OPEN, TENANT_SETTING } from '../../../postgres/markers.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { LEDGER, ledgerIn, ledgerSchemaOf, LOCK_CLASS as MIGRATION_LOCK_CLASS } from '../../migrations/ledger.js'
 import { withPartitions } from '../place/relations.js'

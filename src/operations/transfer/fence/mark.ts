@@ -1,6 +1,7 @@
 import { z } from 'zod'
 import type { TenantRecord } from '../../../config/types.js'
-import { CLOSED, despiteDrops, MARK_PREFIX, markName, OPEN } from '../../../moves/fence.js'
+import { despiteDrops } from '../../../moves/fence.js'
+import { CLOSED, MARK_PREFIX, markName, OPEN } from '../../../postgres/markers.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { ledgerSchemaOf } from '../../migrations/ledger.js'
 import type { AdminSession } from '../place/session.js'

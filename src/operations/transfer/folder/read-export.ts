@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { pipeline } from 'node:stream'
 import { createGunzip } from 'node:zlib'
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { hasCode } from '../../failures.js'
+import { hasCode } from '../../../postgres/sqlstates.js'
 import { type CopiedTable, keyOf, showName, type TenantCopy } from '../tenant-copy.js'
 import { MANIFEST_FILE, type ManifestTable, parseManifest } from './manifest.js'
 

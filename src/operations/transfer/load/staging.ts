@@ -1,6 +1,6 @@
 import { ProvisioningFailed, quote, withCause } from '../../../errors.js'
+import { explain } from '../../../postgres/sqlstates.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { explain } from '../../failures.js'
 import { OWN_PREFIX } from '../place/relations.js'
 import type { AdminSession } from '../place/session.js'
 import { columnList } from '../place/tables.js'

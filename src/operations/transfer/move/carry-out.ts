@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import { ConfigInvalid, ProvisioningFailed } from '../../../errors.js'
+import { timings } from '../../../timings.js'
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
 import { addressOf, leadsTo } from '../fence/address.js'
 import { claimPlace } from '../fence/claim.js'
@@ -16,8 +17,6 @@ import type { Transfer } from '../transfer.js'
 import { cutOver } from './cut-over.js'
 import { type Route, routeOf } from './route.js'
 import { markOldCopy, settleIn } from './settle.js'
-
-const MIGRATION_WAIT_MS = 10_000
 
 /** The steps of a move that has passed its checks. `earlier` is the mark that the old place had before. */
 export async function carryOut(
@@ -100,7 +99,7 @@ export async function carryOut(
 
 /** A move that waited here could wait for ever, for a move in the other direction. */
 async function lockMigrations(session: AdminSession, where: string): Promise<void> {
-  await session.query(`set local lock_timeout = ${MIGRATION_WAIT_MS}`)
+  await session.query(`set local lock_timeout = ${timings.moveAwaitsMigrationMs}`)
   await session.wait(lock(session.sql, ledgerSchemaOf(session.record))).catch((error: unknown) => {
     if (!isLockFailure(error)) throw error
     throw new ProvisioningFailed(`A migration or another transfer is running ${where}. Try again after it.`)

@@ -1,12 +1,12 @@
+import { unlessAborted } from '../../../async.js'
 import { samePlace } from '../../../config/claims/needs.js'
 import { ProvisioningFailed } from '../../../errors.js'
-import { explain } from '../../failures.js'
+import { explain } from '../../../postgres/sqlstates.js'
 import { closeFence, openFence } from '../fence/fence.js'
 import { endHold, type Hold, startHold } from '../hold.js'
 import { type AdminSession, withSession } from '../place/session.js'
 import { Unfinished } from '../run-transfer.js'
 import type { Transfer } from '../transfer.js'
-import { unlessAborted } from '../unless-aborted.js'
 import type { Route } from './route.js'
 
 export interface CutOverSteps {

@@ -1,5 +1,5 @@
-import { TENANT_SETTING } from '../../../database/drizzle/row-columns.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
+import { TENANT_SETTING } from '../../../postgres/markers.js'
 import { quoteName } from '../../../sql/quoting.js'
 import { showName } from '../tenant-copy.js'
 import { OWN_PREFIX, oidArray } from './relations.js'

@@ -2,15 +2,16 @@ import type { Stream } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Sql } from 'postgres'
+import { unlessAborted } from '../../../async.js'
 import type { TenantRecord } from '../../../config/types.js'
-import { TENANT_SETTING } from '../../../database/drizzle/row-columns.js'
 import type { Databases } from '../../../database/types.js'
 import { ProvisioningFailed, withCause } from '../../../errors.js'
+import { TENANT_SETTING } from '../../../postgres/markers.js'
+import { hasCode, isMissingDatabase } from '../../../postgres/sqlstates.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { hasCode, isMissingDatabase } from '../../failures.js'
+import { timings } from '../../../timings.js'
 import { asOwner } from '../../places/connection.js'
 import { placeOf } from '../../places/migration-target.js'
-import { unlessAborted } from '../unless-aborted.js'
 
 /** With these, every server writes a value as the same text, and reads that text as the same value. */
 const TEXT_FORMAT = {
@@ -35,8 +36,6 @@ const NO_TRANSACTION_LIMIT = `select set_config('transaction_timeout', '0', true
 /** The record must never lead to rows that a crash of the server could still take back. */
 const DURABLE = `select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off'`
 
-/** Other tenants queue behind a lock that we wait for, so no such wait is longer than this. */
-export const BRIEF_LOCK_MS = 200
 const LOCK_FAILURES = ['55P03', '40P01']
 
 /** A stream that arrives after an abort has no reader, and its error would end the process. */
@@ -149,14 +148,14 @@ export class AdminSession {
   async #retrying<T>(attempt: (limit: string) => Promise<T>, attempts = 60): Promise<T> {
     for (let count = 1; ; count++) {
       try {
-        return await attempt(`set local lock_timeout = ${BRIEF_LOCK_MS}`)
+        return await attempt(`set local lock_timeout = ${timings.briefLockMs}`)
       } catch (error) {
         if (!isLockFailure(error)) throw error
         if (count >= attempts) {
           const message = `A long transaction or a migration kept a table of ${placeOf(this.record)} locked. Try again when it has ended.`
           throw withCause(new ProvisioningFailed(message), error)
         }
-        await this.wait(sleep(BRIEF_LOCK_MS * (1 + Math.random())))
+        await this.wait(sleep(timings.briefLockMs * (1 + Math.random())))
       }
     }
   }

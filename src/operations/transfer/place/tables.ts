@@ -1,5 +1,5 @@
-import { codeOf } from '../../../database/failures.js'
 import { ProvisioningFailed } from '../../../errors.js'
+import { codeOf } from '../../../postgres/sqlstates.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { DATABASE_LEDGER, exists } from '../../migrations/ledger.js'
 import { IS_BOUND } from '../../places/row-security.js'

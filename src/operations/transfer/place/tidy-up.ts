@@ -1,5 +1,5 @@
 import type { TenantRecord } from '../../../config/types.js'
-import { explain } from '../../failures.js'
+import { explain } from '../../../postgres/sqlstates.js'
 import { placeOf } from '../../places/migration-target.js'
 import type { Transfer } from '../transfer.js'
 import { type AdminSession, withSession } from './session.js'

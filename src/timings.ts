@@ -1,0 +1,140 @@
+/** setTimeout takes anything longer as 1 ms. */
+export const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+/**
+ * How long the package waits, polls and remembers, where no option decides. None of these is a promise to users. Read a
+ * value where it is used, and not into a constant, because the tests shorten them.
+ */
+export const timings = {
+  // Tenant containers and closing
+  containerBuildMs: 10_000,
+  /** A disposer that waits for a query would wait for good, since none is ever sent. */
+  verifyDisposerMs: 250,
+  verifyConfigureMs: 5000,
+  /** What each stage of disposal still gets when the drain deadline has passed. */
+  afterDrainDeadlineMs: 1000,
+
+  // The checks of a tenant's isolation
+  /** How long a pass holds at most. */
+  isolationPassMs: 50_000,
+  /** How long it holds once more, when a lock kept it from being checked. */
+  isolationBlockedMs: 5000,
+  isolationRefusalMs: 500,
+  /** Reading a policy waits for a migration's lock on its table. */
+  isolationCheckMs: 10_000,
+  /** Tenants that start together share a rival's answer, and a refused tenant's requests don't each ask again. */
+  identityAnswerMs: 2000,
+  /** How long a first statement waits for a rival that need not answer. */
+  identityWaitMs: 2000,
+  /** Reading stored code goes through every function of a database, so it is done less often than the other checks. */
+  storedCodeScanMs: 600_000,
+
+  // The pool
+  /** A swap that takes longer than this is stuck rather than busy, and must not hold up the others. */
+  swapStuckMs: 250,
+  /** The pause between two counts while there is a lookout, and while the server is too full. */
+  capacityCountMs: 500,
+  capacityCountWhenFullMs: 100,
+  /** How long the pool goes without a lookout when the server was full, refused the count, or is a pooler. */
+  capacityRestMs: { full: 1000, unknown: 10_000, pooler: 60_000 },
+  /** How long waiters are kept from a swap for the sake of a count that has not come back. */
+  capacityWaitMs: 1000,
+  /** A server that takes longer than this to answer has stopped answering. */
+  capacityAnswerMs: 10_000,
+  /** The least time between two replacements for one database pool, and between two for one server. */
+  failoverDatabasePauseMs: 2000,
+  failoverServerPauseMs: 100,
+  /** The pause where the server may well be meant to be read-only. */
+  failoverLongPauseMs: 30_000,
+  /** How long a switchover is expected to take at most. */
+  switchoverMs: 60_000,
+  /** At the cap, how long a database pool waits for one of its own connections before it asks for another place. */
+  turnHoldOffMs: 10,
+  /** The same while many connects are under way, each of which is slowed by every further one. */
+  turnStormHoldOffMs: 100,
+  longestTurnMs: 50,
+  cancelAgainMs: 250,
+  /** How long a server may take to end a cancelled statement, before it counts as having stopped answering. */
+  cancelGraceMs: 2000,
+  /** How often a connection in use asks whether its server has turned read-only, if it would not be told. */
+  readOnlyProbeMs: 5000,
+  /** The checks of a large schema can take some seconds on a sound connection. */
+  leastCheckMs: 10_000,
+  churnWindowMs: 60_000,
+
+  // Units of work
+  /** How long a server may take to roll back a unit that was cut short, before its connection is closed. */
+  rollbackGraceMs: 1000,
+  /** Longer for a savepoint, because closing the connection also ends the units around it. */
+  savepointGraceMs: 2000,
+
+  // Moves
+  /** How long a write waits at a fence that comes with no hold, although the store would tell of one. */
+  strayFenceMs: 3000,
+  /** The same where the store can't tell: a little longer than the default `holdMs`. */
+  unannouncedMoveMs: 35_000,
+  fencePollMs: 100,
+  /** The old place may be dropped before a quiet `db` is used again, so it is asked while it is still there. */
+  askOldPlaceAfterMs: 1000,
+  /** With no other process to tell, only the units of work that are under way in this one need time. */
+  localHoldNoticeMs: 400,
+  /** How long work under way may still start statements, once this process has heard of a hold. */
+  holdFinishingMs: 200,
+  holdCatchUpMs: 2000,
+  /** As often as requests make a user's own store confirm a record. */
+  placeConfirmMs: 5000,
+  /** How long after a hold its requests may go on waiting for room under the tenant's `limits.concurrentRequests`. */
+  holdBacklogMs: 10_000,
+  /** How long a stored hold lasts unless its mover renews it. */
+  holdLifeMs: 5000,
+  holdRenewMs: 1000,
+  /** Past `holdMs`, the mover still has to switch the record or open the fence. */
+  holdOvertimeMs: 2000,
+
+  // The stores
+  catalogPollMs: 500,
+  catalogHeartbeatMs: 5000,
+  /** How long a pooler gets to find a second connection, and how long it is not asked again if it finds none. */
+  catalogSecondConnectionMs: 1500,
+  catalogSecondConnectionRetryMs: 60_000,
+  /** How long an open connection may take over the smallest of queries, before it counts as dead. */
+  catalogSilenceMs: 2000,
+  /** The pause between two looks for a new primary: short for as long as a switchover may take, and then longer. */
+  catalogPrimaryPauseMs: 2000,
+  catalogPrimaryLaterPauseMs: 10_000,
+  filePollMs: 200,
+  fileHoldsPollMs: 200,
+  fileReservationHeartbeatMs: 2000,
+  fileReservationStaleMs: 30_000,
+  fileLockStaleMs: 10_000,
+  fileLockTouchMs: 2000,
+  fileLockWaitMs: 30_000,
+  /** A record is served as it is, then served while the store is asked again, and then only after it was asked. */
+  storeFreshMs: 5000,
+  storeStaleMs: 30_000,
+  storeRetryMs: 1000,
+  storeMissMs: 2000,
+  storeLookupMs: 5000,
+  storeListMs: 30_000,
+  storeFloodListMs: 10_000,
+
+  // Operations
+  structureLockMs: 3000,
+  migrationRetryMs: 60_000,
+  migrationStepPollMs: 200,
+  createDatabaseRetryMs: 30_000,
+  spellingLockWaitMs: 100,
+  spellingLockHeldMs: 1000,
+  /** Other tenants queue behind a lock that we wait for, so no such wait is longer than this. */
+  briefLockMs: 200,
+  moveAwaitsMigrationMs: 10_000,
+
+  // Pauses after a failure
+  containerBuildBackOff: { firstMs: 250, longestMs: 10_000 },
+  connectBackOff: { firstMs: 100, longestMs: 2000 },
+  unitRetryBackOff: { firstMs: 10, longestMs: 200 },
+  fileLockBackOff: { firstMs: 5, longestMs: 80 },
+  /** Long enough for the queries that queued behind a lock to get through. */
+  lockBackOff: { firstMs: 200, longestMs: 5000 },
+  createDatabaseBackOff: { firstMs: 100, longestMs: 1000 },
+}
