@@ -1,8 +1,10 @@
+import { normalizeId } from '../config/ids.js'
 import { withRelations } from '../database/drizzle-schema.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import type { CreateOptions } from '../operations/types.js'
 import { BOOLEAN_RULE, checkOptions, isObject, type OptionRules, oneOf } from '../options.js'
+import { toTenant } from '../stores/tenant.js'
 import { OPEN_CENTRAL } from './central-db.js'
 import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
 import { TENANCY_RULES, type TenancyOptions } from './options.js'
@@ -38,7 +40,8 @@ export function createTenancy(options: AnyTenancyOptions): object {
   const schema = withRelations(options.schema, options.relations)
   const runtime: Runtime = new Runtime({ ...options, schema }, () => tenancy)
   const { jobs } = runtime
-  const operations = async () => (await runtime.open()).operations
+  const operations = () => runtime.operations()
+  const directory = async () => (await runtime.open()).directory
 
   const warnedOf = new Set<string>()
   /** Programs may pass these calls an object with further keys, so an unknown one draws a warning, once, and no error. */
@@ -69,13 +72,18 @@ export function createTenancy(options: AnyTenancyOptions): object {
       checkOptions(verifyOptions, VERIFY_RULES, 'verify')
       return runtime.verify(verifyOptions.tenants ?? (options.verify || 'first'))
     },
-    reload: async () => (await runtime.open()).directory.reload(),
+    reload: async () => (await directory()).reload(),
     evict: (id) => runtime.evict(id),
     migrate: async (migrateOptions) => (await operations()).migrate(migrateOptions),
     stats: (statsOptions) => statsOf(runtime, statsOptions?.perTenant === true),
     tenants: {
-      list: async () => (await operations()).tenants.list(),
-      get: async (...args) => (await operations()).tenants.get(...args),
+      list: async () => (await (await directory()).list()).map(toTenant),
+      get: async (given) => {
+        const { byId } = await directory()
+        const id = normalizeId(given)
+        const record = id === undefined ? undefined : await byId(id)
+        return record && toTenant(record)
+      },
       // The operations know nothing of awilix, and hand a seed the scope that the runtime gave them.
       create: async (input, given) => (await operations()).tenants.create(input, given as CreateOptions),
       update: async (...args) => (await operations()).tenants.update(...args),

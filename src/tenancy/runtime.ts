@@ -15,7 +15,7 @@ import type { Databases, DrizzleSchema, TenantDatabase, UnitOfWork } from '../da
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
 import { forwardingLogger, stderrLogger } from '../log.js'
-import { createOperations, type Operations } from '../operations/create-operations.js'
+import type { Operations, Wiring } from '../operations/types.js'
 import type { Directory } from '../stores/directory.js'
 import { openDirectory } from '../stores/open-directory.js'
 import { timings } from '../timings.js'
@@ -29,7 +29,8 @@ export interface Opened {
   readonly directory: Directory
   readonly databases: Databases
   readonly cache: TenantCache
-  readonly operations: Operations
+  /** What the operations work with. */
+  readonly wiring: Wiring
 }
 
 export type AnyTenancyOptions = TenancyOptions<Services, DrizzleSchema>
@@ -49,6 +50,7 @@ export class Runtime {
   #opening: Promise<Opened> | undefined
   #starting: Promise<Opened> | undefined
   #closing: Promise<void> | undefined
+  #operations: Operations | undefined
 
   constructor(options: AnyTenancyOptions, tenancy: () => object) {
     this.options = options
@@ -89,6 +91,16 @@ export class Runtime {
       throw error
     })
     return this.#starting
+  }
+
+  /** Loads the operations on first use, since a process that only serves tenants never needs them. */
+  async operations(): Promise<Operations> {
+    const { wiring } = await this.open()
+    if (this.#operations) return this.#operations
+    const { createOperations } = await import('../operations/create-operations.js')
+    if (this.admission.state === 'closed') throw closing()
+    this.#operations ??= createOperations(wiring)
+    return this.#operations
   }
 
   async verify(whose: 'first' | 'all'): Promise<VerifyReport> {
@@ -163,7 +175,7 @@ export class Runtime {
         moves: directory.moves,
       })
       const cache = new TenantCache(this.root, databases.open.bind(databases), directory.deployment.cache)
-      const operations = createOperations({
+      const wiring: Wiring = {
         directory,
         databases,
         schema,
@@ -172,10 +184,10 @@ export class Runtime {
         drained: (id) => this.#drained(id),
         inNewTenant: (record, fn) =>
           this.jobs.runUnlisted(record, (scope) => scope.resolve<UnitOfWork>('unitOfWork').run(() => fn(scope))),
-      })
+      }
       this.admission.cache = cache
       this.admission.holdDuringMoves(directory)
-      this.opened = { directory, databases, cache, operations }
+      this.opened = { directory, databases, cache, wiring }
       return this.opened
     } catch (error) {
       await directory.close()
