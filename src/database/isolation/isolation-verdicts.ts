@@ -1,5 +1,4 @@
 import type { TenantRecord } from '../../config/types.js'
-import type { Logger } from '../../log.js'
 import { hasCode } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
 import { boundedCache } from '../bounded-cache.js'
@@ -7,9 +6,8 @@ import { unavailable } from '../failures.js'
 import type { Connection } from '../pool/connection.js'
 import type { Destination } from '../pool/database-pool.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
-import type { DrizzleSchema } from '../types.js'
 import { CheckedConnection } from './checked-connection.js'
-import { HazardWatch } from './hazards/hazard-watch.js'
+import { type HazardContext, HazardWatch } from './hazards/hazard-watch.js'
 import { describeProblems, type IsolationProblem, inspectIsolation, valueProblems } from './isolation-checks.js'
 import type { SharingCheck } from './sharing-check.js'
 
@@ -18,11 +16,8 @@ type Verdict = Awaited<ReturnType<typeof inspectIsolation>>
 const MOST_VERDICTS = 10_000
 const LOCK_NOT_AVAILABLE = '55P03'
 
-export interface VerdictsContext {
-  readonly schema: DrizzleSchema | undefined
+export interface VerdictsContext extends HazardContext {
   readonly sharing: SharingCheck | undefined
-  readonly log: Logger
-  detached<T>(fn: () => T): T
 }
 
 /**
@@ -43,7 +38,7 @@ export class IsolationVerdicts {
   #timerMs = 0
 
   constructor(private readonly context: VerdictsContext) {
-    this.#hazards = new HazardWatch(context.schema, context.log)
+    this.#hazards = new HazardWatch(context)
   }
 
   /** After a migration, whose outcome no earlier pass may stand in for. */
@@ -59,7 +54,7 @@ export class IsolationVerdicts {
     const connection = new CheckedConnection(handle)
     try {
       await this.context.sharing?.require({ record, url }, connection)
-      if (record.isolation !== 'database') await this.#require(connection, record, handle.databasePool.destination)
+      if (record.isolation !== 'database') await this.#require(connection, record, url, handle.databasePool.destination)
       return await connection.take()
     } catch (error) {
       connection.release()
@@ -67,7 +62,7 @@ export class IsolationVerdicts {
     }
   }
 
-  async #require(connection: CheckedConnection, record: TenantRecord, destination: Destination): Promise<void> {
+  async #require(connection: CheckedConnection, record: TenantRecord, url: string, destination: Destination) {
     const { isolation, schemaName, sharedSchemas, sharedTables, tenantColumn } = record
     const key = JSON.stringify([destination.key, isolation, schemaName, sharedSchemas, sharedTables, tenantColumn])
     // Whoever starts a check has a connection already, so nobody waits for another tenant's turn in the pool.
@@ -82,7 +77,7 @@ export class IsolationVerdicts {
       this.#logRefusal(record, destination, own)
     }
     const all = [...problems, ...own]
-    if (all.length === 0) return isFirst ? this.#hazards.look(connection, record, destination) : undefined
+    if (all.length === 0) return isFirst ? this.#hazards.look(connection, record, url, destination) : undefined
     // The operator may mend a column's type, and the tenant should then serve as soon as after any other refusal.
     const verdict = this.#verdicts.peek(key)
     if (verdict && this.#verdicts.getRemainingTTL(key) > timings.isolationRefusalMs)
