@@ -1,5 +1,5 @@
-import { migrateAll } from './central/migrate-all.js'
-import { createTenants } from './provisioning/create-tenants.js'
+import { migrateAll } from './migrations/central.js'
+import { createTenants } from './tenants.js'
 import type { Operations, Wiring } from './types.js'
 
 export type {

@@ -3,7 +3,7 @@ import type { Databases, DrizzleSchema } from '../database/types.js'
 import type { Logger } from '../log.js'
 import type { Directory, TenantChanges } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
-import type { Transfers } from './transfer/types.js'
+import type { Transfers } from './transfer-types.js'
 
 export interface MigrateOptions {
   /** The ids to migrate. Default: the central database, and every tenant whatever its status. */

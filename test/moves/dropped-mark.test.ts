@@ -1,7 +1,7 @@
 import postgres from 'postgres'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { readMarks } from '../../src/operations/transfer/fence/mark.js'
-import { AdminSession } from '../../src/operations/transfer/place/session.js'
+import { AdminSession } from '../../src/postgres/admin-session.js'
 import { markName } from '../../src/postgres/markers.js'
 import { hold } from '../operations/deployment.js'
 import { add, bodies, movable, openLease } from './moving.js'

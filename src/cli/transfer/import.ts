@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import type { ImportResult } from '../../operations/transfer/types.js'
+import type { ImportResult } from '../../operations/transfer-types.js'
 import { examples, type Invocation, type Result } from '../command.js'
 import { keysOf, type TenantFlags, withTenantFlags } from '../tenant-flags.js'
 import { count } from '../terminal.js'

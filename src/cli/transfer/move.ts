@@ -1,6 +1,6 @@
 import type { Command } from 'commander'
 import { DEFAULT_HOLD_MS } from '../../operations/transfer/move/move.js'
-import type { MoveResult } from '../../operations/transfer/types.js'
+import type { MoveResult } from '../../operations/transfer-types.js'
 import { examples, type Invocation, positiveInteger } from '../command.js'
 import { UsageError } from '../exit-codes.js'
 import { keysOf, type PlaceFlags, withPlaceFlags } from '../tenant-flags.js'

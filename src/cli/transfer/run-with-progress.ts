@@ -1,5 +1,5 @@
 import { createTransfers } from '../../operations/transfer/transfers.js'
-import type { TransferOptions, Transfers } from '../../operations/transfer/types.js'
+import type { TransferOptions, Transfers } from '../../operations/transfer-types.js'
 import type { Invocation } from '../command.js'
 import { createTransferBar } from '../progress-bar.js'
 

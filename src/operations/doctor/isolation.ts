@@ -7,10 +7,10 @@ import { fixOf, type IsolationProblem, note } from '../../database/isolation/row
 import type { Databases, DrizzleSchema } from '../../database/types.js'
 import { selectOn } from '../../postgres/select.js'
 import { explain } from '../../postgres/sqlstates.js'
+import { IS_BOUND, IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { crossingKeys } from '../migrations/row-keys.js'
 import { asOwner } from '../places/connection.js'
 import { groupBy, type MigrationTarget } from '../places/migration-target.js'
-import { IS_BOUND, IS_TENANT_SCHEMA } from '../places/row-security.js'
 import { findMisspellings, unreadProblem } from '../provisioning/row-spelling.js'
 import { type Finding, idsOf } from './finding.js'
 

@@ -4,9 +4,9 @@ import { describeProblems, type IsolationProblem } from '../../database/isolatio
 import { type Relation, readRelations } from '../../database/isolation/rows/row-relations.js'
 import { judgeRelation } from '../../database/isolation/rows/row-verdict.js'
 import { selectOn } from '../../postgres/select.js'
+import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import type { Queries } from '../places/connection.js'
 import { groupBy, type MigrationTarget, ownerUrl } from '../places/migration-target.js'
-import { IS_TENANT_SCHEMA } from '../places/row-security.js'
 
 /** A relation that would not keep a database's `row` tenants apart, as one of their roles meets it. */
 export interface UnsafeRelation {

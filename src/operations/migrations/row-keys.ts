@@ -2,9 +2,9 @@ import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
 import { selectOn } from '../../postgres/select.js'
+import { IS_BOUND, IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
-import { IS_BOUND, IS_TENANT_SCHEMA } from '../places/row-security.js'
 
 /** Names are quoted, and those of tables are qualified. */
 interface Key {

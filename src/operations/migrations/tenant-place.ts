@@ -1,5 +1,5 @@
+import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import type { Queries } from '../places/connection.js'
-import { IS_TENANT_SCHEMA } from '../places/row-security.js'
 import type { TenantPath, TenantPlace } from '../schema-rewriter/edits.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'

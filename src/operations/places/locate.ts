@@ -7,8 +7,8 @@ import { MOST_RIVALS } from '../../database/isolation/rivals.js'
 import type { Databases } from '../../database/types.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { isMissingDatabase } from '../../postgres/sqlstates.js'
-import { listedCheck } from '../provisioning/maintenance-database.js'
 import { identify } from './identity.js'
+import { listedCheck } from './maintenance-database.js'
 import { groupBy, type MigrationTarget, ownerUrl, targetsOf } from './migration-target.js'
 
 export interface Located {

@@ -3,9 +3,9 @@ import type { TenantRecord } from '../../config/types.js'
 import type { IsolationProblem } from '../../database/isolation/rows/row-fixes.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
 import { hasCode } from '../../postgres/sqlstates.js'
+import { liftRowSecurity } from '../../postgres/tables.js'
 import { timings } from '../../timings.js'
 import { inTransaction, type Queries } from '../places/connection.js'
-import { liftRowSecurity } from '../places/row-security.js'
 import { type RowTable, rowTables, tableWithRowsOf } from './tenant-rows.js'
 
 /*

@@ -2,9 +2,9 @@ import { ConfigInvalid, ProvisioningFailed, TenantNotFound, withCause } from '..
 import { explain } from '../../postgres/sqlstates.js'
 import { readMigrationFiles } from '../migrations/migration-files.js'
 import { provisioningFailed } from '../provisioning/refusals.js'
+import type { TransferOptions, TransferProgress } from '../transfer-types.js'
 import type { Wiring } from '../types.js'
 import type { Transfer } from './transfer.js'
-import type { TransferOptions, TransferProgress } from './types.js'
 
 /** A failure whose message already says what became of the tenant. */
 export class Unfinished extends Error {}

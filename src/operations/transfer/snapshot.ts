@@ -1,22 +1,22 @@
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
+import { type AdminSession, withSession } from '../../postgres/admin-session.js'
 import { hasCode } from '../../postgres/sqlstates.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
 import { filledExtensionTables } from './place/extension-tables.js'
 import { readObjects } from './place/objects.js'
+import { relationsAt } from './place/relations.js'
+import { readSequences } from './place/sequences.js'
+import { columnList, isTenants, type PlaceTable, readTables, tenantRowsIn } from './place/tables.js'
+import { TIDY_ATTEMPTS, tidyUp } from './place/tidy-up.js'
 import {
   addTransferPolicies,
   removeTransferPolicies,
   tablesWithHiddenRows,
   USE_TRANSFER_POLICY,
   withTransferPolicy,
-} from './place/policies.js'
-import { relationsAt } from './place/relations.js'
-import { readSequences } from './place/sequences.js'
-import { type AdminSession, withSession } from './place/session.js'
-import { columnList, isTenants, type PlaceTable, readTables, tenantRowsIn } from './place/tables.js'
-import { TIDY_ATTEMPTS, tidyUp } from './place/tidy-up.js'
+} from './place/transfer-policy.js'
 import { type CopiedTable, keyOf, type PortableName, type TenantCopy } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
 

@@ -1,6 +1,6 @@
 import type { MigrationFile } from '../migrations/migration-files.js'
+import type { TransferProgress, TransferStep } from '../transfer-types.js'
 import type { Wiring } from '../types.js'
-import type { TransferProgress, TransferStep } from './types.js'
 
 /** What every part of one export, import, clone or move works with. */
 export interface Transfer extends Wiring {

@@ -1,10 +1,10 @@
 import type { TenantRecord } from '../../../config/types.js'
+import { isOwn } from '../../../postgres/routines.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { locationOf } from '../../drizzle-schema.js'
 import type { DrizzleSchema } from '../../types.js'
 import { fixOf, type IsolationProblem, note } from '../rows/row-fixes.js'
-import { isOwn } from './routines.js'
 
 const LEDGER = '__drizzle_migrations'
 

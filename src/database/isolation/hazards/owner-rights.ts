@@ -1,12 +1,12 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { TENANT_SETTING } from '../../../postgres/markers.js'
+import { describeRoutine, isOwn, type Routine } from '../../../postgres/routines.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { isTable } from '../rows/row-closure.js'
 import { fixOf, type IsolationProblem, note } from '../rows/row-fixes.js'
 import { isExempt, type Relation, readRelations } from '../rows/row-relations.js'
 import { judgeRelation } from '../rows/row-verdict.js'
-import { describeRoutine, isOwn, type Routine } from './routines.js'
 
 /** A function or a rule that runs with the rights of another role than its caller. */
 interface Borrower {

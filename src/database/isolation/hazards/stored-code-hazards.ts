@@ -1,10 +1,10 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { quote } from '../../../errors.js'
+import { describeRoutine, type Routine, readRoutines } from '../../../postgres/routines.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { fixOf, type IsolationProblem, note } from '../rows/row-fixes.js'
 import { ownerRights } from './owner-rights.js'
-import { describeRoutine, type Routine, readRoutines } from './routines.js'
 import { findSessionState, MAY_LEAVE_STATE, type SessionState } from './session-state.js'
 
 /** Equal for the tenants of one connection string that have the same hazards. */

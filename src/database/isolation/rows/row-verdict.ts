@@ -1,5 +1,5 @@
 import { CURRENT_TENANT, TENANT_SETTING } from '../../../postgres/markers.js'
-import { bindingCasts } from './policy-expression.js'
+import { bindingCasts } from '../../../postgres/policies.js'
 import {
   CLOSING_POLICY,
   type Closure,

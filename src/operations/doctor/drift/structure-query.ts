@@ -1,7 +1,7 @@
 import { CLOSING_POLICY, COMPANION_POLICY } from '../../../database/isolation/rows/row-closure.js'
+import { IS_TENANT_SCHEMA } from '../../../postgres/tables.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { LEDGER, ledgerSchemaOf } from '../../migrations/ledger.js'
-import { IS_TENANT_SCHEMA } from '../../places/row-security.js'
 import type { Area, SchemaObject } from './structure.js'
 
 export interface AreaRow {

@@ -1,9 +1,9 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { clearMark } from '../../migrations/ledger.js'
 import { placeOf } from '../../places/migration-target.js'
 import { updateFlag } from '../leftovers/database-flag.js'
-import type { AdminSession } from '../place/session.js'
 import { type Mark, type MarkDetails, readMark, readMarks, writeMark } from './mark.js'
 
 /*

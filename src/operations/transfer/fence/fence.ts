@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { CLOSED, FENCED, markName, OPEN, TENANT_SETTING } from '../../../postgres/markers.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { LEDGER, ledgerIn, ledgerSchemaOf, LOCK_CLASS as MIGRATION_LOCK_CLASS } from '../../migrations/ledger.js'
 import { withPartitions } from '../place/relations.js'
-import type { AdminSession } from '../place/session.js'
 import { type PlaceTable, readTables } from '../place/tables.js'
 import { markAt } from './mark.js'
 

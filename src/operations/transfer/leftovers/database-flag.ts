@@ -1,6 +1,6 @@
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { readMarks } from '../fence/mark.js'
-import type { AdminSession } from '../place/session.js'
 
 /**
  * A line in a database's comment, which can be read from any other database of the server. So `doctor` finds a

@@ -2,6 +2,7 @@ import { inParallel } from '../../../async.js'
 import { wouldShareData } from '../../../config/claims/needs.js'
 import { parseConnectionString } from '../../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../../config/types.js'
+import { withSession } from '../../../postgres/admin-session.js'
 import { isMissingDatabase } from '../../../postgres/sqlstates.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { concurrencyWithin } from '../../parallel.js'
@@ -10,7 +11,6 @@ import { groupBy, ownerUrl, withDatabase } from '../../places/migration-target.j
 import type { Wiring } from '../../types.js'
 import { addressOf, leadsTo } from '../fence/address.js'
 import { type Address, type Mark, readMarks } from '../fence/mark.js'
-import { withSession } from '../place/session.js'
 import { FLAG } from './database-flag.js'
 
 /** A mark, and a record that leads to the data which it describes. */

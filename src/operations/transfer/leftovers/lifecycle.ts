@@ -1,12 +1,12 @@
 import type { TenantRecord } from '../../../config/types.js'
 import type { Databases } from '../../../database/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
+import { atPlace } from '../../../postgres/admin-session.js'
 import { exists, ledgerIn, ledgerSchemaOf } from '../../migrations/ledger.js'
 import { placeOf } from '../../places/migration-target.js'
 import { checkUnclaimed } from '../fence/claim.js'
 import { openFence, removeFence, unfenceSharedTables } from '../fence/fence.js'
 import { readMark, writeMark } from '../fence/mark.js'
-import { atPlace } from '../place/session.js'
 import { updateFlag } from './database-flag.js'
 
 /* What create, update and remove do about the marks that transfers leave. */

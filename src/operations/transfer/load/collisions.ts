@@ -1,6 +1,6 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
+import { type AdminSession, isLockFailure } from '../../../postgres/admin-session.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { type AdminSession, isLockFailure } from '../place/session.js'
 import { showName } from '../tenant-copy.js'
 import type { TablePair } from './match-tables.js'
 import { stageOf } from './staging.js'

@@ -1,17 +1,17 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
+import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
 import { placeOf } from '../../places/migration-target.js'
 import { hasClaim } from '../fence/claim.js'
+import { isBesideRows, isTenants, type PlaceTable, readTables } from '../place/tables.js'
+import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
 import {
   addTransferPolicies,
   removeTransferPolicies,
   tablesWithHiddenRows,
   USE_TRANSFER_POLICY,
-} from '../place/policies.js'
-import { type AdminSession, withSession } from '../place/session.js'
-import { isBesideRows, isTenants, type PlaceTable, readTables } from '../place/tables.js'
-import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
+} from '../place/transfer-policy.js'
 import type { TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { loadCopy, rehearseLoad } from './load-copy.js'

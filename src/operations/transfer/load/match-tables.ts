@@ -1,5 +1,5 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import type { AdminSession } from '../place/session.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { isTenants, type PlaceTable } from '../place/tables.js'
 import { type CopiedTable, keyOf, type PortableName, showName, showNames, type TenantCopy } from '../tenant-copy.js'
 

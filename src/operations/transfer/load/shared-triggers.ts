@@ -1,5 +1,5 @@
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { OWN_PREFIX, withPartitions } from '../place/relations.js'
-import type { AdminSession } from '../place/session.js'
 import type { PlaceTable } from '../place/tables.js'
 import { TRIGGER_STATE } from './own-tables.js'
 

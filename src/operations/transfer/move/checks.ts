@@ -1,13 +1,13 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
+import { withSession } from '../../../postgres/admin-session.js'
 import { refusalOf } from '../../migrations/plan.js'
 import { lacksTenantColumn } from '../load/match-tables.js'
 import type { NewPlace } from '../new-place.js'
 import { appliedMigrations, filesOf } from '../place/applied-migrations.js'
-import { withSession } from '../place/session.js'
 import { isTenants, readTables } from '../place/tables.js'
 import { isListed, showNames } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
-import { checkEndsApart, isWithinDatabase, type Route } from './route.js'
+import { checkEndsApart, isWithinDatabase, type Route } from './move-plan.js'
 
 /** Refuses a move that can be seen to fail before the new place is built. */
 export async function checkRoute(transfer: Transfer, route: Route, place: NewPlace): Promise<void> {

@@ -1,13 +1,13 @@
 import { unlessAborted } from '../../../async.js'
 import { samePlace } from '../../../config/claims/needs.js'
 import { ProvisioningFailed } from '../../../errors.js'
+import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import { closeFence, openFence } from '../fence/fence.js'
 import { endHold, type Hold, startHold } from '../hold.js'
-import { type AdminSession, withSession } from '../place/session.js'
 import { Unfinished } from '../run-transfer.js'
 import type { Transfer } from '../transfer.js'
-import type { Route } from './route.js'
+import type { Route } from './move-plan.js'
 
 export interface CutOverSteps {
   /** The session whose locks keep other moves and migrations out. */

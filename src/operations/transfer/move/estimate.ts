@@ -3,7 +3,7 @@ import { rehearse } from '../load/destination.js'
 import { EMPTY_PLACE_ADVICE, type NewPlace } from '../new-place.js'
 import { withSource } from '../snapshot.js'
 import type { Transfer } from '../transfer.js'
-import type { Route } from './route.js'
+import type { Route } from './move-plan.js'
 
 /** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides. */
 const TIMES_THE_CHECKSUM = { database: 13, schema: 13, row: 40 }

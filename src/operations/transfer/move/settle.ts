@@ -1,11 +1,11 @@
 import type { TenantRecord } from '../../../config/types.js'
+import { withSession } from '../../../postgres/admin-session.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import { placeOf } from '../../places/migration-target.js'
 import { openFence, removeFence } from '../fence/fence.js'
 import { type MarkDetails, readMark, writeMark } from '../fence/mark.js'
 import { updateFlag } from '../leftovers/database-flag.js'
 import { analyzeOwnTables } from '../load/own-tables.js'
-import { withSession } from '../place/session.js'
 import { leftBehind, TIDY_ATTEMPTS } from '../place/tidy-up.js'
 import type { Transfer } from '../transfer.js'
 

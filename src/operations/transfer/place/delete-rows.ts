@@ -1,8 +1,8 @@
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
 import { deleteRowsOf, rowTables } from '../../provisioning/tenant-rows.js'
-import { addTransferPolicies, removeTransferPolicies } from './policies.js'
-import type { AdminSession } from './session.js'
 import { readTables, tenantRowsIn } from './tables.js'
+import { addTransferPolicies, removeTransferPolicies } from './transfer-policy.js'
 
 /** Deletes a row tenant's rows as `remove` does, and also those that a transfer carries in tables with no policy. */
 export async function deleteTenantRows(session: AdminSession): Promise<void> {

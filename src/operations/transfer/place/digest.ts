@@ -1,6 +1,6 @@
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import type { CopiedTable, Digest } from '../tenant-copy.js'
-import type { AdminSession } from './session.js'
 
 /** A function takes at most 100 arguments, and each column is two. */
 const COLUMNS_PER_CALL = 50

@@ -1,6 +1,6 @@
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import type { PortableName } from '../tenant-copy.js'
 import { schemasAt } from './relations.js'
-import type { AdminSession } from './session.js'
 
 /** The tables in which an extension keeps rows of the tenant, by its own account, as pg_dump would find them. */
 export async function filledExtensionTables(session: AdminSession): Promise<PortableName[]> {

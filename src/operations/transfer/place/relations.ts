@@ -1,9 +1,9 @@
 import { CATALOG_SCHEMA } from '../../../config/checks/names.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { FORMER_LEDGER } from '../../../database/isolation/rows/row-relations.js'
+import { IS_TENANT_SCHEMA } from '../../../postgres/tables.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { DRIZZLE_SCHEMA, LEDGER } from '../../migrations/ledger.js'
-import { IS_TENANT_SCHEMA } from '../../places/row-security.js'
 
 /** Starts the name of every object that a transfer makes in a database. */
 export const OWN_PREFIX = '__tenantry_'

@@ -1,8 +1,8 @@
 import { ProvisioningFailed } from '../../../errors.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { type CopiedSequence, keyOf, type PortableName, showName, showNames } from '../tenant-copy.js'
 import { relationsAt } from './relations.js'
-import type { AdminSession } from './session.js'
 
 interface PlaceSequence extends PortableName {
   qualified: string

@@ -1,11 +1,11 @@
 import { ProvisioningFailed } from '../../../errors.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { codeOf } from '../../../postgres/sqlstates.js'
+import { IS_BOUND } from '../../../postgres/tables.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { DATABASE_LEDGER, exists } from '../../migrations/ledger.js'
-import { IS_BOUND } from '../../places/row-security.js'
 import { isListed, type PortableName, showName } from '../tenant-copy.js'
 import { relationsAt } from './relations.js'
-import type { AdminSession } from './session.js'
 
 /**
  * Whose a table's rows are. `own`: all are the tenant's. `rows`: those that carry its value are. `shared`: every

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
 import type { Databases } from '../../../database/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
-import { type AdminSession, withSession } from './session.js'
+import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
 
 const LOCK_CLASS = 0x74656e6d
 /** The server may take a moment to notice that a killed command's connection has closed. */

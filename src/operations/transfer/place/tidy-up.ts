@@ -1,8 +1,8 @@
 import type { TenantRecord } from '../../../config/types.js'
+import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import { placeOf } from '../../places/migration-target.js'
 import type { Transfer } from '../transfer.js'
-import { type AdminSession, withSession } from './session.js'
 
 /** How often tidying up tries for a lock, which takes a few seconds in all. */
 export const TIDY_ATTEMPTS = 10

@@ -4,8 +4,8 @@ import { isSameDatabase } from '../../../postgres/database-identity.js'
 import type { TenantChanges } from '../../../stores/directory.js'
 import { identify } from '../../places/identity.js'
 import { ownerUrl, placeOf } from '../../places/migration-target.js'
+import type { TenantPlace } from '../../transfer-types.js'
 import type { Wiring } from '../../types.js'
-import type { TenantPlace } from '../types.js'
 
 /** Where a tenant is, where it would be, and the changes to its record that lead there. */
 export interface Route {

@@ -1,5 +1,5 @@
-import { TENANT_SETTING } from '../../../postgres/markers.js'
-import type { TenantColumn } from './row-relations.js'
+import type { TenantColumn } from '../database/isolation/rows/row-relations.js'
+import { TENANT_SETTING } from './markers.js'
 
 const SETTING = new RegExp(`^current_setting\\('${TENANT_SETTING.replace('.', '\\.')}'::text(?:, (?:true|false))?\\)$`)
 const WRAPPERS = [/^NULLIF\((.*), ''::text\)$/s, /^SELECT (.*) AS (?:\w+|"\w+")$/s]

@@ -7,7 +7,7 @@ import { ProvisioningFailed, quote } from '../../errors.js'
 import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
 import { timings } from '../../timings.js'
-import { ownerUrl, withDatabase } from '../places/migration-target.js'
+import { ownerUrl, withDatabase } from './migration-target.js'
 
 const TEMPLATE = 'template1'
 /** Several managed servers have `defaultdb` in the place of `postgres`. */

@@ -1,6 +1,6 @@
-import type { TenantInput } from '../../config/types.js'
-import type { TenantChanges } from '../../stores/directory.js'
-import type { Tenant } from '../../stores/tenant.js'
+import type { TenantInput } from '../config/types.js'
+import type { TenantChanges } from '../stores/directory.js'
+import type { Tenant } from '../stores/tenant.js'
 
 /** In their order. `hold`, `fence`, `switch` and `release` are a move's alone, and `migrate` is an import's or a clone's. */
 export type TransferStep = 'check' | 'build' | 'hold' | 'fence' | 'copy' | 'compare' | 'migrate' | 'switch' | 'release'

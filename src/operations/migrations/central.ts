@@ -1,10 +1,10 @@
 import { CENTRAL_ID } from '../../config/ids.js'
 import { ConfigInvalid } from '../../errors.js'
-import { migrate } from '../migrations/migrate.js'
+import { centralWiring } from '../central/central-wiring.js'
 import { requireTenant } from '../options.js'
 import { tenantsInCentral } from '../places/not-central.js'
 import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from '../types.js'
-import { centralWiring } from './central-wiring.js'
+import { migrate } from './migrate.js'
 
 const NOTHING: MigrationReport = { ok: true, targets: [], warnings: [] }
 

@@ -1,5 +1,5 @@
-import type { Select } from '../../../postgres/select.js'
-import { quoteText } from '../../../sql/quoting.js'
+import { quoteText } from '../sql/quoting.js'
+import type { Select } from './select.js'
 
 /** A stored function or procedure. The copies that `schema` tenants have of one count as one. */
 export interface Routine {

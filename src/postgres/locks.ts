@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { explain, hasCode } from '../../postgres/sqlstates.js'
-import { timings } from '../../timings.js'
-import type { Queries } from '../places/connection.js'
+import type { Queries } from '../operations/places/connection.js'
+import { timings } from '../timings.js'
+import { explain, hasCode } from './sqlstates.js'
 
 export const LOCK_NOT_AVAILABLE = '55P03'
 const DEADLOCK = '40P01'

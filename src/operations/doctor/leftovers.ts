@@ -1,10 +1,10 @@
-import type { TenantRecord } from '../../../config/types.js'
-import { quote } from '../../../errors.js'
-import type { Finding } from '../../doctor/finding.js'
-import type { Wiring } from '../../types.js'
-import { addressOf, nameOf } from '../fence/address.js'
-import type { Address, Mark } from '../fence/mark.js'
-import { findLeftovers, type MarkedCopy } from './find-leftovers.js'
+import type { TenantRecord } from '../../config/types.js'
+import { quote } from '../../errors.js'
+import { addressOf, nameOf } from '../transfer/fence/address.js'
+import type { Address, Mark } from '../transfer/fence/mark.js'
+import { findLeftovers, type MarkedCopy } from '../transfer/leftovers/find-leftovers.js'
+import type { Wiring } from '../types.js'
+import type { Finding } from './finding.js'
 
 const DATA = { database: 'The database', schema: 'The schema', row: 'The shared database' }
 

@@ -1,9 +1,9 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { TENANT_SETTING } from '../../../postgres/markers.js'
 import { quoteName } from '../../../sql/quoting.js'
 import { showName } from '../tenant-copy.js'
 import { OWN_PREFIX, oidArray } from './relations.js'
-import type { AdminSession } from './session.js'
 import { isBesideRows, type PlaceTable } from './tables.js'
 
 /*
