@@ -10,3 +10,13 @@ export function selectOn(sql: Sql | TransactionSql, onSend?: (query: Promise<unk
     return (await rows).map(([json]) => JSON.parse(String(json)))
   }
 }
+
+/** Whether Postgres itself answered. A pooler gives its client a process id of its own making. */
+export const isBackend = (result: { state: { pid: number } }, backendPid: unknown) =>
+  Number(String(backendPid)) === result.state.pid
+
+/** Whether the connection leads straight to Postgres, so that it keeps one backend and that backend's settings. */
+export async function isDirect(sql: Sql | TransactionSql): Promise<boolean> {
+  const rows = await sql.unsafe('select pg_catalog.pg_backend_pid()').transform(false).raw()
+  return isBackend(rows, rows[0]?.[0])
+}

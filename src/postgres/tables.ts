@@ -1,6 +1,5 @@
-import { DRIZZLE_SCHEMA, LEDGER } from '../operations/migrations/ledger.js'
 import type { Queries } from '../operations/places/connection.js'
-import { TENANT_SETTING } from './markers.js'
+import { DRIZZLE_SCHEMA, LEDGER, TENANT_SETTING } from './markers.js'
 
 /** A condition on pg_class `c`: a policy binds its rows to the tenant. */
 export const IS_BOUND = `exists (

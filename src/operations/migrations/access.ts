@@ -1,8 +1,7 @@
-import { FORMER_LEDGER } from '../../database/isolation/rows/row-relations.js'
+import { DRIZZLE_SCHEMA, FORMER_LEDGER, LEDGER } from '../../postgres/markers.js'
 import { IS_BOUND } from '../../postgres/tables.js'
 import type { Queries } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
-import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
 
 /** A schema of a target, and what must hold in it. With no `schema`, it is the connection's default one. */
 interface Area {

@@ -1,10 +1,11 @@
 import { quote } from '../../errors.js'
+import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
 import type { Queries } from '../places/connection.js'
 import { SCOPE_MARK } from '../schema-rewriter/catalogs.js'
 import { applyEdits, type TenantPlace } from '../schema-rewriter/edits.js'
 import { Routines } from '../schema-rewriter/routines.js'
 import { findTenantEdits } from '../schema-rewriter/tenant-edits.js'
-import { DRIZZLE_SCHEMA, lock } from './ledger.js'
+import { lock } from './ledger.js'
 
 /**
  * Runs `fn` while the named functions have the text that `change` gives them. Migrations often make a function such as

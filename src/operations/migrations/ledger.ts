@@ -1,20 +1,9 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
-import { FORMER_LEDGER } from '../../database/isolation/rows/row-relations.js'
+import { creatingComment, FORMER_LEDGER, LEDGER, LOCK_CLASS, ledgerSchemaOf } from '../../postgres/markers.js'
 import { quoteName } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
 import type { MigrationFile } from './migration-files.js'
-
-/*
- * A ledger is a table of drizzle's own name and shape. A `schema` tenant's lies in its schema, so that it is dumped,
- * moved and dropped with the tables it describes. These names, and the lock's key, are a stored format.
- */
-export const LEDGER = '__drizzle_migrations'
-export const DRIZZLE_SCHEMA = 'drizzle'
-export const DATABASE_LEDGER = `${DRIZZLE_SCHEMA}.${LEDGER}`
-/** The files whose shared statements have run in a database of `schema` tenants. */
-export const SHARED_LEDGER = `${DRIZZLE_SCHEMA}.__tenantry_shared_migrations`
-export const LOCK_CLASS = 0x74656e74
 
 /** A file's hash, the journal's `when` as text, and the name that drizzle 1.0 adds. */
 export type Entry = readonly [hash: string, when: string | null, name?: string | null]
@@ -26,14 +15,13 @@ export interface Standing {
   unknown: number
 }
 
-export const ledgerSchemaOf = ({ schemaName }: TenantRecord) => schemaName ?? DRIZZLE_SCHEMA
 export const LEDGER_COLUMNS = 'id serial primary key, hash text not null, created_at bigint'
 export const ledgerIn = (schema: string) => `${quoteName(schema)}.${LEDGER}`
 
 /** Holds, until the transaction ends, the right to change the ledgers in `schema` and what they describe. */
 export async function lock(tx: Queries, schema: string): Promise<void> {
   const key = createHash('sha256').update(schema).digest().readInt32BE()
-  await tx.unsafe(`select pg_advisory_xact_lock(${LOCK_CLASS}, (${key})::int)`)
+  await tx.unsafe(`select pg_advisory_xact_lock(${LOCK_CLASS.ledger}, (${key})::int)`)
 }
 
 /** Asks the catalog's tables, which unlike `to_regclass` need no right to the schema. */
@@ -128,9 +116,6 @@ function sameTime({ when, isNamed }: MigrationFile, [, recorded, name]: Entry): 
   return isNamed || name ? Math.floor(Number(recorded) / 1000) === Math.floor(when / 1000) : recorded === String(when)
 }
 
-/** The comment on the ledger of a tenant whose `create` has not ended: the tables beside it are that create's own. */
-export const markOf = (id: string) => `tenantry: creating ${id}`
-
 /** A table that has a comment already keeps it, and one that the role does not own can't be given one. */
 export async function markFormerLedger(sql: Queries, table: string): Promise<void> {
   const rows = await sql`
@@ -139,20 +124,20 @@ export async function markFormerLedger(sql: Queries, table: string): Promise<voi
   if (rows.length > 0) await sql.unsafe(`comment on table ${table} is '${FORMER_LEDGER}'`)
 }
 
-export async function setMark(sql: Queries, record: TenantRecord, marked: boolean): Promise<void> {
+export async function setCreating(sql: Queries, record: TenantRecord, marked: boolean): Promise<void> {
   // An id is letters, digits, "_" and "-".
-  const comment = marked ? `'${markOf(record.id)}'` : 'null'
+  const comment = marked ? `'${creatingComment(record.id)}'` : 'null'
   await sql.unsafe(`comment on table ${ledgerIn(ledgerSchemaOf(record))} is ${comment}`)
 }
 
-export async function isMarked(sql: Queries, record: TenantRecord): Promise<boolean> {
+export async function isCreating(sql: Queries, record: TenantRecord): Promise<boolean> {
   const rows = await sql`
     select from pg_class c join pg_namespace n on n.oid = c.relnamespace
     where n.nspname = ${ledgerSchemaOf(record)} and c.relname = ${LEDGER}
-      and obj_description(c.oid, 'pg_class') = ${markOf(record.id)}`
+      and obj_description(c.oid, 'pg_class') = ${creatingComment(record.id)}`
   return rows.length > 0
 }
 
-export async function clearMark(sql: Queries, record: TenantRecord): Promise<void> {
-  if (await isMarked(sql, record)) await setMark(sql, record, false)
+export async function clearCreating(sql: Queries, record: TenantRecord): Promise<void> {
+  if (await isCreating(sql, record)) await setCreating(sql, record, false)
 }

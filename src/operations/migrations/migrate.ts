@@ -14,7 +14,7 @@ import { databaseOf, groupBy, ownerUrl } from '../places/migration-target.js'
 import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
 import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from '../types.js'
 import { type Applying, applyPending, filesTagged, obstacleTo } from './apply-pending.js'
-import { clearMark } from './ledger.js'
+import { clearCreating } from './ledger.js'
 import { type MigrationFile, readMigrationFolder } from './migration-files.js'
 import { refusalOf } from './plan.js'
 import { reviewRows } from './row-review.js'
@@ -202,7 +202,7 @@ async function bringUpToDate(
   await applyPending(databases, found, {
     ...applying,
     // The tenant is listed, so its create has ended, even if it was cut off before it could say so.
-    also: (tx) => clearMark(tx, record),
+    also: (tx) => clearCreating(tx, record),
     onRecorded({ tag }, by) {
       if (by === 'applied') outcome.applied.push(tag)
       if (by === 'marked') outcome.marked = [...(outcome.marked ?? []), tag]

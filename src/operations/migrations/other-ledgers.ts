@@ -1,19 +1,10 @@
 import { quote } from '../../errors.js'
+import { DRIZZLE_SCHEMA, LEDGER, ledgerSchemaOf } from '../../postgres/markers.js'
 import { quoteName } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
-import {
-  compare,
-  DRIZZLE_SCHEMA,
-  type Entry,
-  exists,
-  LEDGER,
-  LEDGER_COLUMNS,
-  ledgerIn,
-  ledgerSchemaOf,
-  readLedgers,
-} from './ledger.js'
+import { compare, type Entry, exists, LEDGER_COLUMNS, ledgerIn, readLedgers } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { readUnfinished } from './progress.js'

@@ -1,9 +1,9 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
+import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
 import { CITEXT_OUT_OF_REACH, installsCitextAnywhere } from './extensions.js'
-import { DRIZZLE_SCHEMA } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 
 /** Why `pending` can't be applied for this tenant, one line for each statement. It needs no connection. */

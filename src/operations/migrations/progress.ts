@@ -1,4 +1,5 @@
 import { z } from 'zod'
+import { UNFINISHED_PREFIX } from '../../postgres/markers.js'
 import { quoteText } from '../../sql/quoting.js'
 import type { Queries } from '../places/connection.js'
 import { addEntry, compare, readLedgers } from './ledger.js'
@@ -9,7 +10,6 @@ import { type MigrationFile, parseJson, sha256 } from './migration-files.js'
  * step and is dumped with the ledger, while drizzle's migrator and older releases see a ledger that lacks the file.
  * The comment is a stored format.
  */
-const PREFIX = 'tenantry: unfinished '
 
 const Unfinished = z.object({
   tag: z.string(),
@@ -77,7 +77,7 @@ export class Progress {
     if (mine === undefined && this.mine === undefined) return
     this.mine = mine
     const all = mine ? [...this.others, mine] : this.others
-    const comment = all.length === 0 ? 'null' : quoteText(PREFIX + JSON.stringify(all))
+    const comment = all.length === 0 ? 'null' : quoteText(UNFINISHED_PREFIX + JSON.stringify(all))
     await this.tx.unsafe(`comment on column ${this.table}.hash is ${comment}`)
   }
 }
@@ -87,7 +87,9 @@ export async function readUnfinished(sql: Queries, table: string): Promise<Unfin
   const [row] = await sql<{ comment: string | null }[]>`
     select col_description(attrelid, attnum) as comment
     from pg_attribute where attrelid = ${table}::text::regclass and attname = 'hash'`
-  return row?.comment?.startsWith(PREFIX) ? Unfinished.array().parse(parseJson(row.comment.slice(PREFIX.length))) : []
+  return row?.comment?.startsWith(UNFINISHED_PREFIX)
+    ? Unfinished.array().parse(parseJson(row.comment.slice(UNFINISHED_PREFIX.length)))
+    : []
 }
 
 const secondOf = ({ when }: MigrationFile) => Math.floor(when / 1000)

@@ -1,18 +1,7 @@
+import { DATABASE_LEDGER, DRIZZLE_SCHEMA, LEDGER, SHARED_LEDGER } from '../../postgres/markers.js'
 import type { Queries } from '../places/connection.js'
 import type { Statement } from '../schema-rewriter/statements.js'
-import {
-  addEntry,
-  compare,
-  DATABASE_LEDGER,
-  DRIZZLE_SCHEMA,
-  ensureLedger,
-  exists,
-  LEDGER,
-  ledgerIn,
-  lock,
-  readLedgers,
-  SHARED_LEDGER,
-} from './ledger.js'
+import { addEntry, compare, ensureLedger, exists, ledgerIn, lock, readLedgers } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'

@@ -3,12 +3,13 @@ import { routeOf } from '../../config/claims/claims.js'
 import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
+import { creatingComment, LEDGER, ledgerSchemaOf } from '../../postgres/markers.js'
 import { asOwner, type Queries } from '../places/connection.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
 import { listedCheck } from '../places/maintenance-database.js'
 import { groupBy, type MigrationTarget, ownerUrl } from '../places/migration-target.js'
 import { missingAccess } from './access.js'
-import { compare, LEDGER, ledgerIn, ledgerSchemaOf, markOf, readLedgers, type Standing } from './ledger.js'
+import { compare, ledgerIn, readLedgers, type Standing } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { type History, readHistories } from './other-ledgers.js'
 import { schemasOf } from './plan.js'
@@ -79,7 +80,8 @@ async function fillIn(sql: Queries, surveys: readonly Survey[], files: readonly 
   for (const [index, each] of surveys.entries()) {
     const { id, isolation } = each.target.record
     const row = found.get(schemaOf(each))
-    each.unsettled ||= (isolation === 'schema' && !row) || row?.mark === markOf(id) || access[index]?.length !== 0
+    each.unsettled ||=
+      (isolation === 'schema' && !row) || row?.mark === creatingComment(id) || access[index]?.length !== 0
     if (row?.readable === false) {
       each.error = new Error(
         `The role may not read the ledger in schema ${quote(row.schema)}. Set "adminConnectionString" to the role that owns it.`,

@@ -1,8 +1,8 @@
+import { DRIZZLE_SCHEMA, LEDGER } from '../../postgres/markers.js'
 import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import type { Queries } from '../places/connection.js'
 import type { TenantPath, TenantPlace } from '../schema-rewriter/edits.js'
 import type { Statement } from '../schema-rewriter/statements.js'
-import { DRIZZLE_SCHEMA, LEDGER } from './ledger.js'
 
 const NAMED = [
   ['pg_class', 'relname', 'relnamespace'],

@@ -1,6 +1,6 @@
 import type { TenantInput, TenantRecord } from '../../config/types.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
-import { clearMark } from '../migrations/ledger.js'
+import { clearCreating } from '../migrations/ledger.js'
 import { asOwner } from '../places/connection.js'
 import type { Wiring } from '../types.js'
 
@@ -25,7 +25,7 @@ export async function createWith(wiring: Wiring, input: TenantInput, build: Buil
 export async function unmark({ databases, log }: Wiring, record: TenantRecord): Promise<void> {
   if (record.isolation === 'row') return
   try {
-    await asOwner(databases, record, (sql) => clearMark(sql, record))
+    await asOwner(databases, record, (sql) => clearCreating(sql, record))
   } catch (error) {
     if (isMissingDatabase(error)) return
     const details = { tenantId: record.id, reason: explain(error) }

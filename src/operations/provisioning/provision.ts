@@ -4,9 +4,10 @@ import { samePlace } from '../../config/claims/needs.js'
 import type { TenantRecord } from '../../config/types.js'
 import { checkIsolation, describeProblems } from '../../database/isolation/isolation-checks.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
+import { DATABASE_LEDGER, LEDGER } from '../../postgres/markers.js'
 import { isMissingDatabase } from '../../postgres/sqlstates.js'
 import { applyPending, filesTagged, obstacleTo } from '../migrations/apply-pending.js'
-import { DATABASE_LEDGER, exists, isMarked, LEDGER, setMark } from '../migrations/ledger.js'
+import { exists, isCreating, setCreating } from '../migrations/ledger.js'
 import { type MigrationFile, readMigrationFiles } from '../migrations/migration-files.js'
 import { type Survey, survey } from '../migrations/survey.js'
 import { readFilesForNewTenant } from '../migrations/warnings.js'
@@ -82,7 +83,7 @@ export async function provision(
     ...applying,
     // Adopted data is never marked: if this create fails, the next must be told to adopt it too.
     async also(tx) {
-      if (record.isolation !== 'row' && held === undefined) await setMark(tx, record, true)
+      if (record.isolation !== 'row' && held === undefined) await setCreating(tx, record, true)
     },
   })
   await checkServes(wiring, record)
@@ -98,7 +99,7 @@ export function checkEmpty(
   const { adopt, files, advice = "If that data is this tenant's, create it with adopt (--adopt)." } = options
   return asOwner(databases, owner, async (sql) => {
     const held = await dataHeld(sql, record, files)
-    if (held === undefined || adopt || (await isMarked(sql, record))) return held
+    if (held === undefined || adopt || (await isCreating(sql, record))) return held
     // To whoever signs up, an id whose data is still there is as good as taken.
     throw provisioningFailed(`The ${placeOf(record)} already holds ${held}. ${advice}`, 'id-taken')
   })

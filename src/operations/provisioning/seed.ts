@@ -1,7 +1,7 @@
 import type { TenantRecord } from '../../config/types.js'
 import { ConfigInvalid, TenantUnavailable } from '../../errors.js'
 import { explain } from '../../postgres/sqlstates.js'
-import { isMarked, setMark } from '../migrations/ledger.js'
+import { isCreating, setCreating } from '../migrations/ledger.js'
 import { asOwner } from '../places/connection.js'
 import type { Wiring } from '../types.js'
 
@@ -20,8 +20,8 @@ export async function runSeed(wiring: Wiring, record: TenantRecord, seed: (scope
   const takeMarkOff = async () => {
     if (record.isolation === 'row' || isUnmarked) return
     await asOwner(databases, record, async (sql) => {
-      isUnmarked = await isMarked(sql, record)
-      if (isUnmarked) await setMark(sql, record, false)
+      isUnmarked = await isCreating(sql, record)
+      if (isUnmarked) await setCreating(sql, record, false)
     })
   }
 
@@ -38,7 +38,7 @@ export async function runSeed(wiring: Wiring, record: TenantRecord, seed: (scope
   } catch (error) {
     const mayHaveCommitted = isCommitting && error instanceof TenantUnavailable
     if (isUnmarked && !mayHaveCommitted) {
-      await asOwner(databases, record, (sql) => setMark(sql, record, true)).catch((failure: unknown) => {
+      await asOwner(databases, record, (sql) => setCreating(sql, record, true)).catch((failure: unknown) => {
         const details = { tenantId: record.id, reason: explain(failure) }
         log.warn(
           details,

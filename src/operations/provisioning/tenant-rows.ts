@@ -1,17 +1,17 @@
 import type { Sql, TransactionSql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
-import { CLOSING_POLICY } from '../../database/isolation/rows/row-closure.js'
 import { type TenantColumn, tenantColumnOf } from '../../database/isolation/rows/row-relations.js'
 import { needsCast, valueProblems, valueTypesOf } from '../../database/isolation/rows/row-values.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
 import { limitLockWaits, retryingLocks } from '../../postgres/locks.js'
+import { CLOSING_POLICY, DRIZZLE_SCHEMA, TRANSFER_POLICY } from '../../postgres/markers.js'
 import { selectOn } from '../../postgres/select.js'
 import { IS_BOUND, IS_TENANT_SCHEMA, liftRowSecurity, setTenant } from '../../postgres/tables.js'
 import { quoteText } from '../../sql/quoting.js'
 import { timings } from '../../timings.js'
-import { DRIZZLE_SCHEMA, lock } from '../migrations/ledger.js'
+import { lock } from '../migrations/ledger.js'
 import { inTransaction, type Queries } from '../places/connection.js'
-import { TRANSFER_POLICY, USE_TRANSFER_POLICY } from '../transfer/place/transfer-policy.js'
+import { USE_TRANSFER_POLICY } from '../transfer/place/transfer-policy.js'
 
 export interface RowTable {
   oid: string

@@ -1,5 +1,6 @@
 import { expect, it, vi } from 'vitest'
-import { DRIZZLE_SCHEMA, lock } from '../../../src/operations/migrations/ledger.js'
+import { lock } from '../../../src/operations/migrations/ledger.js'
+import { DRIZZLE_SCHEMA } from '../../../src/postgres/markers.js'
 import { gate } from '../../support/app.js'
 import { column, hold } from '../deployment.js'
 import { at, createShop } from './shop.js'

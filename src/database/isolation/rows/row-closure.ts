@@ -1,15 +1,13 @@
 import { z } from 'zod'
+import { CLOSING_POLICY, CLOSURE_PREFIX, COMPANION_POLICY } from '../../../postgres/markers.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 
 /*
  * A migration that would leave a relation open to every tenant closes it before it commits. A table gets two policies
  * that raise an error. A view, a materialized view or a foreign table can't have policies, and loses its grants.
  * What is needed to reopen it is kept in a comment, which lives, is dumped and dies with the relation.
- * These names and that comment are a stored format.
+ * That comment is a stored format.
  */
-export const CLOSING_POLICY = 'tenantry_closed'
-export const COMPANION_POLICY = 'tenantry_closed_companion'
-export const CLOSURE_PREFIX = 'Closed by tenantry migrate: '
 
 /** A policy can't raise an error of its own, but the error for an unknown setting repeats the setting's name. */
 const RAISE = "current_setting('tenantry.this_table_is_closed_until_it_is_isolated_or_shared')::boolean"

@@ -1,14 +1,7 @@
+import { CLOSING_POLICY, CLOSURE_PREFIX, COMPANION_POLICY, FORMER_LEDGER } from '../../../postgres/markers.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteText } from '../../../sql/quoting.js'
-import {
-  CLOSING_POLICY,
-  CLOSURE_PREFIX,
-  type Closable,
-  type Closure,
-  COMPANION_POLICY,
-  type Grant,
-  readClosure,
-} from './row-closure.js'
+import { type Closable, type Closure, type Grant, readClosure } from './row-closure.js'
 
 export interface Policy {
   /** Quoted. */
@@ -51,9 +44,6 @@ export interface Relation extends Closable {
   /** Set if a migration closed it. */
   closure: Closure | undefined
 }
-
-/** The comment on a ledger of another name whose entries were copied. It holds no tenant's data. A stored format. */
-export const FORMER_LEDGER = 'tenantry: former ledger'
 
 /** Ledgers and the catalog: the package's own tables, which hold no application data. */
 const OWN_TABLE = /\.__(?:drizzle_migrations|tenantry_\w+)$|^tenantry\.(?:catalog|tenants|reservations)$/

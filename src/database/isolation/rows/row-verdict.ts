@@ -1,9 +1,7 @@
-import { CURRENT_TENANT, TENANT_SETTING } from '../../../postgres/markers.js'
+import { CLOSING_POLICY, COMPANION_POLICY, CURRENT_TENANT, TENANT_SETTING } from '../../../postgres/markers.js'
 import { bindingCasts } from '../../../postgres/policies.js'
 import {
-  CLOSING_POLICY,
   type Closure,
-  COMPANION_POLICY,
   dropClosingPolicies,
   granteesOf,
   isTable,

@@ -1,7 +1,12 @@
-import { CLOSING_POLICY, COMPANION_POLICY } from '../../../database/isolation/rows/row-closure.js'
+import {
+  CLOSING_POLICY,
+  COMPANION_POLICY,
+  LEDGER,
+  ledgerSchemaOf,
+  UNFINISHED_PREFIX,
+} from '../../../postgres/markers.js'
 import { IS_TENANT_SCHEMA } from '../../../postgres/tables.js'
 import { quoteText } from '../../../sql/quoting.js'
-import { LEDGER, ledgerSchemaOf } from '../../migrations/ledger.js'
 import type { Area, SchemaObject } from './structure.js'
 
 export interface AreaRow {
@@ -134,7 +139,7 @@ export function structureQuery(areas: readonly Area[], words: readonly string[],
     )
     select place, schema, path, current_setting('server_version_num')::int / 10000 as version,
       coalesce((
-        select starts_with(col_description(attrelid, attnum), 'tenantry: unfinished') from pg_attribute
+        select starts_with(col_description(attrelid, attnum), '${UNFINISHED_PREFIX}') from pg_attribute
         where attname = 'hash' and attrelid = (
           select oid from pg_class
           where relname = '${LEDGER}' and relnamespace = (select oid from pg_namespace where nspname = a.ledger))

@@ -1,7 +1,8 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { clearMark } from '../../migrations/ledger.js'
+import { LOCK_CLASS } from '../../../postgres/markers.js'
+import { clearCreating } from '../../migrations/ledger.js'
 import { placeOf } from '../../places/migration-target.js'
 import { updateFlag } from '../leftovers/database-flag.js'
 import { type Mark, type MarkDetails, readMark, readMarks, writeMark } from './mark.js'
@@ -10,7 +11,6 @@ import { type Mark, type MarkDetails, readMark, readMarks, writeMark } from './m
  * The store reserves no place for a move, and a load replaces what it finds. So the mark "arriving" is a claim: only one
  * transfer gets it, and only while it has the claim does a transfer fill the place or drop it.
  */
-const CLAIM_LOCK_CLASS = 0x74656e63
 
 function isAt(record: TenantRecord, { isolation, schemaName, tenantValue }: Mark): boolean {
   if (isolation !== record.isolation) return false
@@ -42,10 +42,10 @@ export function placeTaken(record: TenantRecord, { id, state }: Mark): Error {
 /** From here on the mark accounts for the data, and the ledger must not let a plain create take it for its own. */
 export async function claimPlace(session: AdminSession, details: Pick<MarkDetails, 'move' | 'left'> = {}) {
   await writeMark(session, { state: 'arriving', ...details }, async () => {
-    await session.query(`select pg_advisory_xact_lock(${CLAIM_LOCK_CLASS}, 0)`)
+    await session.query(`select pg_advisory_xact_lock(${LOCK_CLASS.claim}, 0)`)
     await checkUnclaimed(session)
   })
-  await clearMark(session.sql, session.record)
+  await clearCreating(session.sql, session.record)
   if (session.record.isolation === 'database') await updateFlag(session)
 }
 

@@ -1,9 +1,18 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { CLOSED, FENCED, markName, OPEN, TENANT_SETTING } from '../../../postgres/markers.js'
+import {
+  CLOSED,
+  FENCED,
+  LEDGER,
+  LOCK_CLASS,
+  ledgerSchemaOf,
+  markName,
+  OPEN,
+  TENANT_SETTING,
+} from '../../../postgres/markers.js'
 import { quoteText } from '../../../sql/quoting.js'
-import { LEDGER, ledgerIn, ledgerSchemaOf, LOCK_CLASS as MIGRATION_LOCK_CLASS } from '../../migrations/ledger.js'
+import { ledgerIn } from '../../migrations/ledger.js'
 import { withPartitions } from '../place/relations.js'
 import { type PlaceTable, readTables } from '../place/tables.js'
 import { markAt } from './mark.js'
@@ -17,10 +26,9 @@ import { markAt } from './mark.js'
  * So closing waits for this tenant's writers alone, and it takes effect on all tables at once. A sequence is outside
  * every snapshot, so a transaction at repeatable read that began earlier sees it too.
  */
-const WRITER_LOCK_CLASS = 0x74656e66
 
 const writerLock = (record: TenantRecord) =>
-  `${WRITER_LOCK_CLASS}, (${createHash('sha256').update(markAt(record)).digest().readInt32BE()})::int`
+  `${LOCK_CLASS.writer}, (${createHash('sha256').update(markAt(record)).digest().readInt32BE()})::int`
 
 /** Puts the fence, as open or closed as it was, on each table that lacks it. The place must have a mark. */
 export async function installFence(session: AdminSession): Promise<void> {
@@ -54,7 +62,7 @@ function refusingFunction(record: TenantRecord): string {
   const message = `Tenant "${record.id}" is moving or has moved, so this copy of its data takes no writes.`
   const body = `begin
     if tg_table_name <> '${LEDGER}' and exists (
-      select from pg_catalog.pg_locks where locktype = 'advisory' and classid = ${MIGRATION_LOCK_CLASS}
+      select from pg_catalog.pg_locks where locktype = 'advisory' and classid = ${LOCK_CLASS.ledger}
         and objsubid = 2 and pid = pg_catalog.pg_backend_pid() and granted
     ) then return null; end if;
     raise exception using errcode = '${FENCED}', message = ${quoteText(message)},

@@ -2,9 +2,8 @@ import { z } from 'zod'
 import type { TenantRecord } from '../../../config/types.js'
 import { despiteDrops } from '../../../moves/fence.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { CLOSED, MARK_PREFIX, markName, OPEN } from '../../../postgres/markers.js'
+import { CLOSED, ledgerSchemaOf, MARK_PREFIX, markName, OPEN } from '../../../postgres/markers.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { ledgerSchemaOf } from '../../migrations/ledger.js'
 
 /*
  * A mark says what a copy of a tenant's data is, and lies beside it, so that it outlasts any process. It is a sequence

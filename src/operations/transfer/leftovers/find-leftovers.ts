@@ -3,6 +3,7 @@ import { wouldShareData } from '../../../config/claims/needs.js'
 import { parseConnectionString } from '../../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { withSession } from '../../../postgres/admin-session.js'
+import { LEFTOVER_FLAG } from '../../../postgres/markers.js'
 import { isMissingDatabase } from '../../../postgres/sqlstates.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { concurrencyWithin } from '../../parallel.js'
@@ -11,7 +12,6 @@ import { groupBy, ownerUrl, withDatabase } from '../../places/migration-target.j
 import type { Wiring } from '../../types.js'
 import { addressOf, leadsTo } from '../fence/address.js'
 import { type Address, type Mark, readMarks } from '../fence/mark.js'
-import { FLAG } from './database-flag.js'
 
 /** A mark, and a record that leads to the data which it describes. */
 export interface MarkedCopy {
@@ -52,7 +52,7 @@ export async function findLeftovers(
       const visit = withSession(databases, via, undefined, async (session) => {
         const flagged = await session.query<{ name: string }>(`
           select datname::text as name from pg_database
-          where pg_has_role(datdba, 'usage') and strpos(shobj_description(oid, 'pg_database'), ${quoteText(FLAG)}) > 0`)
+          where pg_has_role(datdba, 'usage') and strpos(shobj_description(oid, 'pg_database'), ${quoteText(LEFTOVER_FLAG)}) > 0`)
         const marks = await readMarks(session, `pg_has_role(c.relowner, 'usage')`)
         const { database } = await identityOf(session.sql)
         return { via, database, marks, flagged: flagged.map(({ name }) => name) }

@@ -1,5 +1,6 @@
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { OWN_PREFIX, withPartitions } from '../place/relations.js'
+import { OWN_PREFIX, TRIGGERS_SETTING } from '../../../postgres/markers.js'
+import { withPartitions } from '../place/relations.js'
 import type { PlaceTable } from '../place/tables.js'
 import { TRIGGER_STATE } from './own-tables.js'
 
@@ -8,11 +9,10 @@ import { TRIGGER_STATE } from './own-tables.js'
  * commits, and session_replication_role needs a superuser. So for the length of a load, each insert trigger gets a
  * condition that only the load's transaction fails. One that a killed load left changes nothing for anyone else.
  */
-const SETTING = 'tenantry.fire_triggers'
-export const SILENCE_TRIGGERS = `set local ${SETTING} = 'off'`
+export const SILENCE_TRIGGERS = `set local ${TRIGGERS_SETTING} = 'off'`
 
 /** As Postgres prints it, so that it can be found again. The trigger's own condition follows, and a bracket. */
-const GUARD = `COALESCE((NULLIF(current_setting('${SETTING}'::text, true), ''::text))::boolean, `
+const GUARD = `COALESCE((NULLIF(current_setting('${TRIGGERS_SETTING}'::text, true), ''::text))::boolean, `
 
 export interface InsertTrigger {
   oid: string

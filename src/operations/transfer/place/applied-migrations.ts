@@ -1,6 +1,7 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { compare, exists, ledgerIn, ledgerSchemaOf, readLedgers } from '../../migrations/ledger.js'
+import { ledgerSchemaOf } from '../../../postgres/markers.js'
+import { compare, exists, ledgerIn, readLedgers } from '../../migrations/ledger.js'
 import type { MigrationFile } from '../../migrations/migration-files.js'
 import { readUnfinished } from '../../migrations/progress.js'
 import { placeOf } from '../../places/migration-target.js'

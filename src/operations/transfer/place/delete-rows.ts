@@ -1,5 +1,6 @@
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { ledgerSchemaOf, lock } from '../../migrations/ledger.js'
+import { ledgerSchemaOf } from '../../../postgres/markers.js'
+import { lock } from '../../migrations/ledger.js'
 import { deleteRowsOf, rowTables } from '../../provisioning/tenant-rows.js'
 import { readTables, tenantRowsIn } from './tables.js'
 import { addTransferPolicies, removeTransferPolicies } from './transfer-policy.js'

@@ -1,9 +1,9 @@
-import { CLOSING_POLICY, COMPANION_POLICY } from '../../../database/isolation/rows/row-closure.js'
 import { quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
+import { CLOSING_POLICY, COMPANION_POLICY, OWN_PREFIX } from '../../../postgres/markers.js'
 import { type NamedObject, showName } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
-import { isOfExtension, OWN_PREFIX, relationsAt, schemasAt, withPartitions } from './relations.js'
+import { isOfExtension, relationsAt, schemasAt, withPartitions } from './relations.js'
 
 const MOST_NAMED = 20
 

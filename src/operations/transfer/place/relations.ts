@@ -1,12 +1,8 @@
 import { CATALOG_SCHEMA } from '../../../config/checks/names.js'
 import type { TenantRecord } from '../../../config/types.js'
-import { FORMER_LEDGER } from '../../../database/isolation/rows/row-relations.js'
+import { DRIZZLE_SCHEMA, FORMER_LEDGER, LEDGER, OWN_PREFIX } from '../../../postgres/markers.js'
 import { IS_TENANT_SCHEMA } from '../../../postgres/tables.js'
 import { quoteText } from '../../../sql/quoting.js'
-import { DRIZZLE_SCHEMA, LEDGER } from '../../migrations/ledger.js'
-
-/** Starts the name of every object that a transfer makes in a database. */
-export const OWN_PREFIX = '__tenantry_'
 
 export const textArray = (texts: readonly string[]) => `array[${texts.map(quoteText).join()}]::text[]`
 export const oidArray = (relations: readonly { oid: string }[]) => `'{${relations.map(({ oid }) => oid)}}'::oid[]`

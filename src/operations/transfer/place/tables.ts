@@ -1,9 +1,10 @@
 import { ProvisioningFailed } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
+import { DATABASE_LEDGER } from '../../../postgres/markers.js'
 import { codeOf } from '../../../postgres/sqlstates.js'
 import { IS_BOUND } from '../../../postgres/tables.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { DATABASE_LEDGER, exists } from '../../migrations/ledger.js'
+import { exists } from '../../migrations/ledger.js'
 import { isListed, type PortableName, showName } from '../tenant-copy.js'
 import { relationsAt } from './relations.js'
 

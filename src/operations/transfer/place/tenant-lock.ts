@@ -3,8 +3,8 @@ import type { TenantRecord } from '../../../config/types.js'
 import type { Databases } from '../../../database/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
 import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
+import { LOCK_CLASS } from '../../../postgres/markers.js'
 
-const LOCK_CLASS = 0x74656e6d
 /** The server may take a moment to notice that a killed command's connection has closed. */
 const ATTEMPTS = 3
 
@@ -23,7 +23,7 @@ export function withTenantLock<T>(
     await holder.begin()
     for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
       const [row] = await holder.query<{ locked: boolean }>(
-        `select pg_try_advisory_xact_lock(${LOCK_CLASS}, (${key})::int) as locked from pg_sleep(${attempt > 1 ? 0.1 : 0})`,
+        `select pg_try_advisory_xact_lock(${LOCK_CLASS.tenant}, (${key})::int) as locked from pg_sleep(${attempt > 1 ? 0.1 : 0})`,
       )
       if (row?.locked) return fn(holder).finally(() => holder.query('rollback').catch(() => {}))
     }

@@ -1,9 +1,9 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { TENANT_SETTING } from '../../../postgres/markers.js'
+import { TENANT_SETTING, TRANSFER_POLICY, TRANSFER_SETTING } from '../../../postgres/markers.js'
 import { quoteName } from '../../../sql/quoting.js'
 import { showName } from '../tenant-copy.js'
-import { OWN_PREFIX, oidArray } from './relations.js'
+import { oidArray } from './relations.js'
 import { isBesideRows, type PlaceTable } from './tables.js'
 
 /*
@@ -11,9 +11,7 @@ import { isBesideRows, type PlaceTable } from './tables.js'
  * ends. So a transfer works through the policies. Where they don't give the owner all of a tenant's rows, it adds one
  * for as long as it runs, which applies only in transactions that make the setting below.
  */
-export const TRANSFER_POLICY = `${OWN_PREFIX}transfer`
-const SETTING = 'tenantry.transfer'
-export const USE_TRANSFER_POLICY = `set local ${SETTING} = 'on'`
+export const USE_TRANSFER_POLICY = `set local ${TRANSFER_SETTING} = 'on'`
 
 interface Policy {
   oid: string
@@ -90,7 +88,7 @@ export async function addTransferPolicies(session: AdminSession, tables: readonl
     const { qualified, columns } = table
     const type = columns.find(({ name }) => name === tenantColumn)?.type.replace(/\(.*\)/, '') ?? 'text'
     const isOwnRow = `${quoteName(tenantColumn)} = nullif(current_setting('${TENANT_SETTING}', true), '')::${type}`
-    const conditions = [...(isKeyed(table) ? [isOwnRow] : []), `current_setting('${SETTING}', true) = 'on'`]
+    const conditions = [...(isKeyed(table) ? [isOwnRow] : []), `current_setting('${TRANSFER_SETTING}', true) = 'on'`]
     await session.briefly(() =>
       session.run([
         `drop policy if exists ${TRANSFER_POLICY} on ${qualified}`,
