@@ -3,15 +3,15 @@ import { type AwilixContainer, createContainer, type InjectionModeType } from 'a
 import { ConfigInvalid } from '../errors.js'
 import { forwardingLogger, type Logger } from '../log.js'
 import type { Tenant } from '../stores/tenant.js'
-import { AwilixRegistrationError } from './awilix-compat.js'
+import { AwilixRegistrationError } from './awilix-internals.js'
 import { disposeContainer } from './dispose.js'
-import { hasHome, setHome, type TenantHome } from './home.js'
 import { Lifecycle } from './lifecycle/lifecycle.js'
 import type { LifecycleSwitches } from './lifecycle/lifecycle-options.js'
 import { LifecyclePlanner } from './lifecycle/lifecycle-plan.js'
 import { builtIns, refuseBuiltInNames } from './lifetimes/built-ins.js'
 import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './lifetimes/registration.js'
 import { Resolution } from './lifetimes/resolution.js'
+import { hasHome, setHome, type TenantHome } from './ownership.js'
 import type { Resolving } from './scopes/light-scope.js'
 
 /** The async context, as far as containers need it. */

@@ -7,9 +7,9 @@ import { forwardingLogger, type Logger } from '../log.js'
 import { type Tenant, toTenant } from '../stores/tenant.js'
 import { timings } from '../timings.js'
 import { disposeContainer } from './dispose.js'
-import { setHome, type TenantHome } from './home.js'
 import { Lifecycle } from './lifecycle/lifecycle.js'
 import type { Registration, Registrations } from './lifetimes/registration.js'
+import { setHome, type TenantHome } from './ownership.js'
 import type { Root } from './root.js'
 
 /** What a tenant container holds beside services, and closes after them. */

@@ -1,6 +1,6 @@
 import type { AwilixContainer, Resolver } from 'awilix'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { CradleOf } from '../containers/awilix-compat.js'
+import type { CradleOf } from '../containers/awilix-internals.js'
 import type { ForEachOptions, RunOptions, TenantOutcome } from '../containers/scopes/jobs.js'
 import type { VerifyReport } from '../containers/verify/report.js'
 import type { DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'

@@ -1,6 +1,6 @@
 import type { AwilixContainer, InjectionModeType } from 'awilix'
 import type { TenancyConfig } from '../config/types.js'
-import type { CradleOf } from '../containers/awilix-compat.js'
+import type { CradleOf } from '../containers/awilix-internals.js'
 import type { LifecycleSwitches } from '../containers/lifecycle/lifecycle-options.js'
 import type { RelationsOption, SchemaOption } from '../database/drizzle/types.js'
 import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path'
 import * as awilix from 'awilix'
 import satisfies from 'semver/functions/satisfies.js'
 import { createBuilder } from '../database/drizzle/client.js'
-import { DRIZZLE_VERSION } from '../database/installed-drizzle.js'
+import { DRIZZLE_VERSION } from '../database/drizzle-internals.js'
 import { ConfigInvalid } from '../errors.js'
 
 /** As in package.json, which a bundle does not have. Fastify checks its own version when the plugin is registered. */

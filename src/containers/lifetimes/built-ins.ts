@@ -1,6 +1,6 @@
 import { type AwilixContainer, AwilixResolutionError } from 'awilix'
 import { ConfigInvalid, quote } from '../../errors.js'
-import { homeOf } from '../home.js'
+import { homeOf } from '../ownership.js'
 import { label, type Name, type Registration } from './registration.js'
 
 const OF_TENANT = ['tenant', 'connectionString', 'db', 'databases', 'unitOfWork'] as const

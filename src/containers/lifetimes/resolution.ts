@@ -1,10 +1,10 @@
 import { type AwilixContainer, AwilixResolutionError, type ResolveOptions } from 'awilix'
 import { channels } from '../../diagnostics.js'
 import { LifetimeViolation, NoCurrentTenant, quote, ScopeClosed } from '../../errors.js'
-import { homeOf, type TenantHome } from '../home.js'
+import { homeOf, type TenantHome } from '../ownership.js'
+import { languageProperty, viewOf } from './guarded-container.js'
 import { describeViolation, holderOf, outlives, printPath } from './lifetimes.js'
 import { label, type MarkedResolver, type Name, REGISTRATION, type Registration } from './registration.js'
-import { languageProperty, viewOf } from './view.js'
 
 interface RootHome {
   readonly container: AwilixContainer

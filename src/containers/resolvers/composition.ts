@@ -1,7 +1,7 @@
 import type { Resolver } from 'awilix'
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { Tenant } from '../../stores/tenant.js'
-import type { Resolved } from '../awilix-compat.js'
+import type { Resolved } from '../awilix-internals.js'
 import { label } from '../lifetimes/registration.js'
 import { composed } from './resolvers.js'
 

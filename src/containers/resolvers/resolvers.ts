@@ -1,8 +1,8 @@
 import { AwilixResolutionError, type Resolver } from 'awilix'
 import { ConfigInvalid } from '../../errors.js'
 import type { Logger } from '../../log.js'
-import { homeOf } from '../home.js'
 import { COMPOSE, type Compose, isResolver, type MarkedResolver, PER_TENANT } from '../lifetimes/registration.js'
+import { homeOf } from '../ownership.js'
 
 /**
  * One instance for each tenant, built on first use and disposed with the tenant's container.

@@ -7,10 +7,10 @@ import {
   type ResolveOptions,
 } from 'awilix'
 import type { Logger } from '../../log.js'
-import { DISPOSE_IS_FINAL } from '../awilix-compat.js'
+import { DISPOSE_IS_FINAL } from '../awilix-internals.js'
 import { disposeCache } from '../dispose.js'
+import { type Buildable, toResolver } from '../lifetimes/guarded-container.js'
 import { isResolver, type MarkedResolver, type Name } from '../lifetimes/registration.js'
-import { type Buildable, toResolver } from '../lifetimes/view.js'
 import { scopeCradle } from './scope-cradle.js'
 
 export interface Resolving {

@@ -1,5 +1,5 @@
 import type { TenantRecord } from '../../config/types.js'
-import { IS_DRIZZLE_1 } from '../installed-drizzle.js'
+import { IS_DRIZZLE_1 } from '../drizzle-internals.js'
 import type { DrizzleOptions, DrizzleSchema, TenantData, TenantDatabase, UnitOfWork } from '../types.js'
 import { createUnitOfWork } from '../unit-of-work/create-unit-of-work.js'
 import type { QueryExecutor } from '../unit-of-work/query-executor.js'

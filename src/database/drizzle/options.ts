@@ -1,5 +1,5 @@
 import { ConfigInvalid, quote } from '../../errors.js'
-import { IS_DRIZZLE_1 } from '../installed-drizzle.js'
+import { IS_DRIZZLE_1 } from '../drizzle-internals.js'
 import type { DrizzleOptions } from './types.js'
 
 type Rule = readonly [expected: string, accepts: (value: unknown) => boolean]

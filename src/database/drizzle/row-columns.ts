@@ -4,7 +4,7 @@ import { DEFAULT_TENANT_COLUMN } from '../../config/checks/schema.js'
 import { quote } from '../../errors.js'
 import { CURRENT_TENANT } from '../../postgres/markers.js'
 import { quoteName } from '../../sql/quoting.js'
-import { orm, pgCore } from '../installed-drizzle.js'
+import { orm, pgCore } from '../drizzle-internals.js'
 
 /** Taken from drizzle's functions, because the names of these types differ between its versions. */
 interface ColumnBuilders {

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import postgres, { type Sql } from 'postgres'
 import { timings } from '../../timings.js'
+import { keepCancelSocketsOpen } from '../driver-internals.js'
 import type { DriverOptions } from '../types.js'
-import { keepCancelSocketsOpen } from './cancel-socket.js'
 
 const CLOSE_TIMEOUT_SECONDS = 2
 const SESSION = `select pg_catalog.pg_backend_pid(),

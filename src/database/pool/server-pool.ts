@@ -11,8 +11,8 @@ import { IdleConnections } from './idle-connections.js'
 import { OrderedSet } from './ordered-set.js'
 import { overOwnLimits } from './over-limit.js'
 import { PendingChanges } from './pending-changes.js'
+import { Swaps } from './reassignments.js'
 import type { SpareRoom } from './spare-room.js'
-import { Swaps } from './swaps.js'
 import { holdOffOf, mustGiveWay } from './turns.js'
 
 export interface PoolContext {

@@ -1,5 +1,5 @@
 import postgres, { type Sql } from 'postgres'
-import { IS_DRIZZLE_1 } from '../installed-drizzle.js'
+import { IS_DRIZZLE_1 } from '../drizzle-internals.js'
 import { guardBytes, setUpBytes } from './bytes.js'
 import { mayMeanOtherJson } from './json-parameters.js'
 

@@ -1,4 +1,4 @@
-import { orAbsent, orm, postgresJs } from '../../installed-drizzle.js'
+import { orAbsent, orm, postgresJs } from '../../drizzle-internals.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import { builderFor, createClient } from '../client.js'
 import type { DrizzleOptions, DrizzleSchema } from '../types.js'

@@ -6,7 +6,7 @@ import type {
   QueryWithTypings,
   SQLChunk,
 } from 'drizzle-orm'
-import { orAbsent, orm, pgCore } from '../../installed-drizzle.js'
+import { orAbsent, orm, pgCore } from '../../drizzle-internals.js'
 
 const { is, Name, Param, Placeholder, SQL, StringChunk } = orm
 const { PgColumn, PgDialect, PgTable } = pgCore

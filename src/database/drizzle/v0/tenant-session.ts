@@ -9,7 +9,7 @@ import type {
 } from 'drizzle-orm/pg-core'
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm/postgres-js'
 import { isOwnError } from '../../../errors.js'
-import { orAbsent, orm, pgCore } from '../../installed-drizzle.js'
+import { orAbsent, orm, pgCore } from '../../drizzle-internals.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
 import { runTransaction } from '../run-transaction.js'

@@ -9,7 +9,7 @@ import type {
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm-1/postgres-js'
 import type { Sql } from 'postgres'
 import { isOwnError } from '../../../errors.js'
-import { orAbsent, orm } from '../../installed-drizzle.js'
+import { orAbsent, orm } from '../../drizzle-internals.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
 import { runTransaction } from '../run-transaction.js'

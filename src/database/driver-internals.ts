@@ -1,6 +1,6 @@
 import type { Sql } from 'postgres'
-import { cancelSafeSockets } from '../../stores/cancel-safe-sockets.js'
-import type { DriverOptions } from '../types.js'
+import { cancelSafeSockets } from '../stores/cancel-safe-sockets.js'
+import type { DriverOptions } from './types.js'
 
 /** Mends the driver's cancel requests, the only use that an open connection has for another socket. */
 export function keepCancelSocketsOpen(sql: Sql, { socket }: DriverOptions): void {
