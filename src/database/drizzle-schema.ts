@@ -1,6 +1,6 @@
 import { ConfigInvalid, quote } from '../errors.js'
-import type { DrizzleSchema } from './drizzle/types.js'
 import { DRIZZLE_VERSION, IS_DRIZZLE_1, orm, pgCore } from './drizzle-internals.js'
+import type { DrizzleSchema } from './types.js'
 
 /**
  * The options `schema` and `relations` as one object. `db.query` is made from its relations, and the isolation checks

@@ -2,6 +2,7 @@ import type { AwilixContainer } from 'awilix'
 import type {
   FastifyInstance,
   FastifyPluginAsync,
+  FastifyReply,
   FastifyRequest,
   onErrorHookHandler,
   onRequestHookHandler,
@@ -10,12 +11,11 @@ import type {
 } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { UnitOfWorkOptions } from '../database/types.js'
-import { ConfigInvalid } from '../errors.js'
+import { ConfigInvalid, TenantBusy, TenantUnavailable } from '../errors.js'
 import type { Directory } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { AppCradle, Tenancy } from '../tenancy/cradle.js'
 import { createTenancy, runtimeOf } from '../tenancy/create-tenancy.js'
-import { setRetryAfter, varyBy } from './headers.js'
 import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './options.js'
 import { ownHook, Pipeline } from './pipeline.js'
 import { OWNER, type TrackedRequest } from './request-scope-owner.js'
@@ -145,3 +145,29 @@ export const tenantry: FastifyPluginAsync<TenantryOptions> = fastifyPlugin(mount
   name: 'fastify-tenantry',
   fastify: '5.x',
 })
+
+const RETRY_SECONDS = '1'
+
+/** Without this, a shared cache would hand one tenant's response to the next. */
+function varyBy(reply: FastifyReply, header: string): void {
+  const existing = reply.getHeader('vary')
+  if (existing === undefined) {
+    reply.header('vary', header)
+    return
+  }
+  const names = [existing].flat().flatMap((line) =>
+    String(line)
+      .split(',')
+      .map((name) => name.trim()),
+  )
+  if (!names.some((name) => name === '*' || name.toLowerCase() === header)) {
+    reply.header('vary', [...names.filter(Boolean), header].join(', '))
+  }
+}
+
+/** Set on the reply, because an application's own error handler does not copy an error's headers. */
+function setRetryAfter(reply: FastifyReply, error: unknown): void {
+  if (!(error instanceof TenantBusy || error instanceof TenantUnavailable)) return
+  const { headers }: Error & { headers?: Record<string, string> } = error
+  reply.header('retry-after', headers?.['retry-after'] ?? RETRY_SECONDS)
+}

@@ -2,8 +2,14 @@ import type { AwilixContainer, InjectionModeType } from 'awilix'
 import type { TenancyConfig } from '../config/types.js'
 import type { CradleOf } from '../containers/awilix-internals.js'
 import type { LifecycleSwitches } from '../containers/lifecycle/lifecycle-options.js'
-import type { RelationsOption, SchemaOption } from '../database/drizzle/types.js'
-import type { DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from '../database/types.js'
+import type {
+  DriverOptions,
+  DrizzleOptions,
+  DrizzleSchema,
+  PostgresOptions,
+  RelationsOption,
+  SchemaOption,
+} from '../database/types.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
 import { BOOLEAN_RULE, hasMethods, isFunction, isObject, type OptionRules, oneOf } from '../options.js'
 import type { TenantStore } from '../stores/store.js'

@@ -11,7 +11,6 @@ import { DISPOSE_IS_FINAL } from '../awilix-internals.js'
 import { disposeCache } from '../dispose.js'
 import { type Buildable, toResolver } from '../lifetimes/guarded-container.js'
 import { isResolver, type MarkedResolver, type Name } from '../lifetimes/registration.js'
-import { scopeCradle } from './scope-cradle.js'
 
 export interface Resolving {
   readonly name: Name
@@ -197,4 +196,39 @@ export class LightScope {
     this.#own = undefined
     return twin
   }
+}
+
+interface CradleSource {
+  resolve(name: Name): unknown
+  awilixCradle(): object
+}
+
+/** The traps are methods, so that a request pays for one small object rather than for a closure each. */
+class Traps implements ProxyHandler<object> {
+  constructor(readonly source: CradleSource) {}
+
+  get(_target: object, name: Name): unknown {
+    return this.source.resolve(name)
+  }
+
+  set(_target: object, name: Name, value: unknown): boolean {
+    return Reflect.set(this.source.awilixCradle(), name, value)
+  }
+
+  ownKeys(): Name[] {
+    return Reflect.ownKeys(this.source.awilixCradle())
+  }
+
+  getOwnPropertyDescriptor(_target: object, name: Name): PropertyDescriptor | undefined {
+    return Reflect.getOwnPropertyDescriptor(this.source.awilixCradle(), name)
+  }
+}
+
+function describe(this: object): string {
+  return Object.prototype.toString.call(this)
+}
+
+/** A cradle that reads through `source.resolve`, and leaves listing and assigning to one of awilix's own. */
+function scopeCradle(source: CradleSource): object {
+  return new Proxy({ [inspect.custom]: describe }, new Traps(source))
 }

@@ -1,10 +1,10 @@
 import type { TenantRecord } from '../../config/types.js'
 import { IS_DRIZZLE_1 } from '../drizzle-internals.js'
 import type { DrizzleOptions, DrizzleSchema, TenantData, TenantDatabase, UnitOfWork } from '../types.js'
-import { createUnitOfWork } from '../unit-of-work/create-unit-of-work.js'
 import type { QueryExecutor } from '../unit-of-work/query-executor.js'
-import * as v0 from './v0/context-factory.js'
-import * as v1 from './v1/context-factory.js'
+import { checkUnitOptions } from '../unit-of-work/unit-options.js'
+import * as v0 from './v0/tenant-session.js'
+import * as v1 from './v1/tenant-session.js'
 
 type Database = TenantDatabase<DrizzleSchema>
 
@@ -61,4 +61,24 @@ export class DrizzleContexts implements TenantData {
   #executors(): QueryExecutor[] {
     return [this.#main, ...this.#named.map(([, executor]) => executor)]
   }
+}
+
+/** The `unitOfWork` of the cradle. It checks its arguments, and leaves the rest to the executor. */
+function createUnitOfWork(executor: QueryExecutor): UnitOfWork {
+  return {
+    async run(fn, options) {
+      requireFunction('run', fn)
+      return executor.run(() => fn(), checkUnitOptions(options))
+    },
+    afterCommit(fn) {
+      requireFunction('afterCommit', fn)
+      executor.afterCommit(fn)
+    },
+    rollbackOnly: () => executor.rollbackOnly(),
+  }
+}
+
+/** A promise in its place is work that has already started, outside the unit or before its commit. */
+function requireFunction(method: string, fn: unknown): void {
+  if (typeof fn !== 'function') throw new TypeError(`unitOfWork.${method}() takes a function.`)
 }

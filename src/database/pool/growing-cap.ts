@@ -1,11 +1,10 @@
 import type { Logger } from '../../log.js'
 import { timings } from '../../timings.js'
-import { CapacityMonitor } from './capacity-monitor.js'
-import type { Census } from './census.js'
+import type { Census } from './capacity-monitor.js'
+import { CapacityMonitor, SpareRoom } from './capacity-monitor.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool, Destination } from './database-pool.js'
 import type { IdleConnections } from './idle-connections.js'
-import { SpareRoom } from './spare-room.js'
 
 /** Where `pool.maxConnections` is left out, what a process may open whatever else uses the server. */
 export const BASE_CAP = 50

@@ -1,7 +1,6 @@
 import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
-import type { Census } from './census.js'
-import { ChurnWarning } from './churn-warning.js'
+import type { Census, SpareRoom } from './capacity-monitor.js'
 import type { Connection } from './connection.js'
 import { Connector } from './connector.js'
 import type { DatabasePool } from './database-pool.js'
@@ -9,11 +8,26 @@ import { Failovers } from './failovers.js'
 import { BASE_CAP, GrowingCap } from './growing-cap.js'
 import { IdleConnections } from './idle-connections.js'
 import { OrderedSet } from './ordered-set.js'
-import { overOwnLimits } from './over-limit.js'
-import { PendingChanges } from './pending-changes.js'
-import { Swaps } from './reassignments.js'
-import type { SpareRoom } from './spare-room.js'
-import { holdOffOf, mustGiveWay } from './turns.js'
+import { ChurnWarning, holdOffOf, mustGiveWay, Swaps } from './reassignments.js'
+
+/** The connections that are opening or closing, for those who must wait until they have. */
+class PendingChanges {
+  readonly #changes = new Map<Promise<void>, DatabasePool>()
+
+  add(databasePool: DatabasePool, change: Promise<void>): void {
+    const tracked: Promise<void> = change.then(() => void this.#changes.delete(tracked))
+    this.#changes.set(tracked, databasePool)
+  }
+
+  /** Resolves once the matching database pools' connections have finished opening and closing. */
+  async settled(matches: (databasePool: DatabasePool) => boolean): Promise<void> {
+    for (;;) {
+      const changes = [...this.#changes].filter(([, databasePool]) => matches(databasePool))
+      if (changes.length === 0) return
+      await Promise.all(changes.map(([change]) => change))
+    }
+  }
+}
 
 export interface PoolContext {
   readonly pool: PoolConfig
@@ -253,4 +267,31 @@ export class ServerPool {
     this.consider(pool)
     this.onShrink(pool)
   }
+}
+
+/** Picks up to `most` of the `candidates`, in their order, until each role and database has a fifth of its limit free. */
+function overOwnLimits(
+  census: Census | undefined,
+  candidates: Iterable<[Connection, DatabasePool]>[],
+  most: number,
+): [Connection, DatabasePool][] {
+  if (!census) return []
+  const excessOf = (spare: ReadonlyMap<string, number>) =>
+    new Map([...spare].filter(([, count]) => count < 0).map(([name, count]) => [name, -count]))
+  const roles = excessOf(census.roles)
+  const databases = excessOf(census.databases)
+  const picked = new Map<Connection, DatabasePool>()
+  if (roles.size + databases.size === 0) return []
+
+  for (const [connection, databasePool] of candidates.flatMap((some) => [...some])) {
+    if (picked.size >= most) break
+    const { user, database } = databasePool.destination
+    const ofRole = roles.get(user) ?? 0
+    const ofDatabase = databases.get(database) ?? 0
+    if (picked.has(connection) || Math.max(ofRole, ofDatabase) <= 0) continue
+    roles.set(user, ofRole - 1)
+    databases.set(database, ofDatabase - 1)
+    picked.set(connection, databasePool)
+  }
+  return [...picked]
 }

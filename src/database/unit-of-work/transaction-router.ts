@@ -25,12 +25,12 @@ import { type RowArrays, type Statement, toStatement } from '../statements/state
 import type { DriverOptions } from '../types.js'
 import { Attempt } from './attempt.js'
 import { CurrentPlace, type PlaceContext } from './current-place.js'
-import { beginWith, keepsSnapshot, requireIsolation } from './isolation-levels.js'
 import type { QueryExecutor, TransactionOptions } from './query-executor.js'
 import type { Sandbox } from './sandbox.js'
 import { Transaction } from './transaction.js'
 import type { TransactionFrame, Unit } from './transaction-frame.js'
 import { TransactionRelocator } from './transaction-relocator.js'
+import { beginWith, keepsSnapshot, requireIsolation } from './unit-options.js'
 
 const LONGEST_RETRY_DELAY_MS = 200
 

@@ -1,5 +1,7 @@
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { UnitOfWorkOptions } from '../types.js'
+import type { TransactionOptions } from './query-executor.js'
+import type { TransactionFrame } from './transaction-frame.js'
 
 /** From the weakest to the strictest. */
 export const ISOLATION_LEVELS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const
@@ -43,4 +45,24 @@ export function checkUnitOptions(options: unknown): UnitOfWorkOptions {
     }
   }
   return options
+}
+
+export function beginWith({ isolationLevel, readOnly, deferrable }: TransactionOptions): string {
+  const frame = isolationLevel ? ` isolation level ${isolationLevel}` : ''
+  const access = readOnly === undefined ? '' : readOnly ? ' read only' : ' read write'
+  return `begin${frame}${access}${deferrable ? ' deferrable' : ''}`
+}
+
+/** Running at a weaker level than was asked for would lose updates with no error. */
+export function requireIsolation(frame: TransactionFrame, { isolationLevel: wanted }: TransactionOptions): void {
+  const actual = frame.options.isolationLevel ?? 'read committed'
+  if (!wanted || ISOLATION_LEVELS.indexOf(wanted) <= Math.max(1, ISOLATION_LEVELS.indexOf(actual))) return
+  throw new ConfigInvalid(
+    `A unit of work asks for "${wanted}" inside one that runs at "${actual}". Set isolationLevel on the outermost unit, or use propagation 'new'.`,
+  )
+}
+
+/** Whether all of a transaction's statements see the same snapshot. */
+export function keepsSnapshot({ isolationLevel }: TransactionOptions): boolean {
+  return isolationLevel === 'repeatable read' || isolationLevel === 'serializable'
 }

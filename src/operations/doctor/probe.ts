@@ -1,6 +1,6 @@
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import { isDirect, SLOTS } from '../../database/pool/census.js'
+import { isDirect, SLOTS } from '../../database/pool/capacity-monitor.js'
 import { quote } from '../../errors.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { explain, hasCode, isMissingDatabase } from '../../postgres/sqlstates.js'

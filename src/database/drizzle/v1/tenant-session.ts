@@ -1,5 +1,6 @@
 import type { AnyRelations, Logger, Query } from 'drizzle-orm-1'
 import type {
+  DrizzlePgConfig,
   PgAsyncPreparedQuery,
   PgAsyncTransaction,
   PgDialect,
@@ -10,8 +11,11 @@ import type { PostgresJsQueryResultHKT } from 'drizzle-orm-1/postgres-js'
 import type { Sql } from 'postgres'
 import { isOwnError } from '../../../errors.js'
 import { orAbsent, orm } from '../../drizzle-internals.js'
+import { isRelationsEntry } from '../../drizzle-schema.js'
+import type { DrizzleOptions, DrizzleSchema } from '../../types.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
+import { builderFor, createBuilder, createClient } from '../client.js'
 import { runTransaction } from '../run-transaction.js'
 import { pgCore, postgresJs } from './installed.js'
 
@@ -86,4 +90,36 @@ class TenantQuery<T extends PreparedQueryConfig> extends orAbsent(pgCore.PgAsync
 /** drizzle wraps every failure in an error of its own, which would hide the status and the code of ours. */
 function rethrowUnwrapped(error: unknown): never {
   throw error instanceof orm.DrizzleQueryError && isOwnError(error.cause) ? error.cause : error
+}
+
+/** Gives the function that makes a context of drizzle 1.0. */
+export function contextFactory(schema: DrizzleSchema | undefined, options: DrizzleOptions) {
+  const { logger, paramsInErrors, jit, codecs } = options as DrizzlePgConfig<AnyRelations>
+  const relations = Object.entries(schema ?? {}).filter(([, value]) => isRelationsEntry(value))
+  // drizzle sets the dialect up itself, so that it has the codecs that suit the driver.
+  const plain = postgresJs.drizzle({ client: createBuilder(), jit, codecs })
+  const parts: DrizzleParts = {
+    dialect: Reflect.get<object, string>(plain, 'dialect') as PgDialect,
+    relations: Object.fromEntries(relations) as AnyRelations,
+    logger: logger === true ? new orm.DefaultLogger() : logger || new orm.NoopLogger(),
+    paramsInErrors,
+  }
+  return (executor: QueryExecutor): object => new TenantDrizzle(parts, executor)
+}
+
+class TenantDrizzle extends orAbsent(postgresJs.PostgresJsDatabase)<AnyRelations> {
+  readonly #makeClient: () => object
+  #client: object | undefined
+
+  constructor(parts: DrizzleParts, executor: QueryExecutor) {
+    let made: Sql | undefined
+    const builder = () => (made ??= builderFor(executor))
+    super(parts.dialect, new TenantSession(parts, executor, builder), parts.relations)
+    this.#makeClient = () => createClient(builder(), executor)
+  }
+
+  get $client(): object {
+    this.#client ??= this.#makeClient()
+    return this.#client
+  }
 }
