@@ -167,8 +167,8 @@ it('refuses a bad export by name, and makes no tenant', async () => {
 })
 
 it('loads an export of format 1 at its own migration, and then migrates it, under every isolation', async () => {
-  const frozen = fileURLToPath(new URL('./format-1', import.meta.url))
-  const shop = await createShop(readFileSync(join(frozen, '../format-1.sql'), 'utf8'))
+  const frozen = fileURLToPath(new URL('../../compatibility/release-0.2/exports/row', import.meta.url))
+  const shop = await createShop(readFileSync(join(frozen, '../../drizzle/0000_shop.sql'), 'utf8'))
   shop.addMigration('0001_cents', 'alter table orders rename total to cents; update orders set cents = cents * 100')
   await shop.tenants.create({ id: 'other', ...shop.place('row', 'row') })
   for (const id of ISOLATIONS) {
