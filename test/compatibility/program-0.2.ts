@@ -1,12 +1,19 @@
-// Uses the types that were added after release 0.1. It is compiled and never run. Append to it.
+// A program that uses what release 0.2 added. It is compiled and never run.
 import { pgTable, text } from 'drizzle-orm/pg-core'
 import Fastify from 'fastify'
 import {
   asCentralDb,
   createTenancy,
   errorCodes,
+  type MigrateOptions,
   type MigrationWarning,
+  type MoveOptions,
   type ProblemKind,
+  type TenancyOptions,
+  type Tenant,
+  type TenantPlace,
+  type TransferOptions,
+  type TransferProgress,
   tenantId,
   tenantPolicy,
 } from 'fastify-tenantry'
@@ -50,3 +57,43 @@ is<boolean | undefined>((await saas.migrate()).targets[0]?.central)
 Fastify().post('/login', { config: { authorize: false } }, () => 'welcome')
 // @ts-expect-error A route can't have a function of its own.
 Fastify().post('/login', { config: { authorize: () => true } }, () => 'welcome')
+
+is<TenancyOptions[]>([
+  { injectionMode: 'PROXY', asyncInit: true, asyncDispose: true, eagerInject: true },
+  { injectionMode: 'CLASSIC', asyncInit: false, asyncDispose: false, eagerInject: false },
+])
+is<keyof TenancyOptions>('relations')
+is<ProblemKind[]>(['id-taken', 'id-invalid', 'id-reserved', 'host-taken', 'host-invalid', 'other'])
+is<number>(await tenancy.run('acme', () => 1, { anyStatus: true }))
+await tenancy.forEach(() => {}, { anyStatus: true })
+
+const migrating: MigrateOptions = { lockTimeoutMs: 0, markApplied: ['0000_first'] }
+const migrated = await tenancy.migrate(migrating)
+is<{ tenant: string; error: string }[] | undefined>(migrated.invalid)
+is<string[] | undefined>(migrated.targets[0]?.marked)
+await tenancy.tenants.create({ id: 'globex' }, { adopt: true, markApplied: ['0000_first'] })
+
+is<TransferProgress['step'][]>(['check', 'build', 'hold', 'fence', 'copy', 'compare', 'migrate', 'switch', 'release'])
+const transferring: TransferOptions = {
+  signal: AbortSignal.abort(),
+  onProgress: async (progress) => is<{ table?: string; done: number; total: number; bytes: number }>(progress),
+}
+is<{ rows: number; warnings: string[] }>(await tenancy.tenants.export('acme', 'folder', transferring))
+is<{ tenant: Tenant; rows: number; warnings: string[] }[]>([
+  await tenancy.tenants.import({ id: 'imported' }, 'folder', transferring),
+  await tenancy.tenants.clone('acme', { id: 'cloned' }, transferring),
+])
+
+const place: TenantPlace = {
+  isolation: 'schema',
+  connectionString: '',
+  adminConnectionString: null,
+  schemaName: '',
+  sharedSchemas: [],
+  sharedTables: [],
+  tenantColumn: '',
+  tenantValue: '',
+  databases: { reports: '', replica: null },
+}
+const moving: MoveOptions = { ...transferring, holdMs: 1, dryRun: true }
+is<{ rows: number; warnings: string[]; heldMs: number }>(await tenancy.tenants.move('acme', place, moving))

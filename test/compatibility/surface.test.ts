@@ -10,7 +10,7 @@ import * as main from 'fastify-tenantry'
 import * as testing from 'fastify-tenantry/testing'
 import { beforeAll, describe, expect, it, onTestFinished } from 'vitest'
 import { z } from 'zod'
-import { useTenantry } from '../cli/tenantry.js'
+import { command, json } from '../cli/command.js'
 import { as, bareApp, configOf, makeApp, makeTenancy } from '../support/app.js'
 import { createDatabase, uniqueName } from '../support/postgres.js'
 import * as pinned from './surface.js'
@@ -48,7 +48,7 @@ it('exports at run time exactly the names that are listed', () => {
   expect(Object.keys(testing).sort()).toEqual(pinned.EXPORTS['fastify-tenantry/testing'].toSorted())
 })
 
-it('still compiles a program that uses every type of release 0.1', { timeout: 120_000 }, () => {
+it('still compiles the programs that use every type of a release', { timeout: 120_000 }, () => {
   const { stdout, status } = spawnSync(here('../../node_modules/.bin/tsc'), ['-p', here('.')], { encoding: 'utf8' })
   expect([stdout, status]).toEqual(['', 0])
 })
@@ -117,7 +117,7 @@ describe('accepts every option', () => {
       accepts(pinned.OPTIONS.unitOfWork, (option) => cradle.unitOfWork.run(() => {}, option)),
     ))
 
-  it('of migrate, verify and forEach', async () => {
+  it('of migrate, verify, run and forEach', async () => {
     const tenancy = makeTenancy({ config })
     await accepts(pinned.OPTIONS.migrate, async (option) =>
       expect(await tenancy.migrate(option)).toMatchObject({ ok: true }),
@@ -128,6 +128,7 @@ describe('accepts every option', () => {
         { status: 'fulfilled', value: 1, tenant: { id: 'acme' } },
       ])
     }
+    for (const option of eachOption(pinned.OPTIONS.run)) expect(await tenancy.run('acme', one, option)).toBe(1)
     expect(await tenancy.forEach(one, { signal: AbortSignal.abort() })).toMatchObject([{ status: 'rejected' }])
   })
 
@@ -136,6 +137,21 @@ describe('accepts every option', () => {
     const create = (option) => tenants.create({ ...config.tenants[0], id: uniqueName() }, option)
     await accepts(pinned.OPTIONS.create, create)
     await accepts(pinned.OPTIONS.remove, async (option) => tenants.remove((await create()).id, option))
+  })
+
+  it('of export, import, clone and move', async () => {
+    const { tenants } = makeTenancy({ config })
+    const { folder } = inFolder({})
+    const another = () => ({ ...config.tenants[0], id: uniqueName() })
+    const { id } = await tenants.create(another())
+    const { transfer, move } = pinned.OPTIONS
+    await tenants.export(id, join(folder, id))
+    await accepts(transfer, (option) => tenants.export(id, join(folder, uniqueName()), option))
+    await accepts(transfer, (option) => tenants.import(another(), join(folder, id), option))
+    await accepts(transfer, (option) => tenants.clone(id, another(), option))
+    await accepts({ ...transfer, ...move }, (option) =>
+      tenants.move(id, { schemaName: uniqueName() }, { dryRun: true, ...option }),
+    )
   })
 })
 
@@ -198,12 +214,10 @@ it('publishes on each channel, with each key', async () => {
   )
 })
 
-describe('the tenantry command', { timeout: 90_000 }, () => {
-  const tenantry = useTenantry()
-
-  it.each(Object.entries(pinned.COMMANDS))('keeps %s and its flags', async (command, flags) => {
-    const { code, stdout } = await tenantry.run(inFolder({}), [command, '--help'])
-    expect([code, stdout]).toEqual([0, expect.stringContaining(`Usage: tenantry ${command} `)])
+describe('the tenantry command', () => {
+  it.each(Object.entries(pinned.COMMANDS))('keeps %s and its flags', async (name, flags) => {
+    const { code, stdout } = await command(inFolder({}), [name, '--help'])
+    expect([code, stdout]).toEqual([0, expect.stringContaining(`Usage: tenantry ${name} `)])
     const offered = Array.from(stdout.matchAll(/^ {2}((?:-\w, )?--[\w-]+(?: <)?)/gm), ([, flag]) => flag)
     expect(offered).toEqual(including([...flags, ...pinned.GLOBAL_FLAGS]))
   })
@@ -224,15 +238,15 @@ describe('the tenantry command', { timeout: 90_000 }, () => {
     }
     const finding = { severity: 'error', check: 'connection', tenants: ['acme'], problem: text, fix: text }
 
-    expect(await tenantry.json(good, ['list'])).toMatchObject({ code: 0, ok: true, tenants: [listed], invalid: [] })
-    expect(await tenantry.json(missing, ['doctor'])).toMatchObject({
+    expect(await json(good, ['list'])).toMatchObject({ code: 0, ok: true, tenants: [listed], invalid: [] })
+    expect(await json(missing, ['doctor'])).toMatchObject({
       code: 1,
       ok: false,
       tenants: 1,
       findings: [finding],
     })
-    expect(await tenantry.json(good, ['list', '--unheard-of'])).toMatchObject(failure(2, 'USAGE'))
-    expect(await tenantry.json(inFolder({ tenants: 1 }), ['list'])).toMatchObject(failure(3, 'CONFIG_INVALID'))
-    expect(await tenantry.json(good, ['suspend', 'nobody'])).toMatchObject(failure(4, 'TENANT_NOT_FOUND'))
+    expect(await json(good, ['list', '--unheard-of'])).toMatchObject(failure(2, 'USAGE'))
+    expect(await json(inFolder({ tenants: 1 }), ['list'])).toMatchObject(failure(3, 'CONFIG_INVALID'))
+    expect(await json(good, ['suspend', 'nobody'])).toMatchObject(failure(4, 'TENANT_NOT_FOUND'))
   })
 })

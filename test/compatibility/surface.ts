@@ -71,6 +71,9 @@ export const OPTIONS = {
   verify: { tenants: ['first', 'all'] },
   create: { adopt: [true, false], seed: [() => {}], markApplied: [[]] },
   remove: { drop: [true, false] },
+  run: { anyStatus: [true, false] },
+  transfer: { onProgress: [() => {}], signal: [new AbortController().signal] },
+  move: { holdMs: [60_000], dryRun: [true, false] },
 }
 
 const URL = 'postgres://app:secret@unused.invalid'

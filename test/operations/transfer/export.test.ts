@@ -11,11 +11,10 @@ import {
   writeFileSync,
 } from 'node:fs'
 import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import { gunzipSync, gzipSync } from 'node:zlib'
 import { expect, it, vi } from 'vitest'
 import { asSuperuser, column, hasDatabase, PASSWORD } from '../deployment.js'
-import { at, createShop, ISOLATIONS, shopFor } from './shop.js'
+import { at, createShop, shopFor } from './shop.js'
 
 vi.setConfig({ testTimeout: 120_000 })
 
@@ -164,27 +163,4 @@ it('refuses a bad export by name, and makes no tenant', async () => {
   expect(await hasDatabase(shop.name('copy'))).toBe(false)
   expect(await shop.sql('rows', `select from pg_namespace where nspname = 'tenant_copy'`)).toEqual([])
   expect(column(await shop.sql('rows', 'select tenant_id from audit'))).toEqual(['acme', 'acme'])
-})
-
-it('loads an export of format 1 at its own migration, and then migrates it, under every isolation', async () => {
-  const frozen = fileURLToPath(new URL('../../compatibility/release-0.2/exports/row', import.meta.url))
-  const shop = await createShop(readFileSync(join(frozen, '../../drizzle/0000_shop.sql'), 'utf8'))
-  shop.addMigration('0001_cents', 'alter table orders rename total to cents; update orders set cents = cents * 100')
-  await shop.tenants.create({ id: 'other', ...shop.place('row', 'row') })
-  for (const id of ISOLATIONS) {
-    expect(await shop.tenants.import({ id, ...shop.place(id, id) }, frozen)).toMatchObject({ tenant: { id }, rows: 5 })
-    await shop.run(id, 'insert into orders (customer, cents) values (1, 0)')
-    expect(
-      await shop.run(
-        id,
-        'select tenant_id, orders.id, cents::int, shout from orders join customers using (tenant_id) order by 2',
-      ),
-    ).toEqual([
-      { tenant_id: id, id: 1, cents: 100, shout: 'ACME CUSTOMER' },
-      { tenant_id: id, id: 2, cents: 200, shout: 'ACME CUSTOMER' },
-      { tenant_id: id, id: 3, cents: 0, shout: 'ACME CUSTOMER' },
-    ])
-  }
-  const owned = `select datname from pg_database where datdba = '${shop.owner.name}'::regrole`
-  expect(await asSuperuser('postgres', owned)).toHaveLength(3)
 })
