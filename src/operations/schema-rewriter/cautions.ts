@@ -1,6 +1,6 @@
 import type { Isolation } from '../../config/types.js'
 import type { Token } from '../../sql/lexer.js'
-import { TokenList, words } from '../../sql/token-list.js'
+import { type TokenList, words } from '../../sql/token-list.js'
 import type { Edit, Findings } from './edits.js'
 import type { Routines } from './routines.js'
 import { findSubjects, otherSchema } from './subjects.js'
@@ -38,12 +38,11 @@ const MADE_ONCE: readonly [makes: RegExp, asks: RegExp, under: readonly Isolatio
   [/^create (publication) /, /^(?:pg_publication|exception)$/, ['schema']],
 ]
 
-/** `code` has the body of a block or a function in it. */
-export function findCautions(head: string, code: readonly Token[], { calls }: Findings): Caution[] {
+/** `list` has the body of a block or a function in it. */
+export function findCautions(head: string, list: TokenList, { calls }: Findings): Caution[] {
   if (head.startsWith('create event trigger ') && calls.size > 0) return [EVENT_CAUTION]
-  if (!code.some(({ value }) => value === 'cron' || value === 'do')) return []
-  const list = new TokenList(code)
-  const schedules = code.some((_, at) => /^cron \. schedule(?:_in_database)? \(/.test(list.phrase(at, 4)))
+  if (!list.tokens.some(({ value }) => value === 'cron' || value === 'do')) return []
+  const schedules = list.some(list.all, (at) => /^cron \. schedule(?:_in_database)? \(/.test(list.phrase(at, 4)))
   return [...(schedules ? [JOB_CAUTION] : []), ...(list.word(0) === 'do' ? findFirstOnlyBranch(list) : [])]
 }
 
@@ -56,7 +55,7 @@ function findFirstOnlyBranch(list: TokenList): Caution[] {
     for (const { from, to } of clauses) {
       const head = `${list.phrase(from, 5)} `
       if (ENDS_A_BRANCH.has(list.word(from)) || ENDS_A_BRANCH.has(list.word(from - 1))) made = undefined
-      const isOwn = findSubjects(list.tokens.slice(from, to)).some((subject) => !otherSchema(subject))
+      const isOwn = findSubjects(list.slice({ from, to })).some((subject) => !otherSchema(subject))
       if (made && (isOwn || /^alter (?:publication|default privileges) /.test(head))) {
         return {
           under,
@@ -71,14 +70,12 @@ function findFirstOnlyBranch(list: TokenList): Caution[] {
 }
 
 /** The functions that the folder did not make, and that are handed a string in which `public` is left as it is. */
-export function findHandedPublic(code: readonly Token[], edits: readonly Edit[], routines: Routines): string[] {
+export function findHandedPublic(list: TokenList, edits: readonly Edit[], routines: Routines): string[] {
   const isLeft = ({ kind, value, start, end }: Token) =>
     (kind === 'string' || kind === 'dollar') &&
     NAMES_PUBLIC.test(value) &&
     !edits.some((edit) => edit.start >= start && edit.end <= end)
-  const strings = code.flatMap((token, at) => (isLeft(token) ? at : []))
-  if (strings.length === 0) return []
-  const list = new TokenList(code)
+  const strings = list.tokens.flatMap((token, at) => (isLeft(token) ? at : []))
   const names = new Set<string>()
   for (const at of strings) {
     for (let open = list.parent(at); open > 0; open = list.parent(open)) {

@@ -1,3 +1,4 @@
+import { NAME_TYPE, TAKES_A_NAME } from '../../sql/object-names.js'
 import { type Call, type Span, type TokenList, words } from '../../sql/token-list.js'
 import type { Piece } from './embedded-sql.js'
 import type { Routines } from './routines.js'
@@ -11,15 +12,11 @@ export interface ExecutedString {
   isName: boolean
 }
 
-export const NAME_TYPE = /^reg(?:class|type|proc|procedure|config|dictionary|collation|oper|operator)$/
-const TAKES_A_NAME =
-  /^(?:nextval|currval|setval|to_reg(?!namespace|role)\w+|pg_get_(?:serial_sequence|viewdef)|pg_(?:total_relation|relation|table|indexes)_size|pg_partition_(?:tree|root|ancestors)|row_security_active|create_hypertable)$/
 const TAKES_A_CONFIGURATION = /^(?:to_tsvector|(?:plain|phrase|websearch_)?to_tsquery|ts_headline)$/
 const ASKS_A_PRIVILEGE = /^has_(?:table|sequence|function|type|any_column)_privilege$/
 /** Functions that run a string as a query, at once and in this session. */
 const TAKES_A_QUERY = /^(?:query_to_xml\w*|ts_stat|crosstab[234]?)$/
 const QUOTES_DATA = words('quote_literal quote_nullable quote_ident obj_description')
-const ENDS_THE_COMMAND = words('using into loop')
 const SEPARATES = words(', when then else end as select array')
 
 /** Each `%` of a `format()` call: the argument that fills it, its letter, and the template's text on either side. */
@@ -55,10 +52,10 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
 
   function read(span: Span, isName: boolean, isTemplate = false): void {
     // A subquery's conditions are no part of its value.
-    const to = list.outer(span).find((at) => list.word(at) === 'from' && list.word(span.from) === 'select')
+    const to = list.word(span.from) === 'select' ? list.find(span, 'from') : undefined
     for (const operand of list.split({ from: span.from, to: to ?? span.to }, (at) => SEPARATES.has(list.word(at)))) {
       const outer = list.outer(operand)
-      if (outer.some((at) => ['=', 'like', 'in'].includes(list.word(at)) && list.word(at + 1) !== '>')) continue
+      if (outer.some((at) => list.is(at, '=', 'like', 'in') && list.word(at + 1) !== '>')) continue
       const pieces: Piece[] = []
       for (const at of outer) {
         const token = list.tokens[at]
@@ -80,7 +77,7 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
     for (const each of assignments) if (each.name === name) read(each.value, isName)
   }
 
-  for (const { type, value } of assignments) if (NAME_TYPE.test(type ?? '')) read(value, true)
+  for (const { type, value } of assignments) if (NAME_TYPE.any.test(type ?? '')) read(value, true)
   for (let at = 0; at < list.length; at++) {
     if (list.name(at) === undefined) continue
     const call = list.callAt(at)
@@ -92,10 +89,9 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
     if (name) read(name, true)
   }
   for (const clause of list.clauses()) {
-    const outer = list.outer(clause)
-    const start = outer.find((at) => isExecute(list, at))
+    const start = list.outer(clause).find((at) => isExecute(list, at))
     if (start === undefined) continue
-    const to = outer.find((at) => at > start && ENDS_THE_COMMAND.has(list.word(at))) ?? clause.to
+    const to = list.find({ from: start, to: clause.to }, 'using', 'into', 'loop') ?? clause.to
     read({ from: start + 1, to }, false)
   }
   return { strings: [...strings.values()], variables }
@@ -103,11 +99,11 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
 
 /** EXECUTE is also a privilege, and a part of CREATE TRIGGER. */
 export function isExecute(list: TokenList, at: number): boolean {
-  return list.word(at) === 'execute' && !['function', 'procedure', 'on', ','].includes(list.word(at + 1))
+  return list.word(at) === 'execute' && !list.is(at + 1, 'function', 'procedure', 'on', ',')
 }
 
 function nameArgument({ name, args }: Call): Span | undefined {
-  if (TAKES_A_NAME.test(name) || NAME_TYPE.test(name)) return args[0]
+  if (TAKES_A_NAME.any.test(name) || NAME_TYPE.any.test(name)) return args[0]
   if (TAKES_A_CONFIGURATION.test(name)) return args.length > (name === 'ts_headline' ? 3 : 1) ? args[0] : undefined
   if (name === 'unaccent' || name === 'ts_lexize') return args.length > 1 ? args[0] : undefined
   if (ASKS_A_PRIVILEGE.test(name)) return args.at(-2)
@@ -116,7 +112,7 @@ function nameArgument({ name, args }: Call): Span | undefined {
 
 /** What is cast, if `at` is a type such as regclass. */
 function castOperand(list: TokenList, at: number): Span | undefined {
-  if (!NAME_TYPE.test(list.name(at) ?? '')) return undefined
+  if (!NAME_TYPE.any.test(list.name(at) ?? '')) return undefined
   if (list.text(at + 1) !== undefined) return { from: at + 1, to: at + 2 }
   let type = list.word(at - 1) === '.' ? at - 2 : at
   if (list.word(type - 1) === 'as' && list.word(list.parent(at) - 1) === 'cast') {
@@ -125,6 +121,6 @@ function castOperand(list: TokenList, at: number): Span | undefined {
   if (list.phrase(type - 2, 2) !== ': :') return undefined
   while (list.phrase(type - 5, 2) === ': :') type -= 3
   const open = list.partner(type - 3)
-  const isCall = open < type - 3 && ['format', 'concat', 'concat_ws'].includes(list.word(open - 1))
+  const isCall = open < type - 3 && list.is(open - 1, 'format', 'concat', 'concat_ws')
   return { from: isCall ? open - 1 : open, to: type - 2 }
 }

@@ -1,4 +1,3 @@
-import { lex } from '../../sql/lexer.js'
 import { TokenList } from '../../sql/token-list.js'
 import { withBody } from './body.js'
 
@@ -8,11 +7,11 @@ import { withBody } from './body.js'
  */
 export function withoutInnerCommits(statement: string): string {
   if (!/\bcommit\b/i.test(statement)) return statement
-  const list = new TokenList(withBody(lex(statement)))
+  const list = withBody(TokenList.of(statement))
   let result = statement
   for (let at = 1; at < list.length; at++) {
     const words = /^commit (?:and (?:no )?chain )?;/.exec(list.phrase(at, 5))?.[0].split(' ').length
-    if (words === undefined || !/^(?:;|begin|then|else|loop)$/.test(list.word(at - 1))) continue
+    if (words === undefined || !list.is(at - 1, ';', 'begin', 'then', 'else', 'loop')) continue
     const { start, end } = list.range({ from: at, to: at + words - 1 })
     result = result.slice(0, start) + 'NULL'.padEnd(end - start) + result.slice(end)
   }

@@ -52,7 +52,7 @@ export function findLookups(list: TokenList, clause: Span, stored: boolean, foun
 export function hasLooseCatalog(list: TokenList): boolean {
   const first = mentionAt(list, 0)
   if (first && list.word(first.to) !== '.' && scopedCatalog(first.schema, first.name)) return true
-  const isOpen = (at: number) => at >= list.length || ['%', '_'].includes(list.word(at))
+  const isOpen = (at: number) => at >= list.length || list.is(at, '%', '_')
   return list.tokens.some((_, at) => isCatalogSchema(list.name(at)) && list.word(at + 1) === '.' && isOpen(at + 2))
 }
 

@@ -1,5 +1,5 @@
+import { BEFORE_SCHEMA } from '../../sql/object-names.js'
 import { quoteName } from '../../sql/quoting.js'
-import { findRedirects } from '../../sql/redirects.js'
 import type { Span, TokenList } from '../../sql/token-list.js'
 import { type Findings, ownPath, sharedPath, type TenantPlace } from './edits.js'
 
@@ -8,28 +8,26 @@ const IF_EXISTS =
 const ON_A_TABLE = /^drop (?:trigger|policy|rule) if exists \S+ on /
 
 /** Makes the schema `public`, and drizzle's ledger, mean the tenant's own wherever a clause names them. */
-export function findOwnNames(text: string, list: TokenList, clause: Span, found: Findings): void {
-  const tokens = list.tokens.slice(clause.from, clause.to)
-  if (!tokens.some(({ value }) => value === 'public' || value === 'drizzle')) return
-  const starts = new Set(findRedirects(text, tokens).map(({ start }) => start))
-  tokens.forEach(({ start, end }, offset) => {
-    const at = clause.from + offset
-    if (list.name(at) !== 'public' && list.name(at) !== 'drizzle') return
+export function findOwnNames(list: TokenList, clause: Span, found: Findings): void {
+  for (let at = clause.from; at < clause.to; at++) {
     const name = list.word(at + 1) === '.' ? list.name(at + 2) : undefined
     const isLedger = list.name(at) === 'drizzle' && name === '__drizzle_migrations'
-    if (!isLedger && !(list.name(at) === 'public' && (starts.has(start) || isInSchemaList(list, at)))) return
+    if (!isLedger && !(list.name(at) === 'public' && isSchemaName(list, at))) continue
     const isOperator = list.phrase(at - 2, 2) === 'operator ('
     const write = ({ schema, sharedSchemas, extensionNames }: TenantPlace) => {
       const ofExtension = isOperator ? sharedSchemas.includes('public') : extensionNames.has(name ?? '')
       return ofExtension ? undefined : quoteName(schema)
     }
-    found.edits.push({ start, end, name, write })
+    found.edits.push({ ...list.range(at), name, write })
     found.namesOwn = true
-  })
+  }
 }
 
-/** As in `GRANT USAGE ON SCHEMA reference, public`. */
-function isInSchemaList(list: TokenList, index: number): boolean {
+function isSchemaName(list: TokenList, index: number): boolean {
+  if (list.word(index + 1) === '.' && list.word(index - 1) !== '.') return true
+  if (list.word(index - 1) === 'schema') return BEFORE_SCHEMA.has(list.word(index - 2))
+  if (list.word(index - 1) === 'exists') return list.word(index - 4) === 'schema'
+  // As in `GRANT USAGE ON SCHEMA reference, public`.
   let at = index
   while (list.word(at - 1) === ',' && list.name(at - 2) !== undefined) at -= 2
   return at < index && /^(?:on|in) schema$/.test(list.phrase(at - 2, 2))
@@ -42,15 +40,15 @@ export function findOptionalNames(list: TokenList, clause: Span, found: Findings
   if (matched === undefined) return
   const from = clause.from + matched.split(' ').length - 1
   const isDrop = list.word(clause.from) === 'drop'
-  const items = isDrop ? list.split({ from, to: clause.to }, (at) => list.word(at) === ',') : [{ from }]
+  const items = isDrop ? list.split({ from, to: clause.to }) : [{ from }]
   for (const item of items) qualifyIf(list, item.from, found, () => true)
 }
 
-/** Puts the tenant's schema before the name at `at`, where that has none and a shared schema has a namesake. */
+/** Puts the tenant's schema before the name at `at`, where that has none and a shared schema has an object of that name. */
 export function qualifyIf(list: TokenList, at: number, found: Findings, when: (place: TenantPlace) => boolean): void {
   const name = list.name(at)
   if (name === undefined || list.word(at + 1) === '.') return
-  const { start } = list.range({ from: at, to: at + 1 })
+  const { start } = list.range(at)
   const write = (place: TenantPlace) =>
     place.sharedNames.has(name) && when(place) ? `${quoteName(place.schema)}.` : undefined
   found.edits.push({ start, end: start, name, write })

@@ -1,5 +1,5 @@
 import type { Isolation } from '../../config/types.js'
-import { keyword, type Token } from '../../sql/lexer.js'
+import type { TokenList } from '../../sql/token-list.js'
 import type { Findings } from './edits.js'
 import { otherSchema, type Subject } from './subjects.js'
 
@@ -12,7 +12,7 @@ export interface RefusedMigrationSql {
 interface Reading {
   /** The statement's keywords and symbols, each followed by a space. */
   head: string
-  code: readonly Token[]
+  code: TokenList
   subjects: readonly Subject[]
   findings: Findings
   isShared: boolean
@@ -112,11 +112,12 @@ function schemaRefusal({ head, subjects, findings, isShared }: Reading): string 
 /** A function may set it for itself, and a RESET of the file's own is followed by our setting. */
 function turnsRowSecurityOn({ head, code }: Reading): boolean {
   if (/^(?:create|alter|reset) |^set .* default $/.test(head)) return false
-  return code.some((token, index) => {
+  return code.tokens.some((token, index) => {
     if (token.value.toLowerCase() !== 'row_security') return false
-    const at = (step: number) => keyword(code[index + step])
     const sets =
-      token.kind === 'string' ? at(-2) === 'set_config' : ['set', 'reset', 'local', 'session'].includes(at(-1))
-    return sets && !['off', 'false'].includes(code[index + 2]?.value.toLowerCase() ?? '')
+      token.kind === 'string'
+        ? code.is(index - 2, 'set_config')
+        : code.is(index - 1, 'set', 'reset', 'local', 'session')
+    return sets && !['off', 'false'].includes(code.tokens[index + 2]?.value.toLowerCase() ?? '')
   })
 }

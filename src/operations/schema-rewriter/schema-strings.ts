@@ -49,7 +49,7 @@ export class SchemaStrings {
       const isBare = text === 'public'
       const role = this.#variableRole(at) ?? this.#roleOf(at, ownColumns)
       const write = (value: (schema: string) => string) =>
-        found.edits.push({ ...list.range({ from: at, to: at + 1 }), write: ({ schema }) => plainText(value(schema)) })
+        found.edits.push({ ...list.range(at), write: ({ schema }) => plainText(value(schema)) })
       if (role === 'data' || (role === undefined && !(isBare && isOpen))) continue
       const spell = role === 'identifier' ? printedName : (schema: string) => schema
       if (role === undefined || role === 'unclear') found.problems.push(UNCLEAR)
@@ -153,8 +153,10 @@ export class SchemaStrings {
   /** The role of a value that EXECUTE … USING passes as `$1`, `$2` and so on. */
   #parameterRole(index: number): Role | undefined {
     const { list } = this
-    if (!['using', ','].includes(list.word(index - 1)) || list.parent(index) >= 0) return undefined
-    const statement = list.statements().find(({ from, to }) => from <= index && index < to)
+    if (!list.is(index - 1, 'using', ',') || list.parent(index) >= 0) return undefined
+    const statement = list
+      .split(list.all, (at) => list.word(at) === ';')
+      .find(({ from, to }) => from <= index && index < to)
     const outer = statement ? list.outer({ from: statement.from, to: index }) : []
     const using = outer.findLast((at) => list.word(at) === 'using')
     if (statement === undefined || using === undefined || !outer.some((at) => isExecute(list, at))) return undefined
@@ -174,7 +176,7 @@ export class SchemaStrings {
       if (operand === undefined) return undefined
       const compares = (each: number) => COMPARES.has(list.word(each)) && list.word(each - 1) !== ':'
       if (list.outer(operand).some(compares)) return operand
-      if (['select', 'values'].includes(list.word(open + 1))) return undefined
+      if (list.is(open + 1, 'select', 'values')) return undefined
     }
     return undefined
   }
@@ -193,9 +195,9 @@ export class SchemaStrings {
   /** The names that a comparison's operands give, without the token's own and without a subquery's conditions. */
   #namesIn(span: Span, from: number, to: number): string[] {
     const { list } = this
-    const outer = list.outer(span)
-    const end = list.word(span.from) === 'select' ? outer.find((at) => list.word(at) === 'from') : undefined
-    return outer
+    const end = list.word(span.from) === 'select' ? list.find(span, 'from') : undefined
+    return list
+      .outer(span)
       .filter((at) => at < (end ?? span.to) && (at < from || at >= to))
       .flatMap((at) => list.name(at) ?? this.#namesIn({ from: at + 1, to: list.partner(at) }, from, to))
   }

@@ -13,7 +13,7 @@ const forPublic = ({ schema, sharedSchemas }: TenantPlace) =>
 export function findSearchPaths(list: TokenList, clause: Span, stored: boolean, found: Findings): void {
   // The default path of a role or a database never applies to a `schema` tenant.
   if (/^alter (?:role|user|database|system)$/.test(list.phrase(clause.from, 2))) return
-  const ofFunction = ['create', 'alter'].includes(list.word(clause.from))
+  const ofFunction = list.is(clause.from, 'create', 'alter')
   const checkFirst = (schemas: readonly string[]) => {
     const first = schemas.find((name) => !HOLDS_NO_TABLES.has(name))
     if (stored || ofFunction || first === undefined || first === '' || first === 'public') return
@@ -31,7 +31,7 @@ export function findSearchPaths(list: TokenList, clause: Span, stored: boolean, 
       readSetConfig(list, call.args[1] ?? clause, checkFirst, found)
       continue
     }
-    const isSet = ['set', 'local', 'session'].includes(list.word(at - 1)) && list.word(clause.from) !== 'update'
+    const isSet = list.is(at - 1, 'set', 'local', 'session') && list.word(clause.from) !== 'update'
     const isPath = list.name(at)?.toLowerCase() === 'search_path'
     if (isPath && list.word(at - 1) === 'reset' && !ofFunction) restore()
     if (!isSet || !(isPath || (list.word(at) === 'schema' && list.word(clause.from) === 'set'))) continue
@@ -49,7 +49,7 @@ export function findSearchPaths(list: TokenList, clause: Span, stored: boolean, 
       schemas.push(name)
       if (name !== 'public') continue
       const write = (place: TenantPlace) => (isPath ? forPublic(place) : plainText(place.schema))
-      found.edits.push({ ...list.range({ from: item, to: item + 1 }), write })
+      found.edits.push({ ...list.range(item), write })
       found.namesOwn = true
     }
     checkFirst(schemas)
@@ -66,7 +66,7 @@ function readSetConfig(list: TokenList, value: Span, checkFirst: (schemas: strin
     if (!schemas.includes('public')) continue
     const path = (place: TenantPlace) =>
       items.map((item, index) => (schemas[index] === 'public' ? forPublic(place) : item))
-    found.edits.push({ ...list.range({ from: at, to: at + 1 }), write: (place) => plainText(path(place).join()) })
+    found.edits.push({ ...list.range(at), write: (place) => plainText(path(place).join()) })
     found.namesOwn = true
   }
 }

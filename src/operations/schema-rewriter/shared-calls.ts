@@ -19,16 +19,16 @@ export function noteDefinitions(list: TokenList, subjects: readonly Subject[], r
 
 /** The names with no schema in a function that changes shared objects and no others. Any other function has none. */
 function namesInSharedWriter(definition: TokenList, routines: Routines): string[] | undefined {
-  const body = bodyOf(definition, { from: 0, to: definition.length })
+  const body = bodyOf(definition)
   if (body?.kind !== 'dollar') return undefined
   const list = new TokenList(lex(`do; ${body.value}`))
-  const subjects = findSubjects(list.tokens)
+  const subjects = findSubjects(list)
   if (subjects.length === 0 || !subjects.every(otherSchema)) return undefined
   const names: string[] = []
   for (let at = 1; at < list.length; at++) {
     const name = list.name(at)
     if (name === undefined) continue
-    const mayBeOwnTable = ['from', 'join'].includes(list.word(at - 1)) && !['.', '('].includes(list.word(at + 1))
+    const mayBeOwnTable = list.is(at - 1, 'from', 'join') && !list.is(at + 1, '.', '(')
     const differs = MAY_DIFFER_BY_TENANT.test(name) && !SAME_FOR_ALL.test(name)
     if (mayBeOwnTable || differs || routines.has(name)) return undefined
     if (list.word(at - 1) !== '.') names.push(name)
@@ -43,11 +43,11 @@ function namesInSharedWriter(definition: TokenList, routines: Routines): string[
 export function isSharedCall(list: TokenList, routines: Routines): boolean {
   if (SCHEDULES.test(`${list.phrase(0, 5)} `)) {
     return list.tokens.every((_, at) => {
-      const readsAnother = ['from', 'join'].includes(list.word(at)) && list.word(at + 1) !== 'cron'
+      const readsAnother = list.is(at, 'from', 'join') && list.word(at + 1) !== 'cron'
       return !readsAnother && !list.word(at).startsWith('current_')
     })
   }
-  if (!['select', 'call'].includes(list.word(0))) return false
+  if (!list.is(0, 'select', 'call')) return false
   const open = list.endOfName(list.phrase(1, 2) === '* from' ? 3 : 1)
   if (list.word(open) !== '(' || list.partner(open) !== list.length - 1) return false
   const isComputed = (at: number) => list.word(at) === '(' || /^(?:current_|reg)/.test(list.word(at))

@@ -1,4 +1,4 @@
-import type { Span, TokenList } from '../../sql/token-list.js'
+import type { TokenList } from '../../sql/token-list.js'
 
 /** A relation that a statement names. */
 export interface RelationName {
@@ -22,10 +22,8 @@ export interface Standalone {
 const VACUUM_OPTIONS = ['full', 'freeze', 'verbose', 'analyze', 'analyse', '(']
 
 export function findStandalone(list: TokenList): Standalone | undefined {
-  const all = { from: 0, to: list.length }
-  const outer = list.outer(all)
   const head = `${list.phrase(0, 7)} `
-  const after = (word: string) => (outer.find((at) => list.word(at) === word) ?? list.length) + 1
+  const after = (word: string) => (list.find(list.all, word) ?? list.length) + 1
   const relations = (...starts: number[]) => starts.flatMap((at) => relationAt(list, at) ?? [])
   const optional = / concurrently if (?:not )?exists /.test(head)
 
@@ -39,14 +37,14 @@ export function findStandalone(list: TokenList): Standalone | undefined {
   if (head.startsWith('drop index concurrently ')) {
     return { action: 'drop index', relations: relations(optional ? 5 : 3), optional }
   }
-  if (head.startsWith('reindex ') && list.some(all, (at) => list.word(at) === 'concurrently')) {
+  if (head.startsWith('reindex ') && list.some(list.all, (at) => list.word(at) === 'concurrently')) {
     const kind = Math.min(after('index'), after('table'))
     const named = relations(list.word(kind) === 'concurrently' ? kind + 1 : kind)
     return named.length > 0 ? { action: 'maintain', relations: named, optional } : undefined
   }
   if (!head.startsWith('vacuum ')) return undefined
-  const from = outer.find((at) => at > 0 && !VACUUM_OPTIONS.includes(list.word(at))) ?? list.length
-  const tables: Span[] = list.split({ from, to: list.length }, (at) => list.word(at) === ',')
+  const from = list.outer(list.all).find((at) => at > 0 && !VACUUM_OPTIONS.includes(list.word(at))) ?? list.length
+  const tables = list.split({ from, to: list.length })
   return { action: 'maintain', relations: relations(...tables.map((table) => table.from)), optional }
 }
 

@@ -1,4 +1,4 @@
-import { keyword, lex, nameOf, type Token, UnclosedError } from '../../sql/lexer.js'
+import { keyword, lex, type Token, UnclosedError } from '../../sql/lexer.js'
 import { splitStatements } from '../../sql/split.js'
 import { TokenList } from '../../sql/token-list.js'
 import { withBody } from './body.js'
@@ -74,7 +74,7 @@ export function readStatements(sql: string, routines = new Routines()): Statemen
       const tokens = withoutPsqlGuards(sql, all)
       start = tokens[0]?.start ?? start
       if (tokens.length === 0) return []
-      const parts = splitMixedGrant(sql, tokens)
+      const parts = splitMixedGrant(sql, new TokenList(tokens))
       if (parts) return parts.map((text) => readStatement(text, lex(text), lineAt(start), routines))
       return readStatement(sql.slice(start, tokens.at(-1)?.end), tokens, lineAt(start), routines)
     })
@@ -103,7 +103,7 @@ function readStatement(text: string, inFile: Token[], line: number, routines: Ro
   const offset = inFile[0]?.start ?? 0
   const tokens = inFile.map((token) => ({ ...token, start: token.start - offset, end: token.end - offset }))
   const list = new TokenList(tokens)
-  const code = withBody(tokens)
+  const code = withBody(list)
   const subjects = findSubjects(code)
   const head = `${list.phrase(0, tokens.length)} `
   const kind = KINDS.find(([pattern]) => pattern.test(head))?.[1] ?? kindByEffect(list, subjects, routines)
@@ -140,19 +140,18 @@ function settingOf(list: TokenList, head: string): Setting | undefined {
     return { name, isLocal: config[1] === 'true', resets: false }
   }
   if (!/^(?:reset|set(?! constraints | transaction )) /.test(head)) return undefined
-  const from = ['local', 'session'].includes(list.word(1)) ? 2 : 1
+  const from = list.is(1, 'local', 'session') ? 2 : 1
   const parts = list.tokens.slice(from, list.endOfName(from)).map(({ value }) => value.toLowerCase())
   return { name: parts.join(''), isLocal: list.word(1) === 'local', resets: /^reset | default $/.test(head) }
 }
 
-function namesIn(code: readonly Token[]): Set<string> {
+function namesIn(code: TokenList): Set<string> {
   const names = new Set<string>()
-  code.forEach((token, index) => {
-    const name = nameOf(token)
-    if (name === undefined) return
-    names.add(name)
-    if (keyword(code[index + 1]) === '.') names.add(`${name}.${nameOf(code[index + 2])}`)
-  })
+  for (let at = 0; at < code.length; at++) {
+    const name = code.name(at)
+    if (name !== undefined) names.add(name)
+    if (name !== undefined && code.word(at + 1) === '.') names.add(`${name}.${code.name(at + 2)}`)
+  }
   return names
 }
 

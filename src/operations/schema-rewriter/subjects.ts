@@ -1,5 +1,4 @@
-import { keyword, nameOf, type Token } from '../../sql/lexer.js'
-import { words } from '../../sql/token-list.js'
+import { type TokenList, words } from '../../sql/token-list.js'
 
 /** An object that a statement makes, changes or writes to. With no `name`, it is the schema itself. */
 export interface Subject {
@@ -21,31 +20,31 @@ const FILLERS = words('if not exists only concurrently')
 const STARTS_A_STATEMENT = words('; begin then else loop ( )')
 
 /** What `code` acts on, as far as its text tells. The body of a function is not run, so it does not count. */
-export function findSubjects(code: readonly Token[]): Subject[] {
-  if (!['do', 'with'].includes(keyword(code[0]))) return subjectsOf(code)
-  return code.flatMap((token, index) => {
-    if (token.kind !== 'word' || !STARTS_A_STATEMENT.has(keyword(code[index - 1]))) return []
-    let end = index
-    while (end < code.length && keyword(code[end]) !== ';') end++
-    return subjectsOf(code.slice(index, end))
+export function findSubjects(code: TokenList): Subject[] {
+  if (!code.is(0, 'do', 'with')) return subjectsOf(code)
+  return code.tokens.flatMap((token, from) => {
+    if (token.kind !== 'word' || !STARTS_A_STATEMENT.has(code.word(from - 1))) return []
+    let to = from
+    while (to < code.length && code.word(to) !== ';') to++
+    return subjectsOf(code.slice({ from, to }))
   })
 }
 
-function subjectsOf(tokens: readonly Token[]): Subject[] {
-  const word = (index: number) => keyword(tokens[index])
-  const after = (wanted: string) => tokens.findIndex((token) => keyword(token) === wanted) + 1 || tokens.length
+function subjectsOf(code: TokenList): Subject[] {
+  const word = (at: number) => code.word(at)
+  const after = (wanted: string) => code.tokens.findIndex((_, at) => word(at) === wanted) + 1 || code.length
   const verb = word(0)
-  const pairAt = (pair: string) => tokens.findIndex((_, index) => `${word(index)} ${word(index + 1)}` === pair)
+  const pairAt = (pair: string) => code.tokens.findIndex((_, at) => code.phrase(at, 2) === pair)
 
   const list = (from: number, { schemas = false, ends = false } = {}): Subject[] => {
     let at = from
     while (FILLERS.has(word(at))) at++
-    const first = nameOf(tokens[at])
+    const first = code.name(at)
     if (first === undefined) return []
     const qualified = word(at + 1) === '.'
     const subject = schemas
       ? { schema: first, name: undefined, ends }
-      : { schema: qualified ? first : undefined, name: qualified ? nameOf(tokens[at + 2]) : first, ends }
+      : { schema: qualified ? first : undefined, name: qualified ? code.name(at + 2) : first, ends }
     at += qualified ? 3 : 1
     return word(at) === ',' ? [subject, ...list(at + 1, { schemas, ends })] : [subject]
   }

@@ -1,9 +1,10 @@
-import { lex, UnclosedError } from '../../sql/lexer.js'
+import { UnclosedError } from '../../sql/lexer.js'
+import { NAME_TYPE } from '../../sql/object-names.js'
 import { type Span, TokenList } from '../../sql/token-list.js'
 import { bodyOf, MAKES_A_ROUTINE } from './body.js'
 import { type Findings, plainText } from './edits.js'
 import { embeddedSql, type Piece } from './embedded-sql.js'
-import { findExecutedStrings, NAME_TYPE } from './executed-strings.js'
+import { findExecutedStrings } from './executed-strings.js'
 import { withoutInnerCommits } from './inner-commits.js'
 import { findLookups, hasLooseCatalog } from './lookups.js'
 import { findOptionalNames, findOwnNames, qualifyIf, shareExtension } from './own-names.js'
@@ -36,6 +37,8 @@ interface Reading extends Findings {
 
 const DEFINES =
   /^(?:create (?:or replace )?(?:recursive |materialized |constraint )?|alter )(?:view|function|procedure|rule|policy|trigger) /
+const DATABASE_WIDE =
+  /^(?:create publication \S+ for table|alter publication \S+ set table|drop (?:publication|extension|server)|(?:create|drop) event trigger)/
 const NO_CALL = ['drop', 'comment', 'grant', 'revoke']
 const MAY_MATTER = /\bpublic\b|\bpg_[a-z]|information_schema/i
 const PIECED = `It builds SQL from pieces in a way that can't be kept to one tenant's schema. Write each system catalog after its FROM in one string, and leave "public" out of names.`
@@ -44,14 +47,12 @@ const PIECED = `It builds SQL from pieces in a way that can't be kept to one ten
 export function findTenantEdits(
   statement: string,
   routines: Routines,
-  { called = false, list = listOf(statement) } = {},
+  { called = false, list = TokenList.of(statement) } = {},
 ): Findings {
   return read(statement, { routines, stored: false, called, depth: 0 }, false, list)
 }
 
-const listOf = (text: string) => new TokenList(lex(text, 0, { breakpoints: false }))
-
-function read(text: string, context: Context, isPiece: boolean, list = listOf(text)): Reading {
+function read(text: string, context: Context, isPiece: boolean, list = TokenList.of(text)): Reading {
   const assignments = context.depth > 0 ? findAssignments(list) : []
   const schemaStrings = new SchemaStrings(list, assignments, context.routines)
   const executed = findExecutedStrings(list, assignments, context.routines)
@@ -66,7 +67,7 @@ function read(text: string, context: Context, isPiece: boolean, list = listOf(te
   }
 
   // A statement of a file is one clause, even where it has a BEGIN ATOMIC body.
-  for (const clause of context.depth > 0 ? list.clauses() : [{ from: 0, to: list.length }]) {
+  for (const clause of context.depth > 0 ? list.clauses() : [list.all]) {
     const head = `${list.phrase(clause.from, 7)} `
     const defines = DEFINES.test(head) && !head.includes(' pg_temp . ') && !context.called
     const inner = { ...context, stored: context.stored || defines, called: false, depth: context.depth + 1 }
@@ -77,7 +78,7 @@ function read(text: string, context: Context, isPiece: boolean, list = listOf(te
       continue
     }
     if (context.depth > 0 && !stored) refuseDatabaseWide(list, clause, found)
-    findOwnNames(text, list, clause, found)
+    findOwnNames(list, clause, found)
     if (!stored) findOptionalNames(list, clause, found)
     findSearchPaths(list, clause, stored, found)
     const looksUp = findLookups(list, clause, stored, found)
@@ -94,8 +95,7 @@ function read(text: string, context: Context, isPiece: boolean, list = listOf(te
     const body = bodyOf(list, clause)
     const ofBody = body && readEmbedded(text, [{ token: body, isTemplate: false }], inner, found, 'body')
     if (MAKES_A_ROUTINE.test(head)) {
-      const { start, end } = list.range(clause)
-      const definition = text.slice(start, end)
+      const definition = list.writtenIn(text, clause)
       // A BEGIN ATOMIC body is part of the clause itself.
       const isChanged = looksUp || ofBody?.looksUp || withoutInnerCommits(definition) !== definition
       addRoutine(list, clause, { ...(ofBody ?? found), isChanged }, context.routines, found)
@@ -118,7 +118,7 @@ function readEmbedded(
   try {
     inner = read(text, context, kind === 'piece')
     // to_regclass() would find the table of whoever lives in a shared `public`.
-    if (kind === 'optional name') qualifyIf(listOf(text), 0, inner, ({ publicIsTaken }) => publicIsTaken)
+    if (kind === 'optional name') qualifyIf(TokenList.of(text), 0, inner, ({ publicIsTaken }) => publicIsTaken)
   } catch (error) {
     if (!(error instanceof UnclosedError)) throw error
     // A piece may end inside quotes that a later one closes. What comes before them can still be read.
@@ -149,16 +149,16 @@ function addRoutine(
   routines: Routines,
   found: Findings,
 ): void {
-  const open = list.outer(clause).find((at) => list.word(at) === '(')
+  const open = list.find(clause, '(')
   const call = open === undefined ? undefined : list.callAt(open - 1)
   if (call === undefined) return
   const parameters = call.args.map((arg) => {
-    const from = ['in', 'inout', 'variadic'].includes(list.word(arg.from)) ? arg.from + 1 : arg.from
+    const from = list.is(arg.from, 'in', 'inout', 'variadic') ? arg.from + 1 : arg.from
     const name = list.name(from)
-    const use = list.some(arg, (at) => NAME_TYPE.test(list.word(at))) ? 'name' : body.useOf(name ?? '')
+    const use = list.some(arg, (at) => NAME_TYPE.any.test(list.word(at))) ? 'name' : body.useOf(name ?? '')
     if (use === 'schema' && list.text(arg.to - 1) === 'public') {
       const write = ({ schema }: { schema: string }) => plainText(schema)
-      found.edits.push({ ...list.range({ from: arg.to - 1, to: arg.to }), write })
+      found.edits.push({ ...list.range(arg.to - 1), write })
     }
     return { name, use }
   })
@@ -166,7 +166,7 @@ function addRoutine(
 }
 
 function noteCatalogView(list: TokenList, clause: Span, routines: Routines): void {
-  const at = list.outer(clause).find((index) => list.word(index) === 'view')
+  const at = list.find(clause, 'view')
   if (at === undefined || list.some(clause, (index) => list.word(index) === 'current_schema')) return
   routines.catalogViews.add(list.name(list.endOfName(list.word(at + 1) === 'if' ? at + 4 : at + 1) - 1) ?? '')
 }
@@ -175,7 +175,7 @@ function findCalls(list: TokenList, clause: Span, { routines, stored }: Context,
   for (let at = clause.from; at < clause.to; at++) {
     const routine = list.word(at + 1) === '(' ? routines.get(list.name(at) ?? '') : undefined
     for (const name of routine?.changed ?? []) found.calls.add(name)
-    const read = ['from', 'join'].includes(list.word(at)) ? list.name(list.endOfName(at + 1) - 1) : undefined
+    const read = list.is(at, 'from', 'join') ? list.name(list.endOfName(at + 1) - 1) : undefined
     if (!stored && read !== undefined && routines.catalogViews.has(read)) {
       found.problems.push(
         `It reads the view "${read}", which shows the system catalog's rows of every tenant. Read the catalog itself here.`,
@@ -187,12 +187,7 @@ function findCalls(list: TokenList, clause: Span, { routines, stored }: Context,
 /** Outside a block, these statements get a treatment of their own. Inside one, only the first tenant would be served. */
 function refuseDatabaseWide(list: TokenList, clause: Span, found: Findings): void {
   const head = list.phrase(clause.from, 5)
-  if (
-    !/^(?:create publication \S+ for table|alter publication \S+ set table|drop (?:publication|extension|server)|(?:create|drop) event trigger)/.test(
-      head,
-    )
-  )
-    return
+  if (!DATABASE_WIDE.test(head)) return
   const named = list.phrase(clause.from, head.includes(' event ') ? 3 : 2).toUpperCase()
   found.problems.push(`${named} in a block would act on every tenant of the database. Give it a statement of its own.`)
 }

@@ -13,12 +13,11 @@ const STARTS_SQL = words(`select insert update delete merge with create alter dr
 
 export function findAssignments(list: TokenList): Assignment[] {
   return list.clauses().flatMap(({ from, to }): Assignment | [] => {
-    const outer = list.outer({ from, to })
-    const find = (...wanted: string[]) => outer.find((at) => wanted.includes(list.word(at)))
+    const find = (...wanted: string[]) => list.find({ from, to }, ...wanted)
     // Only what a query selects ends up in the variable, and not what it compares.
     const selected = (start: number) => {
-      const end = outer.find((at) => at > start && ['from', 'into'].includes(list.word(at))) ?? to
-      const isList = ['(', 'unnest'].includes(list.word(end + 1))
+      const end = list.outer({ from, to }).find((at) => at > start && list.is(at, 'from', 'into')) ?? to
+      const isList = list.is(end + 1, '(', 'unnest')
       return { from: start, to: isList ? (find('where') ?? to) : end }
     }
     const first = list.word(from)

@@ -1,5 +1,5 @@
-import { keyword, lex, nameOf, type Token, UnclosedError } from '../../../sql/lexer.js'
-import { argumentsAt, operandOf, textOf } from '../../statements/guards/operands.js'
+import { TokenList, unlessUnclosed } from '../../../sql/token-list.js'
+import { operandOf, textOf } from '../../statements/guards/operands.js'
 import { executedTexts, splitBlock } from '../../statements/guards/reading.js'
 import { findRefusals, leavesState } from '../../statements/guards/refusals.js'
 import { TRUE } from '../../statements/guards/setting-calls.js'
@@ -20,61 +20,55 @@ export const MAY_LEAVE_STATE = [
 const SESSION_LOCK = /^(pg_(?:try_)?advisory)(_lock(?:_shared)?)$/
 /** These are refused in a statement, but give the next tenant nothing of this one's. */
 const ONLY_CLEARS = ['reset', 'discard', 'deallocate']
+const BEFORE_A_NEW_TABLE = ['create', 'global', 'local', 'temp', 'temporary', 'table', 'if', 'not', 'exists']
 
 /** Reads the body of a function in SQL or PL/pgSQL, and each literal text that it gives to `EXECUTE`. */
 export function findSessionState(source: string): SessionState[] {
-  const tokens = tokensOf(source)
-  const executed = executedTexts(tokens).map(({ value }) => ({ text: value, tokens: tokensOf(value) }))
-  const parts = [{ text: source, tokens }, ...executed]
+  const body = readUpToOpenQuote(source)
+  const parts = [
+    { text: source, list: body },
+    ...executedTexts(body).map((text) => ({ text, list: readUpToOpenQuote(text) })),
+  ]
   const dropped = parts
-    .flatMap((part) => splitBlock(part.tokens))
-    .flatMap((statement) => (keyword(statement[0]) === 'drop' ? statement.map(nameOf) : []))
-  return parts.flatMap((part) => [
-    ...splitBlock(part.tokens).flatMap((statement) => inStatement(part.text, statement, dropped) ?? []),
-    ...part.tokens.flatMap((_, index) => inCall(part.text, part.tokens, index) ?? []),
+    .flatMap(({ list }) => splitBlock(list))
+    .flatMap((statement) => (statement.word(0) === 'drop' ? statement.collect((at) => statement.name(at)) : []))
+  return parts.flatMap(({ text, list }) => [
+    ...splitBlock(list).flatMap((statement) => inStatement(text, statement, dropped) ?? []),
+    ...list.collect((at) => inCall(text, list, at)),
   ])
 }
 
-function inStatement(source: string, tokens: Token[], dropped: (string | undefined)[]): SessionState | undefined {
-  const [first, second, third] = tokens
-  if (!first || ONLY_CLEARS.includes(keyword(first))) return undefined
-  const text = source.slice(first.start, tokens.at(-1)?.end)
-  if (keyword(first) === 'set') {
-    if (['local', 'transaction', 'constraints'].includes(keyword(second))) return undefined
-    const rest = keyword(second) === 'session' && keyword(third) !== 'authorization' ? third : second
-    const hasLocalForm = rest && keyword(rest) !== 'characteristics'
-    return { text, local: hasLocalForm ? `SET LOCAL ${text.slice(rest.start - first.start)}` : undefined }
+function inStatement(source: string, list: TokenList, dropped: readonly string[]): SessionState | undefined {
+  if (list.is(0, ...ONLY_CLEARS)) return undefined
+  const text = list.writtenIn(source)
+  if (list.word(0) === 'set') {
+    if (list.is(1, 'local', 'transaction', 'constraints')) return undefined
+    const from = list.word(1) === 'session' && list.word(2) !== 'authorization' ? 2 : 1
+    const hasLocalForm = from < list.length && list.word(from) !== 'characteristics'
+    return { text, local: hasLocalForm ? `SET LOCAL ${list.writtenIn(source, { from, to: list.length })}` : undefined }
   }
-  const withoutLocks = tokens.filter((token) => !SESSION_LOCK.test(nameOf(token) ?? ''))
+  const withoutLocks = new TokenList(list.tokens.filter((_, at) => !SESSION_LOCK.test(list.name(at) ?? '')))
   if (!findRefusals(withoutLocks).some(leavesState)) return undefined
   // A temporary table that the function drops again is gone if it fails halfway too.
-  const made = tokens.find(
-    (token) => !/^(?:create|global|local|temp|temporary|table|if|not|exists)$/.test(keyword(token)),
-  )
-  return keyword(first) === 'create' && dropped.includes(nameOf(made) ?? '') ? undefined : { text, local: undefined }
+  const made = list.name(list.tokens.findIndex((_, at) => !list.is(at, ...BEFORE_A_NEW_TABLE)))
+  return list.word(0) === 'create' && dropped.includes(made ?? '') ? undefined : { text, local: undefined }
 }
 
-function inCall(source: string, tokens: Token[], index: number): SessionState | undefined {
-  const token = tokens[index]
-  const name = nameOf(token) ?? ''
-  if (!token || keyword(tokens[index + 1]) !== '(') return undefined
+function inCall(source: string, list: TokenList, from: number): SessionState | undefined {
+  const { name = '', args = [] } = list.callAt(from) ?? {}
   if (SESSION_LOCK.test(name)) {
-    return { text: source.slice(token.start, tokens[index + 1]?.end), local: name.replace(SESSION_LOCK, '$1_xact$2(') }
+    return { text: list.writtenIn(source, { from, to: from + 2 }), local: name.replace(SESSION_LOCK, '$1_xact$2(') }
   }
-  if (name !== 'set_config') return undefined
-  const isLocal = argumentsAt(tokens, index + 1)[2] ?? []
-  const [first] = isLocal
-  if (!first || TRUE.test(textOf(operandOf(isLocal), []) ?? '')) return undefined
-  const start = source.slice(token.start, first.start)
-  return { text: start + source.slice(first.start, isLocal.at(-1)?.end), local: `${start}true` }
+  const isLocal = name === 'set_config' ? args[2] : undefined
+  if (!isLocal || isLocal.from === isLocal.to || TRUE.test(textOf(operandOf(list, isLocal), []) ?? '')) return undefined
+  const start = source.slice(list.range(from).start, list.range(isLocal).start)
+  return { text: start + list.writtenIn(source, isLocal), local: `${start}true` }
 }
 
-function tokensOf(source: string): Token[] {
-  try {
-    return lex(source, 0, { breakpoints: false })
-  } catch (error) {
-    // A text for EXECUTE often breaks off inside a quote, to be joined to a value.
-    if (error instanceof UnclosedError) return tokensOf(source.slice(0, error.offset))
-    throw error
-  }
+/** A text for EXECUTE often breaks off inside a quote, to be joined to a value. */
+function readUpToOpenQuote(text: string): TokenList {
+  return unlessUnclosed(
+    () => TokenList.of(text),
+    (offset) => readUpToOpenQuote(text.slice(0, offset)),
+  )
 }

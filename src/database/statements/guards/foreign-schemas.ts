@@ -1,8 +1,8 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { quote, StatementRefused } from '../../../errors.js'
-import { keyword, lex, nameOf, type Token, UnclosedError } from '../../../sql/lexer.js'
-import { NAME_TYPE, TAKES_A_NAME } from '../../../sql/redirects.js'
-import { argumentsAt, type Operand, operandOf, textOf } from './operands.js'
+import { BEFORE_SCHEMA, NAME_TYPE, TAKES_A_NAME } from '../../../sql/object-names.js'
+import { type Span, TokenList, unlessUnclosed, words } from '../../../sql/token-list.js'
+import { type Operand, operandOf, textOf } from './operands.js'
 
 /** A schema that a statement names, or a value that Postgres reads as the name of an object, as `nextval` does. */
 export type SchemaMention = string | Operand
@@ -14,14 +14,13 @@ const BEFORE_RELATION = new Set(['from', 'join', 'into', 'update', 'table', 'tru
 /** After these, a name with brackets is a relation with its columns, or a routine that is being changed. */
 const BEFORE_DEFINITION = /^(?:into|table|references|copy|view|exists|analyze|vacuum|function|procedure|routine)$/
 const FROM_TAKES_A_VALUE = new Set(['extract', 'substring', 'trim', 'overlay'])
-const BEFORE_SCHEMA = new Set(['set', 'in', 'on', 'create', 'alter', 'drop', 'reindex'])
-const MEASURES_A_RELATION = /^pg_(?:total_relation|relation|table|indexes)_size$/
+const MAY_NAME_A_SCHEMA = words('create alter drop grant revoke reindex comment begin declare')
 
 /** A call of a function and a cast to a type don't count: they hold no rows, and extensions keep theirs in `public`. */
-export function findSchemas(tokens: readonly Token[]): SchemaMention[] {
-  const head = tokens.slice(0, 2).map(keyword).join(' ')
-  if (/^(?:set|show) | extension$/.test(head)) return []
-  return [...new Set([...findQualifiers(tokens), ...findBareSchemas(tokens)]), ...findNamesInValues(tokens)]
+export function findSchemas(list: TokenList): SchemaMention[] {
+  if (list.is(0, 'set', 'show') || list.word(1) === 'extension') return []
+  const inValues = list.collect((at) => operandOf(list, nameAt(list, at)))
+  return [...new Set([...findQualifiers(list), ...findBareSchemas(list)]), ...inValues]
 }
 
 export function refuseForeignSchemas(
@@ -40,82 +39,68 @@ export function refuseForeignSchemas(
 }
 
 /** In `a.b`, `a` is a schema where a relation is expected, or if the statement has no table or alias of that name. */
-function findQualifiers(tokens: readonly Token[]): string[] {
-  const at = (index: number) => keyword(tokens[index])
-  const declared = new Set([...IMPLICIT, ...tokens.filter((_, index) => at(index + 1) !== '.').map(nameOf)])
+function findQualifiers(list: TokenList): string[] {
+  const declared = new Set([
+    ...IMPLICIT,
+    ...list.collect((at) => (list.word(at + 1) === '.' ? undefined : list.name(at))),
+  ])
   // A column may well be called "public", but no table or alias is.
   declared.delete('public')
-  const isIndex = /^create (?:unique )?index\b/.test(tokens.slice(0, 3).map(keyword).join(' '))
-  const calls: string[] = []
-  const found: string[] = []
+  const isIndex = list.word(0) === 'create' && list.word(list.word(1) === 'unique' ? 2 : 1) === 'index'
+  const callAround = (at: number) => list.word(list.parent(at) - 1)
 
-  for (let index = 0; index < tokens.length; index++) {
-    if (at(index) === '(') calls.push(at(index - 1))
-    else if (at(index) === ')') calls.pop()
-    const first = nameOf(tokens[index])
-    if (first === undefined || at(index + 1) !== '.' || at(index - 1) === '.') continue
-    const parts = [first]
-    let end = index + 1
-    for (; at(end) === '.'; end += 2) parts.push(nameOf(tokens[end + 1]) ?? '*')
+  return list.collect((at) => {
+    const first = list.name(at)
+    const before = list.word(at - 1)
+    if (first === undefined || list.word(at + 1) !== '.' || before === '.') return undefined
+    const end = list.endOfName(at)
+    const isCall =
+      list.word(end) === '(' && !BEFORE_DEFINITION.test(before) && !(isIndex && list.is(at - 1, 'on', 'only'))
+    const isType = before === ':' || (before === 'as' && callAround(at) === 'cast')
+    if (isCall || isType) return undefined
 
-    const before = at(index - 1)
-    const isCall = at(end) === '(' && !BEFORE_DEFINITION.test(before) && !(isIndex && ['on', 'only'].includes(before))
-    const isType = before === ':' || (before === 'as' && calls.at(-1) === 'cast')
-    if (isCall || isType) continue
-
-    const isValue = before === 'from' && (at(index - 2) === 'distinct' || FROM_TAKES_A_VALUE.has(calls.at(-1) ?? ''))
-    const isVariable = before === 'into' && !['insert', 'merge'].includes(at(index - 2)) && declared.has(first)
-    const isColumn = before === 'column' || (before === 'by' && at(index - 2) === 'owned') || at(end) === '%'
-    const isAssigned = parts.length === 2 && (at(end) === '=' || before === 'set')
-    let schema: string | undefined
-    if (BEFORE_RELATION.has(before) && !isValue && !isVariable) schema = parts.at(-2)
-    else if (isColumn) schema = parts.at(-3)
-    else if (!declared.has(first) && !isAssigned) schema = first
-    if (schema !== undefined) found.push(schema)
-  }
-  return found
+    const isValue = before === 'from' && (list.word(at - 2) === 'distinct' || FROM_TAKES_A_VALUE.has(callAround(at)))
+    const isVariable = before === 'into' && !list.is(at - 2, 'insert', 'merge') && declared.has(first)
+    if (BEFORE_RELATION.has(before) && !isValue && !isVariable) return list.name(end - 3)
+    const hasTwoParts = end === at + 3
+    const isColumn = before === 'column' || (before === 'by' && list.word(at - 2) === 'owned') || list.word(end) === '%'
+    if (isColumn) return hasTwoParts ? undefined : list.name(end - 5)
+    const isAssigned = hasTwoParts && (list.word(end) === '=' || before === 'set')
+    return declared.has(first) || isAssigned ? undefined : first
+  })
 }
 
 /** As in `drop schema if exists a, b` and `grant … on all tables in schema a`. */
-function findBareSchemas(tokens: readonly Token[]): string[] {
-  const at = (index: number) => keyword(tokens[index])
-  if (!['create', 'alter', 'drop', 'grant', 'revoke', 'reindex', 'comment', 'begin', 'declare'].includes(at(0)))
-    return []
-  return tokens.flatMap((_, start) => {
-    if (at(start) !== 'schema' || !BEFORE_SCHEMA.has(at(start - 1))) return []
-    let index = start + 1
-    while (['if', 'not', 'exists', 'concurrently'].includes(at(index))) index++
-    const names = [nameOf(tokens[index])]
-    for (; at(index + 1) === ','; index += 2) names.push(nameOf(tokens[index + 2]))
+function findBareSchemas(list: TokenList): string[] {
+  if (!MAY_NAME_A_SCHEMA.has(list.word(0))) return []
+  return list.tokens.flatMap((_, start) => {
+    if (list.word(start) !== 'schema' || !BEFORE_SCHEMA.has(list.word(start - 1))) return []
+    let at = start + 1
+    while (list.is(at, 'if', 'not', 'exists', 'concurrently')) at++
+    const names = [list.name(at)]
+    for (; list.word(at + 1) === ','; at += 2) names.push(list.name(at + 2))
     return names.filter((name) => name !== undefined)
   })
 }
 
-function findNamesInValues(tokens: readonly Token[]): Operand[] {
-  const at = (index: number) => keyword(tokens[index])
-  const operandBefore = (end: number) => {
-    let start = end - 1
-    while (/^\d$/.test(at(start))) start--
-    return operandOf(tokens.slice(start, end))
-  }
-  return tokens.flatMap((token, index) => {
-    const name = nameOf(token) ?? ''
-    if (at(index + 1) === '(' && (TAKES_A_NAME.test(name) || MEASURES_A_RELATION.test(name))) {
-      return operandOf(argumentsAt(tokens, index + 1)[0]) ?? []
-    }
-    if (!NAME_TYPE.test(name)) return []
-    const type = at(index - 1) === '.' ? index - 2 : index
-    if (at(type - 1) === ':') return operandBefore(type - 2) ?? []
-    return (at(type - 1) === 'as' ? operandBefore(type - 1) : operandOf(tokens.slice(index + 1, index + 2))) ?? []
-  })
+/** The value that the function or the type at `at` reads as the name of an object. */
+function nameAt(list: TokenList, at: number): Span | undefined {
+  const name = list.name(at)
+  if (name === undefined) return undefined
+  if (list.word(at + 1) === '(' && TAKES_A_NAME.guarded.test(name)) return list.callAt(at)?.args[0]
+  if (!NAME_TYPE.guarded.test(name)) return undefined
+  const type = list.word(at - 1) === '.' ? at - 2 : at
+  if (!list.is(type - 1, ':', 'as')) return { from: at + 1, to: at + 2 }
+  const to = type - (list.word(type - 1) === ':' ? 2 : 1)
+  let from = to - 1
+  while (/^\d$/.test(list.word(from))) from--
+  return { from, to }
 }
 
 function schemaIn(objectName: string): string | undefined {
-  try {
-    const tokens = lex(objectName.split('(', 1)[0] ?? '')
-    return keyword(tokens.at(-2)) === '.' ? nameOf(tokens.at(-3)) : undefined
-  } catch (error) {
-    if (error instanceof UnclosedError) return undefined
-    throw error
-  }
+  const list = unlessUnclosed(
+    () => TokenList.of(objectName.split('(', 1)[0] ?? ''),
+    () => undefined,
+  )
+  return list?.word(list.length - 2) === '.' ? list.name(list.length - 3) : undefined
 }

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import { keyword, type Token, UnclosedError } from '../../../sql/lexer.js'
 import { splitStatements } from '../../../sql/split.js'
+import { type Span, TokenList, unlessUnclosed, words } from '../../../sql/token-list.js'
 import { findSchemas, type SchemaMention } from './foreign-schemas.js'
 import { findRefusals, type RefusedSql } from './refusals.js'
 import { findSettingCalls, type SettingCall } from './setting-calls.js'
@@ -16,11 +16,7 @@ export interface Reading {
   readonly schemas: readonly SchemaMention[]
 }
 
-const QUERY_WORDS = new Set(['select', 'insert', 'update', 'delete', 'with', 'values', 'merge', 'table', '('])
-/** In PL/pgSQL, a statement may follow any of these. */
-const BLOCK_WORDS = new Set([';', 'begin', 'then', 'else', 'loop'])
-
-const isText = ({ kind }: Token) => kind === 'string' || kind === 'dollar'
+const QUERY_WORDS = words('select insert update delete with values merge table (')
 
 const readings = new LRUCache<string, Reading>({
   max: 5000,
@@ -34,9 +30,9 @@ export function readSql(text: string): Reading {
   if (known) return known
   const statements = statementsOf(text)
   const blocks = statements.flatMap(blocksOf)
-  const first = keyword(statements[0]?.[0])
+  const first = statements[0]?.word(0) ?? ''
   const reading: Reading = {
-    texts: statements.map((tokens) => text.slice(tokens[0]?.start, tokens.at(-1)?.end)),
+    texts: statements.map((statement) => statement.writtenIn(text)),
     form: QUERY_WORDS.has(first) ? 'query' : first === 'do' || first === 'call' ? 'procedure' : 'utility',
     refusals: [
       ...statements.flatMap(findRefusals),
@@ -57,49 +53,35 @@ export function readSql(text: string): Reading {
  * Each statement is sent by the extended protocol, under which the server refuses a second one. So a text that is
  * misread here fails rather than slip a statement past the guards, and one with an open quote is left to the server.
  */
-function statementsOf(text: string): Token[][] {
-  try {
-    return splitStatements(text, { breakpoints: false })
-  } catch (error) {
-    if (error instanceof UnclosedError) return []
-    throw error
-  }
+function statementsOf(text: string): TokenList[] {
+  const split = () => splitStatements(text, { breakpoints: false })
+  return unlessUnclosed(split, () => []).map((tokens) => new TokenList(tokens))
 }
 
-/** The tokens of a `DO` block's body, and of each literal text that the body gives to `EXECUTE`. */
-function blocksOf(statement: readonly Token[]): Token[][] {
-  if (keyword(statement[0]) !== 'do') return []
-  const read = ({ value, end }: Token): Token[] =>
-    statementsOf(value).flatMap((tokens) => [...tokens, { kind: 'symbol', value: ';', start: end, end }])
-  return statement.filter(isText).flatMap((token) => {
-    const body = read(token)
-    return [body, ...executedTexts(body).map(read)]
-  })
+/** A `DO` block's body, and each literal text that the body gives to `EXECUTE`. */
+function blocksOf(statement: TokenList): TokenList[] {
+  if (statement.word(0) !== 'do') return []
+  const read = (text: string) =>
+    unlessUnclosed(
+      () => [TokenList.of(text)],
+      () => [],
+    )
+  const bodies = statement.collect((at) => statement.text(at)).flatMap(read)
+  return bodies.flatMap((body) => [body, ...executedTexts(body).flatMap(read)])
 }
 
 /** The literals that a block gives to `EXECUTE`, as they are or through a function such as `format`. */
-export function executedTexts(body: readonly Token[]): Token[] {
-  const isExecuted = (index: number) =>
-    keyword(body[index - 1]) === 'execute' ||
-    (keyword(body[index - 3]) === 'execute' && keyword(body[index - 1]) === '(')
-  return body.filter((token, index) => isText(token) && isExecuted(index))
+export function executedTexts(body: TokenList): string[] {
+  return body.collect((at) =>
+    body.word(at - (body.word(at - 1) === '(' ? 3 : 1)) === 'execute' ? body.text(at) : undefined,
+  )
 }
 
 /** The SQL statements of a block, without its declarations and assignments: a variable may be called `reset`. */
-export function splitBlock(block: readonly Token[]): Token[][] {
-  const statements: Token[][] = [[]]
-  let cases = 0
-  let isDeclaring = false
-  block.forEach((token, index) => {
-    const word = keyword(token)
-    if (word === 'declare' || word === 'begin') isDeclaring = word === 'declare'
-    if (isDeclaring) return
-    const isInStatement = (statements.at(-1)?.length ?? 0) > 0
-    // The THEN and ELSE of a CASE expression start no statement.
-    if (word === 'case' && isInStatement && keyword(block[index - 1]) !== 'end') cases++
-    else if (word === 'end' && cases > 0) cases--
-    if (cases === 0 && BLOCK_WORDS.has(word)) statements.push([])
-    else statements.at(-1)?.push(token)
-  })
-  return statements.filter(([, second]) => ![':', '='].includes(keyword(second)))
+export function splitBlock(block: TokenList): TokenList[] {
+  const sections = block.outer(block.all).filter((at) => block.is(at, 'declare', 'begin'))
+  const isDeclaration = ({ from }: Span) => block.word(sections.findLast((at) => at < from) ?? -1) === 'declare'
+  return block
+    .clauses()
+    .flatMap((clause) => (isDeclaration(clause) || block.is(clause.from + 1, ':', '=') ? [] : block.slice(clause)))
 }

@@ -1,5 +1,6 @@
 import type { Isolation } from '../../../config/types.js'
 import type { Token } from '../../../sql/lexer.js'
+import type { TokenList } from '../../../sql/token-list.js'
 
 export interface RefusedSql {
   readonly under: readonly Isolation[]
@@ -91,7 +92,7 @@ const REFUSALS: readonly RefusedSql[] = [
 export const leavesState = ({ message }: RefusedSql) => message.includes(STAYS)
 
 /** The rules that a statement breaks, under whichever isolation. */
-export function findRefusals(tokens: readonly Token[]): RefusedSql[] {
+export function findRefusals({ tokens }: TokenList): RefusedSql[] {
   const outline = tokens.map((token, index) => outlineOf(token, tokens[index - 1])).join('')
   return REFUSALS.filter((refusal) => refusal.outline.test(outline))
 }

@@ -1,6 +1,6 @@
 import { StatementRefused } from '../../../errors.js'
-import { keyword, nameOf, type Token } from '../../../sql/lexer.js'
-import { argumentsAt, type Operand, operandOf, textOf } from './operands.js'
+import type { TokenList } from '../../../sql/token-list.js'
+import { type Operand, operandOf, textOf } from './operands.js'
 import { DECIDED_BY_ISOLATION } from './refusals.js'
 
 /** A call of `set_config(name, value, is_local)`. */
@@ -12,11 +12,10 @@ export interface SettingCall {
 const GUARDED_SETTING = /^(?:search_path|role|session_authorization|tenantry\..*)$/is
 export const TRUE = /^\s*(?:t|true|y|yes|on|1)\s*$/i
 
-export function findSettingCalls(tokens: readonly Token[]): SettingCall[] {
-  return tokens.flatMap((token, index) => {
-    if (nameOf(token) !== 'set_config' || keyword(tokens[index + 1]) !== '(') return []
-    const [name, , isLocal] = argumentsAt(tokens, index + 1)
-    return { name: operandOf(name), isLocal: operandOf(isLocal) }
+export function findSettingCalls(list: TokenList): SettingCall[] {
+  return list.collect((at) => {
+    const args = list.name(at) === 'set_config' ? list.callAt(at)?.args : undefined
+    return args && { name: operandOf(list, args[0]), isLocal: operandOf(list, args[2]) }
   })
 }
 
