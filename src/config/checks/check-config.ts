@@ -1,3 +1,4 @@
+import { isIP } from 'node:net'
 import { resolve } from 'node:path'
 import { z } from 'zod'
 import { type IndexPatch, TenantIndex } from '../claims/tenant-index.js'
@@ -5,14 +6,14 @@ import { readConnectionString } from '../connection-strings/connection-string.js
 import { type Data, isData, without } from '../data.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../limits.js'
 import type { Steps } from '../steps.js'
-import type { Deployment } from '../types.js'
+import type { Deployment, IdentifyConfig } from '../types.js'
 import { checkCentral } from './check-central.js'
 import { checkDefaults } from './check-defaults.js'
-import { checkIdentify } from './check-identify.js'
 import { checkShape } from './check-shape.js'
 import { checkTenant, type Rules } from './check-tenant.js'
-import { countOf, invalid, type Problem } from './problems.js'
-import { configSchema, DEFAULT_CACHE, DEFAULT_POOL } from './schema.js'
+import { checkHosts, checkId, type Report } from './names.js'
+import { countOf, invalid, type Problem, show } from './problems.js'
+import { configSchema, DEFAULT_CACHE, DEFAULT_POOL, DEFAULT_RESERVED, identifySchema } from './schema.js'
 import { expandVariables } from './variables.js'
 
 export interface CheckedConfig {
@@ -125,4 +126,34 @@ function* checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Step
     yield
   }
   return index
+}
+
+const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/
+/** The value of the header is shown in errors, and one that names no tenant is refused. */
+const TAKEN_HEADERS = ['host', 'x-forwarded-host', 'authorization', 'cookie']
+
+function checkIdentify(raw: unknown, allProblems: Problem[]): IdentifyConfig {
+  const at = ['identify']
+  const problems: Problem[] = []
+  const report: Report = (path, message) => problems.push({ path: [...at, ...path], message })
+  const { value } = checkShape(identifySchema, expandVariables(raw, at, problems), at, problems)
+
+  const domains = checkHosts(value.domains ?? [], ['domains'], report)
+  for (const [i, domain] of domains.entries()) {
+    if (isIP(domain) || domain.startsWith('[')) report(['domains', i], 'is an address, which has no subdomains.')
+  }
+  const header = value.header?.trim()
+  if (header !== undefined && (!HEADER_NAME.test(header) || TAKEN_HEADERS.includes(header.toLowerCase()))) {
+    report(['header'], `is ${show(header)}, and must be the name of a header of its own, such as "x-tenant-id".`)
+  }
+  const reserved = value.reserved?.flatMap((label, i) => checkId(label, ['reserved', i], report) ?? [])
+  const fallback = value.default === undefined ? undefined : checkId(value.default, ['default'], report)
+
+  for (const problem of problems) allProblems.push(problem)
+  return Object.freeze({
+    domains,
+    header: header?.toLowerCase(),
+    reserved: Object.freeze(reserved ?? [...DEFAULT_RESERVED]),
+    default: fallback,
+  })
 }

@@ -7,7 +7,6 @@
 import type { Row, RowList } from 'postgres'
 import { selectOn } from '../../postgres/select.js'
 import type { Connection } from '../pool/connection.js'
-import { ARRAY_START, arrayParser, type Parser } from './array-text.js'
 import { UNKNOWN_TYPE } from './parameters.js'
 import type { RowArrays } from './statement.js'
 
@@ -106,4 +105,30 @@ async function lookUp(connection: Connection, oid: number, known: Map<number, Pa
 async function lookUpPastSnapshot(select: ReturnType<typeof selectOn>, oid: number): Promise<Parser | undefined> {
   const [type] = await select<{ name: string }>(`select pg_catalog.format_type(${oid}, null) as name`)
   return type?.name.endsWith('[]') ? arrayParser(asText, ',') : undefined
+}
+
+type Parser = (text: string) => unknown
+
+/** How Postgres starts an array: with its bounds first, if they don't begin at 1. */
+const ARRAY_START = /^(?:(?:\[-?\d+:-?\d+\])+=)?\{/
+
+/** Reads arrays as Postgres prints them. `delimiter` is the item type's own, which is a comma for nearly all. */
+function arrayParser(parseItem: Parser, delimiter: string): Parser {
+  const mark = `\\u{${delimiter.charCodeAt(0).toString(16)}}`
+  const pieces = new RegExp(`[{}]|"[^"\\\\]*(?:\\\\.[^"\\\\]*)*"|[^{}"${mark}]+`, 'gsu')
+  return (text) => {
+    const outermost: unknown[] = []
+    const open = [outermost]
+    for (const [piece] of text.slice(text.indexOf('{')).matchAll(pieces)) {
+      const items = open.at(-1)
+      if (piece === '{') {
+        const inner: unknown[] = []
+        items?.push(inner)
+        open.push(inner)
+      } else if (piece === '}') open.pop()
+      else if (piece === 'NULL') items?.push(null)
+      else items?.push(parseItem(piece.startsWith('"') ? piece.slice(1, -1).replace(/\\(.)/gs, '$1') : piece))
+    }
+    return outermost[0]
+  }
 }

@@ -2,7 +2,7 @@ import type { TenantRecord } from '../../config/types.js'
 import { StatementRefused } from '../../errors.js'
 import { refuseForeignSchemas } from './guards/foreign-schemas.js'
 import { readSql } from './guards/reading.js'
-import { refuseSettingCalls } from './guards/setting-calls.js'
+import { refuseSettingCalls } from './guards/refusals.js'
 
 /** Whether rows come as arrays, not as objects. With `raw`, their values are the bytes that the server sent. */
 export type RowArrays = boolean | 'raw'

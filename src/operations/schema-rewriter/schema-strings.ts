@@ -1,9 +1,9 @@
 import { type Span, type TokenList, words } from '../../sql/token-list.js'
 import { SCHEMA_COLUMNS } from './catalogs.js'
 import { type Findings, plainText, printedName } from './edits.js'
+import type { Assignment } from './executed-strings.js'
 import { isExecute, placeholders } from './executed-strings.js'
 import type { Routines } from './routines.js'
-import type { Assignment } from './variables.js'
 
 /** How a value is used: as a schema's bare name, as that name in SQL's spelling, as a printed definition, or as data. */
 type Role = 'name' | 'identifier' | 'definition' | 'data'

@@ -1,17 +1,15 @@
 import { UnclosedError } from '../../sql/lexer.js'
 import { NAME_TYPE } from '../../sql/object-names.js'
 import { type Span, TokenList } from '../../sql/token-list.js'
-import { bodyOf, MAKES_A_ROUTINE } from './body.js'
+import { bodyOf, MAKES_A_ROUTINE, withoutInnerCommits } from './body.js'
 import { type Findings, plainText } from './edits.js'
 import { embeddedSql, type Piece } from './embedded-sql.js'
-import { findExecutedStrings } from './executed-strings.js'
-import { withoutInnerCommits } from './inner-commits.js'
+import { findAssignments, findExecutedStrings } from './executed-strings.js'
 import { findLookups, hasLooseCatalog } from './lookups.js'
 import { findOptionalNames, findOwnNames, qualifyIf, shareExtension } from './own-names.js'
 import { Routine, type Routines, type Use } from './routines.js'
 import { SchemaStrings } from './schema-strings.js'
 import { findSearchPaths } from './search-path.js'
-import { findAssignments } from './variables.js'
 
 /*
  * Under `schema` isolation, a migration must act as if the tenant had the database to itself. This reads a statement,

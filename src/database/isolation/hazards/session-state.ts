@@ -1,8 +1,7 @@
 import { TokenList, unlessUnclosed } from '../../../sql/token-list.js'
 import { operandOf, textOf } from '../../statements/guards/operands.js'
 import { executedTexts, splitBlock } from '../../statements/guards/reading.js'
-import { findRefusals, leavesState } from '../../statements/guards/refusals.js'
-import { TRUE } from '../../statements/guards/setting-calls.js'
+import { findRefusals, leavesState, TRUE } from '../../statements/guards/refusals.js'
 
 /** A piece of a function's body whose effect outlives the transaction. */
 export interface SessionState {

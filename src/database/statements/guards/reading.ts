@@ -2,8 +2,7 @@ import { LRUCache } from 'lru-cache'
 import { splitStatements } from '../../../sql/split.js'
 import { type Span, TokenList, unlessUnclosed, words } from '../../../sql/token-list.js'
 import { findSchemas, type SchemaMention } from './foreign-schemas.js'
-import { findRefusals, type RefusedSql } from './refusals.js'
-import { findSettingCalls, type SettingCall } from './setting-calls.js'
+import { findRefusals, findSettingCalls, type RefusedSql, type SettingCall } from './refusals.js'
 
 /** What the guards need to know of a text. It depends on no tenant and no parameter, so it can be kept for all. */
 export interface Reading {
