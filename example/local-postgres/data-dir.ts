@@ -36,9 +36,14 @@ async function answers(path: string): Promise<boolean> {
   return connected
 }
 
-/** Makes the cluster unless it is there, and returns its superuser's password. */
-export async function initialise(dataDir: string, bin: string, account: Account | undefined): Promise<string> {
-  if (!existsSync(join(dataDir, 'PG_VERSION'))) await create(dataDir, bin, account)
+/** Makes the cluster unless it is there, and returns its superuser's password. `more` is for `initdb`. */
+export async function initialise(
+  dataDir: string,
+  bin: string,
+  account: Account | undefined,
+  more: string[] = [],
+): Promise<string> {
+  if (!existsSync(join(dataDir, 'PG_VERSION'))) await create(dataDir, bin, account, more)
   if (account && statSync(dataDir).uid !== account.uid) {
     await run('chown', ['-R', `${account.uid}:${account.gid}`, dataDir])
   }
@@ -46,7 +51,7 @@ export async function initialise(dataDir: string, bin: string, account: Account 
 }
 
 // Made under another name and then renamed, so that a start which is cut off leaves no half-made cluster.
-async function create(dataDir: string, bin: string, account: Account | undefined): Promise<void> {
+async function create(dataDir: string, bin: string, account: Account | undefined, more: string[]): Promise<void> {
   const draft = mkdtempSync(`${dataDir}-draft-`)
   const password = randomBytes(16).toString('hex')
   const passwordFile = join(sharedTempDir(account), `tenantry-${randomBytes(8).toString('hex')}`)
@@ -54,11 +59,15 @@ async function create(dataDir: string, bin: string, account: Account | undefined
     writeFileSync(passwordFile, password, { mode: 0o600, flag: 'wx' })
     if (account) for (const path of [draft, passwordFile]) chownSync(path, account.uid, account.gid)
     const flags = ['--username=postgres', '--auth=scram-sha-256', '--encoding=UTF8', '--locale=C', '--no-sync']
-    await run(join(bin, 'initdb'), ['-D', pathFromInside(account, draft), `--pwfile=${passwordFile}`, ...flags], {
-      ...account,
-      cwd: draft,
-      env: serverEnvironment(),
-    })
+    await run(
+      join(bin, 'initdb'),
+      ['-D', pathFromInside(account, draft), `--pwfile=${passwordFile}`, ...flags, ...more],
+      {
+        ...account,
+        cwd: draft,
+        env: serverEnvironment(),
+      },
+    )
     writeFileSync(join(draft, 'password'), password, { mode: 0o600 })
     renameSync(draft, dataDir)
   } finally {

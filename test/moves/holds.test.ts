@@ -108,7 +108,7 @@ describe('new requests and jobs during a move', TIME, () => {
 
   it.each(['catalog', 'file'])('go on soon after the mover is killed (%s)', async (kind) => {
     const { mover: app, options, move } = await movable(kind)
-    const child = startChild(new URL('process.ts', import.meta.url), { execArgv: ['--import', 'tsx'] })
+    const child = startChild(new URL('process.ts', import.meta.url))
     onTestFinished(() => child.stop())
     await child.ask('move', { config: options.config, place: NEW_PLACE, step: 'switch' })
     const held = [app.read(), app.write('refused')]

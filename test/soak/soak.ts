@@ -12,7 +12,7 @@ import { createFindings } from './findings.js'
 import { runTraffic } from './traffic.js'
 
 export const startApplication = () =>
-  startChild(new URL('server.ts', import.meta.url), { execArgv: ['--import', 'tsx', '--expose-gc'] })
+  startChild(new URL('server.ts', import.meta.url), { realTimings: true, execArgv: ['--import', 'tsx', '--expose-gc'] })
 
 /**
  * Sends at least `requests`, and goes on until every kind of fault has happened. The seed fixes the requests and the

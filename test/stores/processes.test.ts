@@ -4,7 +4,7 @@ import { lacksPgBouncer, startPgBouncer } from '../support/pgbouncer.js'
 import { createDatabase, sharedServer } from '../support/postgres.js'
 import { base, connect, eventually, SERVER, tenantsFile } from './fixtures.js'
 
-const start = () => startChild(new URL('process.ts', import.meta.url), { execArgv: ['--import=tsx', '--expose-gc'] })
+const start = () => startChild(new URL('process.ts', import.meta.url), { execArgv: ['--expose-gc'] })
 const noPooler = lacksPgBouncer('the catalog behind a pooler')
 
 let one, two, database, pooler

@@ -1,9 +1,14 @@
 import { type ForkOptions, fork } from 'node:child_process'
 import { fileURLToPath } from 'node:url'
+import { bundled } from './bundle.js'
 
-/** A process that answers each `{ order, details }` with one `{ answer }`, and ends when its parent does. */
-export function startChild(script: URL, options: ForkOptions = {}) {
-  const child = fork(fileURLToPath(script), { execArgv: [], ...options })
+/**
+ * A process that answers each `{ order, details }` with one `{ answer }`, and ends when its parent does. A script in
+ * TypeScript is run from its bundle.
+ */
+export function startChild(script: URL, { realTimings, ...options }: ForkOptions & { realTimings?: boolean } = {}) {
+  const path = script.pathname.endsWith('.ts') ? bundled(script, { realTimings }) : fileURLToPath(script)
+  const child = fork(path, { execArgv: [], ...options })
   const waiting: ((answer: unknown) => void)[] = []
   const exited = new Promise((resolve) => child.once('exit', (code, signal) => resolve(signal ?? code)))
   child.on('message', ({ answer }: { answer: unknown }) => waiting.shift()?.(answer))

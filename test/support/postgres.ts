@@ -4,9 +4,9 @@ import { inject } from 'vitest'
 
 export { startServer } from './server.js'
 
-/** The server that all test files of one run share. `url` is a superuser's, with no database. */
+/** The server that the test files of one worker share. `url` is a superuser's, with no database. */
 export function sharedServer(): { url: string; port: number } {
-  return inject('postgres')
+  return inject('postgres')[Number(process.env.VITEST_POOL_ID) - 1]
 }
 
 /** A name for a database, schema, role or tenant that no other test has. */

@@ -174,7 +174,7 @@ describe('on a server with room', SLOW, () => {
 
   it('leaves the last fifth free while three processes grow at once, and fails no request', async () => {
     const script = new URL('growing-process.ts', import.meta.url)
-    const processes = [0, 1, 2].map(() => startChild(script, { execArgv: ['--import', 'tsx'] }))
+    const processes = [0, 1, 2].map(() => startChild(script))
     onTestFinished(() => Promise.all(processes.map(({ stop }) => stop())).then(() => {}))
     const askAll = (order, details) => Promise.all(processes.map(({ ask }) => ask(order, details)))
     await askAll('start', server.tenants)
