@@ -1,23 +1,26 @@
-import { mkdtempSync, rmSync } from 'node:fs'
+import { cpSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest'
 import { column, query } from '../operations/deployment.js'
-import { pack } from '../package/pack.js'
 import { startServer } from '../support/postgres.js'
-import { pageAt } from './pages.js'
+import { pageAt, root } from './pages.js'
 import { Reader } from './reader.js'
 
 const SLOW = 300_000
 const folder = mkdtempSync(join(tmpdir(), 'tenantry-guides-'))
-let tarball
+const [packing, ...quickStart] = pageAt('README.md').blocks.filter(({ heading }) => heading === 'Quick start')
 let server
 
 // A server of their own, because the pages choose the names of the databases.
 beforeAll(async () => {
   server = await startServer()
   await query(`${server.url}/postgres`, "create role reader login createdb password 'secret'")
-  ;({ tarball } = await pack(folder))
+  // A copy stands in for the reader's clone, and a link for its `npm ci`.
+  const filter = (path) => !/(^|\/)(node_modules|dist|\.git|\.data|\.generated-\w+)$/.test(path)
+  cpSync(root, join(folder, 'clone'), { recursive: true, filter })
+  symlinkSync(join(root, 'node_modules'), join(folder, 'clone/node_modules'))
+  await readerIn('clone').follow([packing])
 }, SLOW)
 
 afterAll(async () => {
@@ -26,13 +29,13 @@ afterAll(async () => {
 })
 
 const readerIn = (name) =>
-  new Reader({ project: join(folder, name), tarball, postgres: `postgres://reader:secret@127.0.0.1:${server.port}` })
+  new Reader({ project: join(folder, name), postgres: `postgres://reader:secret@127.0.0.1:${server.port}` })
 const select = async (database, text) => column(await query(`${server.url}/${database}`, text))
 
 it("the README's quick start ends in a row from the tenant's own database", { timeout: SLOW }, async () => {
   const reader = readerIn('quick-start')
   onTestFinished(() => reader.stop())
-  expect(await reader.follow(pageAt('README.md').blocks.filter(({ heading }) => heading === 'Quick start'))).toBe(2)
+  expect(await reader.follow(quickStart)).toBe(2)
   expect(await select('app_acme', 'select text from notes')).toEqual(['Hello'])
   expect(await select('app_globex', 'select text from notes')).toEqual([])
 })

@@ -21,8 +21,8 @@ async function freePort() {
 }
 
 /**
- * Does what a page tells its reader to do, in an empty folder: it saves the files and types the commands.
- * Only the Postgres server, the port and the source of the packages differ from the page.
+ * Does what a page tells its reader to do, in the folder `project`: it saves the files and types the commands.
+ * Only the Postgres server, the port and the source of other people's packages differ from the page.
  */
 export class Reader {
   #env = { ...cleanEnv, no_proxy: `localhost,.localhost,${cleanEnv.no_proxy ?? ''}` }
@@ -30,9 +30,9 @@ export class Reader {
   #port
   #server
 
-  constructor(options: { project: string; tarball: string; postgres: string }) {
+  constructor(options: { project: string; postgres: string }) {
     this.#options = options
-    mkdirSync(options.project)
+    mkdirSync(options.project, { recursive: true })
     if (!process.env.CI) this.#env.npm_config_offline = 'true'
   }
 
@@ -95,19 +95,19 @@ export class Reader {
 
   /** CI installs from the registry. Elsewhere the named packages, and no others, are linked from this project's own. */
   async #install(command) {
-    const { project, tarball } = this.#options
-    if (process.env.CI) return this.type(`${command.replace('fastify-tenantry', tarball)} --prefer-offline --no-audit`)
+    const { project } = this.#options
+    if (process.env.CI) return this.type(`${command} --prefer-offline --no-audit`)
     const modules = join(project, 'node_modules')
     mkdirSync(join(modules, '.bin'), { recursive: true })
     for (const name of command
       .split(' ')
       .slice(2)
       .filter((word) => !word.startsWith('-'))) {
-      const folder = join(modules, name)
-      const isOurs = name === 'fastify-tenantry'
+      const isOurs = name.endsWith('.tgz')
+      const folder = join(modules, isOurs ? 'fastify-tenantry' : name)
       if (isOurs) {
         mkdirSync(folder)
-        await run(folder, 'tar', '-xzf', tarball, '--strip-components=1')
+        await run(folder, 'tar', '-xzf', join(project, name), '--strip-components=1')
       } else link(join(root, 'node_modules', name), folder)
       const { bin = {}, dependencies } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'))
       for (const [tool, path] of Object.entries(typeof bin === 'string' ? { [name]: bin } : bin)) {
