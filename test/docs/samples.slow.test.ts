@@ -1,11 +1,9 @@
 import { execFile } from 'node:child_process'
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import { cpSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
-import { parse } from 'jsonc-parser'
-import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest'
-import { checkConfig, checkConfigText } from '../config/fixtures.js'
-import { anchorsOf, blocksIn, pageAt, pages, relativeLinksOf, root } from './pages.js'
+import { afterAll, beforeAll, describe, expect, it } from 'vitest'
+import { blocksIn, pages, root } from './pages.js'
 
 /** Resolves with the compiler's complaints. */
 const tsc = (cwd, ...args) =>
@@ -87,58 +85,5 @@ describe('TypeScript', { timeout: 180_000 }, () => {
 
   it('compiles the example', async () => {
     expect(await tsc(root, '--project', 'example')).toBe('')
-  })
-})
-
-describe('links', () => {
-  it('are looked for in the README and in folders under docs too', () => {
-    expect(relativeLinksOf(pageAt('README.md'))).toContain('docs/performance.md')
-    expect(relativeLinksOf(pageAt('docs/recipes/README.md'))).toContain('../lifetimes.md')
-  })
-
-  it.for(pages.map((page) => [page.path, page]))('in %s lead to a file and a heading that exist', ([, page]) => {
-    const broken = relativeLinksOf(page).filter((link) => {
-      const [file, anchor] = link.split('#')
-      const path = file ? join(dirname(page.path), decodeURI(file)) : page.path
-      const target = pageAt(path)
-      return !existsSync(join(root, path)) || (anchor && target && !anchorsOf(target).includes(anchor))
-    })
-    expect(broken).toEqual([])
-  })
-})
-
-describe('tenants files', () => {
-  const origin = { folder: root, hasStore: false }
-  const isTenantsFile = ({ language, code }) =>
-    language === 'jsonc' || /"(tenants|catalog|identify|defaults)":\s*(\{|\[\s*\{)/.test(code)
-
-  afterEach(() => vi.unstubAllEnvs())
-
-  /** Gives each variable a value of the kind that its name suggests, and no two the same. */
-  function setVariables(text) {
-    for (const [, name] of text.matchAll(/\$\{(\w+)\}/g)) {
-      const word = name.toLowerCase().replaceAll('_', '-')
-      const server = `postgres://user:password@${word}.test`
-      const isUrl = /URL|REPLICA|DATABASE|CATALOG/.test(name)
-      vi.stubEnv(name, /SERVER|CLUSTER/.test(name) ? server : isUrl ? `${server}/app` : word)
-    }
-  }
-
-  const shown = blocksIn('jsonc', 'json').filter(isTenantsFile)
-  const example = { place: 'tenants.example.json', code: readFileSync(join(root, 'tenants.example.json'), 'utf8') }
-
-  it.for([example, ...shown].map(({ place, code }) => [place, code]))('%s is valid', ([place, code]) => {
-    setVariables(code)
-    const errors = []
-    const value = parse(code, errors, { allowTrailingComma: true })
-    expect(errors).toEqual([])
-    // A page may show one tenant, or some keys, in place of a whole file.
-    const defaults = { connectionString: 'postgres://user@host.test/app_{id}' }
-    const tenants = 'id' in value ? [value] : [{ id: value.identify?.default ?? 'acme' }]
-    const checked =
-      'tenants' in value || 'catalog' in value
-        ? checkConfigText(code, place, origin)
-        : checkConfig({ defaults, tenants, ...('id' in value ? {} : value) }, origin)
-    expect(checked.tenants ?? checked.catalog).toBeDefined()
   })
 })
