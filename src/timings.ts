@@ -119,14 +119,21 @@ export const timings = {
   storeFloodListMs: 10_000,
 
   // Operations
+  /** How long `doctor` waits for a locked table before it says that a structure could not be read. */
   structureLockMs: 3000,
+  /** How long a migration goes on trying for a lock. */
   migrationRetryMs: 60_000,
+  /** How often a run looks whether another one has finished a statement outside a transaction. */
   migrationStepPollMs: 200,
+  /** How long `create database` goes on trying while other sessions are connected to its template. */
   createDatabaseRetryMs: 30_000,
-  spellingLockWaitMs: 100,
+  /** The look for misspelt tenant values locks a shared table, so it gives up after this. */
   spellingLockHeldMs: 1000,
   /** Other tenants queue behind a lock that we wait for, so no such wait is longer than this. */
   briefLockMs: 200,
+  /** The server may take a moment to notice that a killed command's connection has closed. */
+  tenantLockWaitMs: 200,
+  /** A move that waited for a migration's lock without a limit could wait for ever, for a move the other way. */
   moveAwaitsMigrationMs: 10_000,
 
   // Pauses after a failure
@@ -136,5 +143,6 @@ export const timings = {
   fileLockBackOff: { firstMs: 5, longestMs: 80 },
   /** Long enough for the queries that queued behind a lock to get through. */
   lockBackOff: { firstMs: 200, longestMs: 5000 },
+  briefLockBackOff: { firstMs: 400, longestMs: 400 },
   createDatabaseBackOff: { firstMs: 100, longestMs: 1000 },
 }

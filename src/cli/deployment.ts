@@ -7,8 +7,8 @@ import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
 import { createDatabase } from '../operations/places/maintenance-database.js'
-import { databaseOf } from '../operations/places/migration-target.js'
 import type { Wiring } from '../operations/types.js'
+import { databaseOf } from '../postgres/places.js'
 import { explain, isMissingDatabase } from '../postgres/sqlstates.js'
 import { catalogAddress } from '../stores/catalog/connect.js'
 import { configOf, type DirectoryOptions } from '../stores/directory-options.js'
@@ -66,7 +66,9 @@ async function createCatalogDatabase(store: DirectoryOptions): Promise<void> {
   const { pool, central } = config.deployment
   const isShared = central !== undefined && databaseOf(central.record) === databaseOf(centralRecord(url))
   const databases = quietDatabases(pool, { centralPostgres: options })
-  await createDatabase(databases, isShared ? central.record : centralRecord(url)).finally(() => databases.close())
+  await databases.withSessions((sessions) =>
+    createDatabase(sessions, isShared ? central.record : centralRecord(url)).finally(() => databases.close()),
+  )
 }
 
 /** Every failure to connect comes back as an error too, so the pool's log would only say it twice. */

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { databaseOf } from '../operations/places/migration-target.js'
+import { databaseOf } from '../postgres/places.js'
 import { examples, type Invocation, showInvalid } from './command.js'
 import { paint, plain } from './terminal.js'
 

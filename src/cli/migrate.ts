@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError } from 'commander'
 import { createOperations, type MigrationOutcome } from '../operations/create-operations.js'
-import { groupBy } from '../operations/places/migration-target.js'
+import { groupBy } from '../operations/operation.js'
 import { examples, type Invocation, positiveInteger, repeated, showInvalid } from './command.js'
 import { showFinding } from './doctor.js'
 import { createProgressBar } from './progress-bar.js'

@@ -1,7 +1,7 @@
 import type { Command } from 'commander'
 import { normalizeId } from '../config/ids.js'
 import { ConfigInvalid } from '../errors.js'
-import { requireTenant } from '../operations/options.js'
+import { requireTenant } from '../operations/operation.js'
 import { examples, type Invocation } from './command.js'
 import { paint, plain } from './terminal.js'
 

@@ -1,15 +1,13 @@
-import type { Sql } from 'postgres'
 import type { Neighbours } from '../config/claims/tenant-index.js'
-import { parseConnectionString } from '../config/connection-strings/connection-string.js'
 import { CENTRAL_ID } from '../config/ids.js'
-import type { PoolConfig, TenantRecord } from '../config/types.js'
+import type { PoolConfig } from '../config/types.js'
 import type { AsyncContext } from '../context.js'
-import { isOwnError } from '../errors.js'
 import type { Logger } from '../log.js'
 import type { MoveEvents } from '../moves/move-events.js'
+import type { AdminSessions } from '../postgres/admin-session.js'
 import { toTenant } from '../stores/tenant.js'
+import { AdminConnections } from './admin-connections.js'
 import { createSharedParts, DrizzleContexts } from './drizzle/drizzle-contexts.js'
-import { unavailable } from './failures.js'
 import { IsolationVerdicts } from './isolation/isolation-verdicts.js'
 import { SharingCheck } from './isolation/sharing-check.js'
 import { checkDriverOptions, checkDrizzleOptions } from './options.js'
@@ -42,7 +40,7 @@ export function createDatabases(options: DatabasesOptions): Databases {
   const parts = createSharedParts(schema, checkDrizzleOptions(drizzle))
   const destinations = new Destinations(driverOptionsOf(options), pool, log)
   const pools = new ConnectionPools({ pool, log, detached })
-  const sharing = neighbours && new SharingCheck(neighbours, withConnection, log)
+  const sharing = neighbours && new SharingCheck(neighbours, withSessions, log)
   const verdicts = new IsolationVerdicts({ schema, sharing, log, detached })
   const providing: ProviderContext = {
     pools,
@@ -63,21 +61,9 @@ export function createDatabases(options: DatabasesOptions): Databases {
 
   let centralRouter: TransactionRouter | undefined
 
-  async function withConnection<T>(record: TenantRecord, url: string, fn: (sql: Sql) => Promise<T>): Promise<T> {
-    const handle = pools.openHandle(record.id, 1, destinations.once(toTenant(record), url))
-    try {
-      const connection = await handle.acquire().catch((cause: unknown) => {
-        throw isOwnError(cause) ? cause : unavailable(record.id, cause)
-      })
-      try {
-        return await fn(connection.sql)
-      } finally {
-        connection.retired = true
-        handle.release(connection)
-      }
-    } finally {
-      await pools.closeHandle(handle)
-    }
+  function withSessions<T>(fn: (sessions: AdminSessions) => Promise<T>): Promise<T> {
+    const connections = new AdminConnections(pools, destinations)
+    return fn(connections).finally(() => connections.close())
   }
 
   return {
@@ -89,11 +75,7 @@ export function createDatabases(options: DatabasesOptions): Databases {
       const executor = isInert ? new InertExecutor() : centralRouter
       return new DrizzleContexts(record, createSharedParts(centralSchema, drizzle ?? {}), () => executor).db
     },
-    withConnection,
-    async disconnect(url) {
-      const { server, database } = parseConnectionString(url)
-      await pools.disconnect(server, database)
-    },
+    withSessions,
     recheck() {
       verdicts.forget()
       pools.endBackOffs()

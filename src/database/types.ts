@@ -1,7 +1,8 @@
 import type * as Orm from 'drizzle-orm'
 import type { drizzle, PostgresJsDatabase } from 'drizzle-orm/postgres-js'
-import type { Options, PostgresType, Sql } from 'postgres'
+import type { Options, PostgresType } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
+import type { AdminSessions } from '../postgres/admin-session.js'
 import type { Tenant } from '../stores/tenant.js'
 
 // These types are published as written, so they take their meaning from the application's version of drizzle.
@@ -79,13 +80,8 @@ export interface Databases {
   openInert(record: TenantRecord, tenant: Tenant): TenantData
   /** A drizzle context of the central database. All of them share its transactions, unless they are inert. */
   openCentral(record: TenantRecord, schema: DrizzleSchema | undefined, isInert: boolean): TenantDatabase<DrizzleSchema>
-  /**
-   * Lends `fn` a whole connection to `connectionString`, with no isolation applied, for migrations and audits. It
-   * counts against the cap, is never handed to a tenant afterwards, and does not wait out a back-off.
-   */
-  withConnection<T>(record: TenantRecord, connectionString: string, fn: (sql: Sql) => Promise<T>): Promise<T>
-  /** Closes the idle connections to a database, before it is dropped. */
-  disconnect(connectionString: string): Promise<void>
+  /** Gives `fn` the connections of one operation, and closes them when it has settled. */
+  withSessions<T>(fn: (sessions: AdminSessions) => Promise<T>): Promise<T>
   /** Forgets the outcome of the isolation checks, after a migration: the next statement checks again. */
   recheck(): void
   /** Until `fn` settles, all that any tenant sends goes into transactions that are then rolled back. */

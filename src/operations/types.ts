@@ -1,6 +1,7 @@
 import type { Isolation, TenantInput, TenantRecord } from '../config/types.js'
 import type { Databases, DrizzleSchema } from '../database/types.js'
 import type { Logger } from '../log.js'
+import type { AdminSessions } from '../postgres/admin-session.js'
 import type { Directory, TenantChanges } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { Transfers } from './transfer-types.js'
@@ -120,4 +121,9 @@ export interface Wiring {
   drained(id: string): Promise<void>
   /** Calls `fn` in a scope of a tenant that is not listed yet, and in a unit of work. The command has no scopes. */
   inNewTenant?: (record: TenantRecord, fn: (scope: unknown) => Promise<void>) => Promise<void>
+}
+
+/** One call of an operation, with the connections that it has open. */
+export interface Operation extends Wiring {
+  sessions: AdminSessions
 }

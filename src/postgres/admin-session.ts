@@ -1,17 +1,16 @@
 import type { Stream } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Sql } from 'postgres'
-import { unlessAborted } from '../async.js'
+import { retrying, unlessAborted } from '../async.js'
 import type { TenantRecord } from '../config/types.js'
-import type { Databases } from '../database/types.js'
 import { ProvisioningFailed, withCause } from '../errors.js'
-import { asOwner } from '../operations/places/connection.js'
-import { placeOf } from '../operations/places/migration-target.js'
 import { quoteName, quoteText } from '../sql/quoting.js'
 import { timings } from '../timings.js'
-import { TENANT_SETTING } from './markers.js'
-import { hasCode, isMissingDatabase } from './sqlstates.js'
+import { lockLedger } from './locks.js'
+import { ledgerSchemaOf, TENANT_SETTING } from './markers.js'
+import { placeOf } from './places.js'
+import type { Select } from './select.js'
+import { isLockFailure, unlessMissing } from './sqlstates.js'
 
 /** With these, every server writes a value as the same text, and reads that text as the same value. */
 const TEXT_FORMAT = {
@@ -36,18 +35,33 @@ const NO_TRANSACTION_LIMIT = `select set_config('transaction_timeout', '0', true
 /** The record must never lead to rows that a crash of the server could still take back. */
 const DURABLE = `select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off'`
 
-const LOCK_FAILURES = ['55P03', '40P01']
-
 /** A stream that arrives after an abort has no reader, and its error would end the process. */
 const muted = <S extends Stream>(stream: S) => stream.on('error', () => {})
 
-export const isLockFailure = (error: unknown) => hasCode(error, ...LOCK_FAILURES)
+/** Where a session connects: by default, to the tenant's database as the role that owns its tables. */
+export interface SessionTarget {
+  readonly record: TenantRecord
+  readonly url?: string
+  readonly signal?: AbortSignal | undefined
+}
 
 /**
- * The owner's connection to a tenant's place. Every setting ends with its transaction, so a pooler may stand in
+ * The connections of one operation. They have no isolation applied, count against the cap, and are never handed to a
+ * tenant. A session that ends well leaves its connection to the operation's next one for that URL.
+ */
+export interface AdminSessions {
+  open<T>(target: SessionTarget, fn: (session: AdminSession) => Promise<T>): Promise<T>
+  /** Closes this process's idle connections to a database, before it is dropped. */
+  disconnect(url: string): Promise<void>
+}
+
+/**
+ * An operation's connection to a tenant's place. Every setting ends with its transaction, so a pooler may stand in
  * between. When `signal` aborts, the running statement is cancelled and its caller does not wait for the server.
  */
 export class AdminSession {
+  /** Set it if the connection must be closed after this session, as one that ran a user's migration must. */
+  isSpent = false
   #isCopying = false
   #isInTransaction = false
 
@@ -61,6 +75,12 @@ export class AdminSession {
     this.signal?.throwIfAborted()
     const query = this.sql.unsafe<Row[]>(text)
     return [...(await this.wait(query, () => query.cancel()))]
+  }
+
+  /** As `query`, with values of any type. */
+  readonly select: Select = async (text) => {
+    const rows = await this.query<{ json: string }>(`select row_to_json(found)::text as json from (${text}) as found`)
+    return rows.map(({ json }) => JSON.parse(json))
   }
 
   /** Runs statements in one round trip. */
@@ -88,12 +108,24 @@ export class AdminSession {
       return result
     } catch (error) {
       // A rollback would wait for the rest of a COPY, or for a server that hangs. Closing rolls back too.
-      if (this.#isCopying || this.signal?.aborted) await this.sql.end({ timeout: 0 })
-      else await this.sql.unsafe('rollback').catch(() => {})
+      this.isSpent ||= this.#isCopying || this.signal?.aborted === true
+      await (this.#isCopying || this.signal?.aborted ? this.sql.end({ timeout: 0 }) : this.rollBack())
       throw error
     } finally {
       this.#isInTransaction = false
     }
+  }
+
+  /** It never rejects. A connection that can't roll back is closed, which rolls back too. */
+  async rollBack(): Promise<void> {
+    await this.sql.unsafe('rollback').catch(() => {
+      this.isSpent = true
+    })
+  }
+
+  /** Keeps migrations and loads of this place out until the transaction ends. It also lets the transaction through a fence. */
+  lockLedger(): Promise<void> {
+    return this.wait(lockLedger(this.sql, ledgerSchemaOf(this.record)))
   }
 
   /** Runs `fn` in a savepoint that is always rolled back, which also frees the locks that `fn` took. */
@@ -145,19 +177,14 @@ export class AdminSession {
     this.#isCopying = false
   }
 
-  async #retrying<T>(attempt: (limit: string) => Promise<T>, attempts = 60): Promise<T> {
-    for (let count = 1; ; count++) {
-      try {
-        return await attempt(`set local lock_timeout = ${timings.briefLockMs}`)
-      } catch (error) {
-        if (!isLockFailure(error)) throw error
-        if (count >= attempts) {
-          const message = `A long transaction or a migration kept a table of ${placeOf(this.record)} locked. Try again when it has ended.`
-          throw withCause(new ProvisioningFailed(message), error)
-        }
-        await this.wait(sleep(timings.briefLockMs * (1 + Math.random())))
-      }
+  #retrying<T>(attempt: (limit: string) => Promise<T>, attempts = 60): Promise<T> {
+    const again = (error: unknown, failures: number) => {
+      if (!isLockFailure(error) || failures < attempts) return isLockFailure(error)
+      const message = `A long transaction or a migration kept a table of ${placeOf(this.record)} locked. Try again when it has ended.`
+      throw withCause(new ProvisioningFailed(message), error)
     }
+    const limit = `set local lock_timeout = ${timings.briefLockMs}`
+    return retrying(() => attempt(limit), { backOff: timings.briefLockBackOff, again, signal: this.signal })
   }
 
   /** Waits for `work`, unless the signal aborts first. */
@@ -167,33 +194,13 @@ export class AdminSession {
 
   #settings(): string[] {
     const { schemaName, sharedSchemas, tenantValue } = this.record
-    const values = { ...TEXT_FORMAT, ...NO_LIMITS, row_security: 'on', [TENANT_SETTING]: tenantValue }
+    const values = { ...TEXT_FORMAT, ...NO_LIMITS, jit: 'off', row_security: 'on', [TENANT_SETTING]: tenantValue }
     const settings = Object.entries(values).map(([name, value]) => `set local ${name} = ${quoteText(value)}`)
     if (schemaName === undefined) return settings
     return [...settings, `set local search_path = ${[schemaName, ...sharedSchemas].map(quoteName).join()}, pg_temp`]
   }
 }
 
-export function withSession<T>(
-  databases: Databases,
-  record: TenantRecord,
-  signal: AbortSignal | undefined,
-  fn: (session: AdminSession) => Promise<T>,
-): Promise<T> {
-  signal?.throwIfAborted()
-  return asOwner(databases, record, (sql) => fn(new AdminSession(sql, record, signal)))
-}
-
-/** As `withSession`, for a place whose database may not exist. */
-export async function atPlace<T>(
-  databases: Databases,
-  record: TenantRecord,
-  fn: (session: AdminSession) => Promise<T>,
-) {
-  try {
-    return await withSession(databases, record, undefined, fn)
-  } catch (error) {
-    if (isMissingDatabase(error)) return undefined
-    throw error
-  }
-}
+/** A session at a place whose database may not exist. */
+export const atPlace = <T>(sessions: AdminSessions, record: TenantRecord, fn: (session: AdminSession) => Promise<T>) =>
+  unlessMissing(sessions.open({ record }, fn))

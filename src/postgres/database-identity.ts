@@ -1,5 +1,7 @@
 import { CATALOG_SCHEMA } from '../config/checks/names.js'
+import type { AdminSessions, SessionTarget } from './admin-session.js'
 import type { Select } from './select.js'
+import { unlessMissing } from './sqlstates.js'
 
 /**
  * What a server says of a connection. The server's start time tells it from every other, and any role may read it. The
@@ -33,7 +35,7 @@ const QUERY = `select extract(epoch from pg_catalog.pg_postmaster_start_time()):
   pg_catalog.current_database() as name, current_user as role,
   exists (select from pg_catalog.pg_namespace where nspname = '${CATALOG_SCHEMA}') as catalog`
 
-export async function sight(select: Select): Promise<DatabaseIdentity> {
+export async function readIdentity(select: Select): Promise<DatabaseIdentity> {
   const askedAt = performance.now()
   const [row] = await select<Row>(QUERY)
   if (row === undefined) throw new Error('The server did not say which database this is.')
@@ -42,8 +44,25 @@ export async function sight(select: Select): Promise<DatabaseIdentity> {
   return { server: started, database: `${started}/${name}`, name, role, holdsCatalog: catalog, upSince, askedAt }
 }
 
-/** Whether two sightings are of one database. It is `undefined` if a restart in between may have hidden that they are. */
+/** Whether two identities are of one database. It is `undefined` if a restart in between may have hidden that they are. */
 export function isSameDatabase(earlier: DatabaseIdentity, later: DatabaseIdentity): boolean | undefined {
   if (earlier.database === later.database) return true
   return earlier.name !== later.name || later.upSince < earlier.askedAt ? false : undefined
+}
+
+export const identify = (sessions: AdminSessions, target: SessionTarget) =>
+  sessions.open(target, ({ select }) => readIdentity(select))
+
+/** Whether `other` leads to the database that `own` does. `ours` is what `own` has just said. A missing database is no one's. */
+export async function leadsToSameDatabase(
+  sessions: AdminSessions,
+  own: SessionTarget,
+  other: SessionTarget,
+  ours?: DatabaseIdentity,
+): Promise<boolean> {
+  const earlier = ours ?? (await identify(sessions, own))
+  const theirs = await unlessMissing(identify(sessions, other))
+  if (theirs === undefined) return false
+  // After a restart between the two answers, one database would look like two, so ours is asked again.
+  return isSameDatabase(earlier, theirs) ?? (await identify(sessions, own)).database === theirs.database
 }

@@ -1,12 +1,28 @@
-import { setTimeout as sleep } from 'node:timers/promises'
-import type { Queries } from '../operations/places/connection.js'
+import { createHash } from 'node:crypto'
+import type { Sql, TransactionSql } from 'postgres'
+import { retrying } from '../async.js'
 import { timings } from '../timings.js'
-import { explain, hasCode } from './sqlstates.js'
+import { LOCK_CLASS } from './markers.js'
+import type { Queries } from './select.js'
+import { explain, hasCode, isLockFailure } from './sqlstates.js'
 
-export const LOCK_NOT_AVAILABLE = '55P03'
-const DEADLOCK = '40P01'
-const FIRST_PAUSE_MS = 200
-const LONGEST_PAUSE_MS = 5000
+/** The arguments of an advisory lock on `name`. */
+export const lockKey = (kind: keyof typeof LOCK_CLASS, name: string) =>
+  `${LOCK_CLASS[kind]}, (${createHash('sha256').update(name).digest().readInt32BE()})::int`
+
+/** Holds, until the transaction ends, the right to change the ledgers in `schema` and what they describe. */
+export async function lockLedger(tx: Queries, schema: string): Promise<void> {
+  await tx.unsafe(`select pg_advisory_xact_lock(${lockKey('ledger', schema)})`)
+}
+
+/**
+ * A transaction with the connection's own settings, as a user's SQL expects them. It is at read committed whatever the
+ * server's default, so that what is read after a lock is what its last holder wrote.
+ */
+export async function inTransaction<T>(sql: Sql, fn: (tx: TransactionSql) => Promise<T>): Promise<T> {
+  const { result } = await sql.begin('isolation level read committed', async (tx) => ({ result: await fn(tx) }))
+  return result
+}
 
 /** Bounds each wait for a lock in this transaction. Every query on a table queues behind DDL that waits for it. */
 export async function limitLockWaits(tx: Queries, lockTimeoutMs: number): Promise<void> {
@@ -14,20 +30,15 @@ export async function limitLockWaits(tx: Queries, lockTimeoutMs: number): Promis
 }
 
 /** Runs `attempt` again, after a pause in which the queued queries get through, while it fails for want of a lock. */
-export async function retryingLocks<T>(attempt: () => Promise<T>): Promise<T> {
-  let firstFailure: number | undefined
-  for (let tries = 1; ; tries++) {
-    try {
-      return await attempt()
-    } catch (error) {
-      const waited = hasCode(error, LOCK_NOT_AVAILABLE, DEADLOCK)
-      if (!waited && !isCatalogRace(error, tries)) throw error
-      firstFailure ??= performance.now()
-      if (performance.now() - firstFailure > timings.migrationRetryMs) throw waited ? gaveUp(error, tries) : error
-      const pause = Math.min(FIRST_PAUSE_MS * 2 ** (tries - 1), LONGEST_PAUSE_MS)
-      await sleep(pause * (0.75 + Math.random() / 2))
-    }
-  }
+export function retryingLocks<T>(attempt: () => Promise<T>): Promise<T> {
+  return retrying(attempt, {
+    backOff: timings.lockBackOff,
+    again(error, tries, elapsedMs) {
+      const hasTime = elapsedMs <= timings.migrationRetryMs
+      if (isLockFailure(error) && !hasTime) throw gaveUp(error, tries)
+      return hasTime && (isLockFailure(error) || isCatalogRace(error, tries))
+    },
+  })
 }
 
 /** Two targets changed the same role, database or shared object at once. The second try sees the first one's change. */

@@ -2,6 +2,8 @@ import { redact } from '../config/connection-strings/redact.js'
 import { causesOf, isOwnError } from '../errors.js'
 
 export const INSUFFICIENT_PRIVILEGE = '42501'
+export const SYNTAX_ERROR = '42601'
+export const LOCK_NOT_AVAILABLE = '55P03'
 export const OBJECT_IN_USE = '55006'
 
 /** The code of `error` itself. `hasCode` looks at its causes too. */
@@ -11,6 +13,9 @@ export function codeOf(error: unknown): unknown {
 
 /** A serialization failure or a deadlock, however it was wrapped on its way up. */
 export const isConflict = (error: unknown) => hasCode(error, '40001', '40P01')
+
+/** A wait for a lock timed out, or ended in a deadlock. */
+export const isLockFailure = (error: unknown) => hasCode(error, LOCK_NOT_AVAILABLE, '40P01')
 
 export function hasCode(error: unknown, ...codes: string[]): boolean {
   return causesOf(error).some((cause) => 'code' in cause && codes.includes(String(cause.code)))
@@ -28,4 +33,12 @@ export function explain(error: unknown): string {
   const isVague = (cause: Error) => cause.message === '' || (isOwnError(cause) && cause.code === 'TENANT_UNAVAILABLE')
   const telling = chain.find((cause) => !isVague(cause)) ?? chain.at(-1)
   return redact(telling?.message ?? String(error))
+}
+
+/** Gives `undefined` if the database of `work` does not exist. */
+export function unlessMissing<T>(work: Promise<T>): Promise<T | undefined> {
+  return work.catch((error: unknown) => {
+    if (!isMissingDatabase(error)) throw error
+    return undefined
+  })
 }

@@ -1,5 +1,5 @@
-import type { Queries } from '../operations/places/connection.js'
 import { DRIZZLE_SCHEMA, LEDGER, TENANT_SETTING } from './markers.js'
+import type { Queries } from './select.js'
 
 /** A condition on pg_class `c`: a policy binds its rows to the tenant. */
 export const IS_BOUND = `exists (

@@ -1,5 +1,5 @@
 import type { Command } from 'commander'
-import { requireTenant } from '../../operations/options.js'
+import { requireTenant } from '../../operations/operation.js'
 import { toTenant } from '../../stores/tenant.js'
 import { examples, type Invocation } from '../command.js'
 import { UsageError } from '../exit-codes.js'

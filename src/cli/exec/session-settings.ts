@@ -5,7 +5,6 @@ import { describeProblems, inspectIsolation, valueProblems } from '../../databas
 import { ProvisioningFailed } from '../../errors.js'
 import type { Wiring } from '../../operations/types.js'
 import { TENANT_SETTING } from '../../postgres/markers.js'
-import { selectOn } from '../../postgres/select.js'
 import { hasCode } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
 import { type Settings, toOptions } from './tenant-environment.js'
@@ -15,8 +14,8 @@ const PROTOCOL_VIOLATION = '08P01'
 /** The settings that tie another program's sessions to the tenant. It refuses if they would not keep it to its data. */
 export async function sessionSettings({ databases, log }: Wiring, record: TenantRecord, own: DriverOptions) {
   const { id, isolation, schemaName, sharedSchemas, tenantValue, connectionString } = record
-  const { problems, valueTypes } = await databases.withConnection(record, connectionString, (sql) =>
-    inspectIsolation(selectOn(sql), record),
+  const { problems, valueTypes } = await databases.withSessions((sessions) =>
+    sessions.open({ record, url: connectionString }, ({ select }) => inspectIsolation(select, record)),
   )
   const all = [...problems, ...valueProblems(tenantValue, valueTypes)]
   if (all.length > 0) {

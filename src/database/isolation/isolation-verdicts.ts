@@ -1,5 +1,5 @@
 import type { TenantRecord } from '../../config/types.js'
-import { hasCode } from '../../postgres/sqlstates.js'
+import { hasCode, LOCK_NOT_AVAILABLE } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
 import { boundedCache } from '../bounded-cache.js'
 import { unavailable } from '../failures.js'
@@ -14,7 +14,6 @@ import type { SharingCheck } from './sharing-check.js'
 type Verdict = Awaited<ReturnType<typeof inspectIsolation>>
 
 const MOST_VERDICTS = 10_000
-const LOCK_NOT_AVAILABLE = '55P03'
 
 export interface VerdictsContext extends HazardContext {
   readonly sharing: SharingCheck | undefined

@@ -1,11 +1,10 @@
-import { setTimeout as sleep } from 'node:timers/promises'
+import { within } from '../../async.js'
 import { routeOf, showRoute } from '../../config/claims/claims.js'
 import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
 import { CENTRAL_DATABASE, needsOf, wouldShareData } from '../../config/claims/needs.js'
 import type { Neighbours } from '../../config/claims/tenant-index.js'
 import type { Logger } from '../../log.js'
-import { type DatabaseIdentity, isSameDatabase, sight } from '../../postgres/database-identity.js'
-import { selectOn } from '../../postgres/select.js'
+import { type DatabaseIdentity, identify, isSameDatabase, readIdentity } from '../../postgres/database-identity.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
 import { boundedCache } from '../bounded-cache.js'
@@ -17,7 +16,7 @@ import { centralRival, MOST_RIVALS, type Rival, rivalsOf, toRival } from './riva
 const MOST_ROUTES = 10_000
 const MOST_PAIRS = 50_000
 
-type Answer = { sighting: DatabaseIdentity } | { error: unknown }
+type Answer = { identity: DatabaseIdentity } | { error: unknown }
 
 /**
  * Keeps a tenant from being served out of a database in which it would share data with another. It compares what the
@@ -38,7 +37,7 @@ export class SharingCheck {
 
   constructor(
     private readonly neighbours: () => Neighbours,
-    private readonly withConnection: Databases['withConnection'],
+    private readonly withSessions: Databases['withSessions'],
     private readonly log: Logger,
   ) {}
 
@@ -51,9 +50,9 @@ export class SharingCheck {
     if (catalog === undefined && !central && index.records.size === 1 && index.records.has(own.record.id)) return
     const pairWith = (rival: Rival) => `${route}\0${rival.route}`
     const look = async () => {
-      const sighting = await connection.read(sight)
-      this.#own.set(route, sighting)
-      return sighting
+      const identity = await connection.read(readIdentity)
+      this.#own.set(route, identity)
+      return identity
     }
 
     const open: Rival[] = []
@@ -89,9 +88,9 @@ export class SharingCheck {
         ? 'Move the tenant to another database.'
         : 'Give each a database, a schema or a tenantValue of its own.'
     const shared = `${both} are one database, in which they would share data. ${fix}`
-    if (rival.title === CENTRAL_DATABASE && 'sighting' in answer) this.#centralName = answer.sighting.name
-    if ('sighting' in answer || isMissingDatabase(answer.error)) {
-      const isSame = 'sighting' in answer && isSameDatabase(answer.sighting, ours)
+    if (rival.title === CENTRAL_DATABASE && 'identity' in answer) this.#centralName = answer.identity.name
+    if ('identity' in answer || isMissingDatabase(answer.error)) {
+      const isSame = 'identity' in answer && isSameDatabase(answer.identity, ours)
       if (isSame === undefined) {
         this.#answers.delete(rival.route)
         return `the server started while ${both} were being compared. The next statement compares them again.`
@@ -138,23 +137,23 @@ export class SharingCheck {
   #hear(rival: Rival): Promise<Answer> {
     const answer = this.#ask(rival)
     if (rival.mustAnswer) return answer
-    const late = { error: new Error(`It did not answer within ${timings.identityWaitMs} ms`) }
-    return Promise.race([answer, sleep(timings.identityWaitMs, late, { ref: false })])
+    const late = () => ({ error: new Error(`It did not answer within ${timings.identityWaitMs} ms`) })
+    return within(timings.identityWaitMs, answer, late)
   }
 
   /** Holds no statement up. Once the rival answers, the tenant's next check compares the two. */
   #askLater(rival: Rival, pair: string): void {
     void this.#ask(rival).then((answer) => {
-      if ('sighting' in answer && this.#pairs.get(pair) === 'silent') this.#pairs.delete(pair)
+      if ('identity' in answer && this.#pairs.get(pair) === 'silent') this.#pairs.delete(pair)
     })
   }
 
   #ask({ record, url, route }: Rival): Promise<Answer> {
     const known = this.#answers.get(route)
     if (known) return known
-    const asking = this.withConnection(record, url, (sql) => sight(selectOn(sql)))
+    const asking = this.withSessions((sessions) => identify(sessions, { record, url }))
       .then(
-        (sighting): Answer => ({ sighting }),
+        (identity): Answer => ({ identity }),
         (error: unknown) => ({ error }),
       )
       .finally(() => this.#answers.set(route, asking, { ttl: timings.identityAnswerMs }))

@@ -1,5 +1,6 @@
 import { BASE_CAP } from '../../database/pool/growing-cap.js'
-import { groupBy, serverOf } from '../places/migration-target.js'
+import { serverOf } from '../../postgres/places.js'
+import { groupBy } from '../operation.js'
 import type { Finding } from './finding.js'
 import type { Probe } from './probe.js'
 

@@ -2,14 +2,14 @@ import { inParallel } from '../../async.js'
 import { routeOf } from '../../config/claims/claims.js'
 import type { TenantRecord } from '../../config/types.js'
 import { explain } from '../../postgres/sqlstates.js'
-import { centralWiring } from '../central/central-wiring.js'
+import { onCentral } from '../migrations/central.js'
 import { readMigrationFolder } from '../migrations/migration-files.js'
 import { survey } from '../migrations/survey.js'
 import { strayWarnings } from '../migrations/warnings.js'
-import { concurrencyWithin } from '../parallel.js'
-import { groupBy, targetsOf } from '../places/migration-target.js'
-import { tenantsInCentral } from '../places/not-central.js'
-import type { Wiring } from '../types.js'
+import { concurrencyWithin, groupBy, operate } from '../operation.js'
+import { tenantsInCentral } from '../places/identity.js'
+import { targetsOf } from '../places/migration-target.js'
+import type { Operation, Wiring } from '../types.js'
 import { checkCapacity } from './capacity.js'
 import { driftFindings } from './drift/drift-findings.js'
 import type { Finding } from './finding.js'
@@ -26,12 +26,15 @@ export interface Diagnosis {
 }
 
 /** Looks at the central database and at every tenant's, and changes nothing. `processes` is how many serve at once. */
-export async function diagnose(wiring: Wiring, processes: number): Promise<Diagnosis> {
-  const { central } = wiring.directory.deployment
-  const ofTenants = await examine(wiring, processes)
-  const ofCentral = central ? (await examine(centralWiring(wiring, central), processes)).findings : []
-  const leftovers = await checkLeftovers(wiring, ofTenants.reached)
-  const findings = [...ofCentral, ...(await checkCentralIsApart(wiring)), ...ofTenants.findings, ...leftovers]
+export const diagnose = (wiring: Wiring, processes: number) =>
+  operate(wiring, (operation) => examineAll(operation, processes))
+
+async function examineAll(operation: Operation, processes: number): Promise<Diagnosis> {
+  const { central } = operation.directory.deployment
+  const ofTenants = await examine(operation, processes)
+  const ofCentral = central ? (await examine(onCentral(operation, central), processes)).findings : []
+  const leftovers = await checkLeftovers(operation, ofTenants.reached)
+  const findings = [...ofCentral, ...(await checkCentralIsApart(operation)), ...ofTenants.findings, ...leftovers]
   const merged = [...groupBy(findings, ({ problem, fix }) => problem + fix).values()].map((alike) => ({
     ...alike[0],
     tenants: [...new Set(alike.flatMap(({ tenants }) => tenants))],
@@ -39,16 +42,16 @@ export async function diagnose(wiring: Wiring, processes: number): Promise<Diagn
   return { tenants: ofTenants.tenants, findings: merged.sort((a, b) => a.severity.localeCompare(b.severity)) }
 }
 
-async function checkCentralIsApart(wiring: Wiring): Promise<Finding[]> {
-  if (wiring.directory.deployment.central === undefined) return []
-  const tenants = await tenantsInCentral(wiring, await wiring.directory.list())
+async function checkCentralIsApart(operation: Operation): Promise<Finding[]> {
+  if (operation.directory.deployment.central === undefined) return []
+  const tenants = await tenantsInCentral(operation, await operation.directory.list())
   const problem = 'A connection string of these tenants leads to the central database, where no tenant may live.'
   const fix = 'Move the tenants, or the central database, elsewhere. Until then, their statements are refused.'
   return tenants.length > 0 ? [{ severity: 'error', check: 'shared-database', tenants, problem, fix }] : []
 }
 
-async function examine(wiring: Wiring, processes: number): Promise<Diagnosis & { reached: TenantRecord[] }> {
-  const { directory, databases } = wiring
+async function examine(operation: Operation, processes: number): Promise<Diagnosis & { reached: TenantRecord[] }> {
+  const { directory, sessions } = operation
   const { migrations, pool } = directory.deployment
   const concurrency = concurrencyWithin(pool)
   const records = await directory.list()
@@ -56,13 +59,13 @@ async function examine(wiring: Wiring, processes: number): Promise<Diagnosis & {
   const probes: Probe[] = []
   const byUrl = [...groupBy(records.flatMap(usesOf), ({ url }) => url).values()]
   await inParallel(byUrl.entries(), concurrency, async ([index, uses]) => {
-    probes[index] = await probe(wiring, uses)
+    probes[index] = await probe(operation, uses)
   })
-  const sightings = new Map(probes.flatMap(({ uses, reached }) => (reached ? [[routeOf(uses[0].url), reached]] : [])))
+  const identities = new Map(probes.flatMap(({ uses, reached }) => (reached ? [[routeOf(uses[0].url), reached]] : [])))
   const findings = [
     ...probes.flatMap((each) => each.findings),
-    ...checkSharing(probes, sightings),
-    ...(await checkCatalog(wiring, probes)),
+    ...checkSharing(probes, identities),
+    ...(await checkCatalog(operation, probes)),
     ...checkTls(records.flatMap(usesOf), directory.neighbours().catalog),
     ...checkCapacity(probes, pool.maxConnections, processes),
   ]
@@ -70,16 +73,16 @@ async function examine(wiring: Wiring, processes: number): Promise<Diagnosis & {
   const failedUses = probes.flatMap(({ uses, reached }) => (reached ? [] : uses))
   const unreached = new Set(failedUses.filter(({ key }) => !key.startsWith('databases.')).map(({ record }) => record))
   const reached = records.filter((record) => !unreached.has(record))
-  const targets = targetsOf(reached, reached, sightings)
+  const targets = targetsOf(reached, reached, identities)
   await inParallel(targets, concurrency, async (target) => {
-    findings.push(...(await spellingFindings(databases, target)))
+    findings.push(...(await spellingFindings(sessions, target)))
   })
   try {
     const { files, strays } = await readMigrationFolder(migrations)
     for (const warning of strayWarnings(strays)) findings.push({ severity: 'warning', ...warning })
-    const surveys = await survey(databases, migrations === undefined ? [] : targets, files, { concurrency, sightings })
+    const surveys = await survey(sessions, migrations === undefined ? [] : targets, files, { concurrency, identities })
     for (const found of surveys) findings.push(...checkMigrations(found))
-    findings.push(...(await driftFindings(databases, surveys, files, concurrency)))
+    findings.push(...(await driftFindings(sessions, surveys, files, concurrency)))
   } catch (error) {
     const fix = 'Correct "migrations" or "central.migrations" in the tenants file, or the folder that it names.'
     findings.push({ severity: 'error', check: 'migrations', tenants: [], problem: explain(error), fix })

@@ -4,13 +4,14 @@ import { missingTables } from '../../database/isolation/hazards/missing-tables.j
 import { storedCodeHazards, storedCodeKey } from '../../database/isolation/hazards/stored-code-hazards.js'
 import { inspectIsolation, valueProblems } from '../../database/isolation/isolation-checks.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
-import type { Databases, DrizzleSchema } from '../../database/types.js'
+import type { DrizzleSchema } from '../../database/types.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
 import { selectOn } from '../../postgres/select.js'
 import { explain } from '../../postgres/sqlstates.js'
 import { IS_BOUND, IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { crossingKeys } from '../migrations/row-keys.js'
-import { asOwner } from '../places/connection.js'
-import { groupBy, type MigrationTarget } from '../places/migration-target.js'
+import { groupBy } from '../operation.js'
+import type { MigrationTarget } from '../places/migration-target.js'
 import { findMisspellings, unreadProblem } from '../provisioning/row-spelling.js'
 import { type Finding, idsOf } from './finding.js'
 
@@ -53,10 +54,15 @@ export async function isolationFindings(
 }
 
 /** Rows that a `row` tenant does not see, because they spell its id in another case. */
-export async function spellingFindings(databases: Databases, { record, records }: MigrationTarget): Promise<Finding[]> {
+export async function spellingFindings(
+  sessions: AdminSessions,
+  { record, records }: MigrationTarget,
+): Promise<Finding[]> {
   if (record.isolation !== 'row') return []
   try {
-    const { misspellings, unread } = await asOwner(databases, record, (sql) => findMisspellings(sql, records, records))
+    const { misspellings, unread } = await sessions.open({ record }, (session) =>
+      findMisspellings(session, records, records),
+    )
     return [
       ...misspellings.flatMap((found) => findingsOf('warning', 'isolation', [found], [found])),
       ...findingsOf('warning', 'isolation', records, unread.length > 0 ? [unreadProblem(unread)] : []),

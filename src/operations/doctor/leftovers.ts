@@ -3,7 +3,7 @@ import { quote } from '../../errors.js'
 import { addressOf, nameOf } from '../transfer/fence/address.js'
 import type { Address, Mark } from '../transfer/fence/mark.js'
 import { findLeftovers, type MarkedCopy } from '../transfer/leftovers/find-leftovers.js'
-import type { Wiring } from '../types.js'
+import type { Operation } from '../types.js'
 import type { Finding } from './finding.js'
 
 const DATA = { database: 'The database', schema: 'The schema', row: 'The shared database' }
@@ -22,8 +22,8 @@ const dropCommand = (id: string, address: Address) =>
   `tenantry drop ${shellWord(id)} --from ${shellWord(nameOf(address))} --confirm ${shellWord(id)}`
 
 /** What `doctor` says of data that no tenant uses, and of moves that did not end. */
-export async function checkLeftovers(wiring: Wiring, records: readonly TenantRecord[]): Promise<Finding[]> {
-  const { unused, used, unreached } = await findLeftovers(wiring, records)
+export async function checkLeftovers(operation: Operation, records: readonly TenantRecord[]): Promise<Finding[]> {
+  const { unused, used, unreached } = await findLeftovers(operation, records)
   const holds = (address: Address, id: string, what: string) =>
     `${DATA[address.isolation]} ${quote(nameOf(address), 400)} holds data of tenant ${quote(id)} that no tenant uses: ${what}.`
   const leftover = (id: string, problem: string, fix: string): Finding => ({

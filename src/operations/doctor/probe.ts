@@ -3,9 +3,10 @@ import type { TenantRecord } from '../../config/types.js'
 import { isDirect, SLOTS } from '../../database/pool/capacity-monitor.js'
 import { quote } from '../../errors.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
+import { readIdentity } from '../../postgres/database-identity.js'
+import { selectOn } from '../../postgres/select.js'
 import { explain, hasCode, isMissingDatabase } from '../../postgres/sqlstates.js'
-import { identityOf } from '../places/identity.js'
-import type { Wiring } from '../types.js'
+import type { Operation } from '../types.js'
 import { type Finding, idsOf } from './finding.js'
 import { isolationFindings } from './isolation.js'
 
@@ -32,16 +33,16 @@ export function usesOf(record: TenantRecord): Use[] {
 }
 
 /** Connects once for all the `uses` of a connection string. */
-export async function probe({ databases, schema }: Wiring, uses: Probe['uses']): Promise<Probe> {
+export async function probe({ sessions, schema }: Operation, uses: Probe['uses']): Promise<Probe> {
   const [{ record, url }] = uses
   const served = uses.filter(({ key }) => key !== 'adminConnectionString').map((use) => use.record)
   try {
-    return await databases.withConnection(record, url, async (sql) => {
+    return await sessions.open({ record, url }, async ({ sql }) => {
       const [limit] = await sql.unsafe<{ slots: number; size: number }[]>(
         `select ${SLOTS} as slots, pg_catalog.current_setting('max_connections')::int as size`,
       )
       const reached = {
-        ...(await identityOf(sql)),
+        ...(await readIdentity(selectOn(sql))),
         slots: limit?.slots ?? 0,
         maxConnections: limit?.size ?? 0,
         isDirect: await isDirect(sql),

@@ -1,16 +1,16 @@
 import { showRoute } from '../../config/claims/claims.js'
 import { tlsWeakness } from '../../config/connection-strings/tls.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
-import { identify } from '../places/identity.js'
+import { identify } from '../../postgres/database-identity.js'
 import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
-import type { Wiring } from '../types.js'
+import type { Operation } from '../types.js'
 import type { Finding } from './finding.js'
 import type { Probe, Use } from './probe.js'
 
 /** The tenants file can compare only names. Here the servers say which of them are one database. */
-export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<string, DatabaseIdentity>): Finding[] {
+export function checkSharing(probes: readonly Probe[], identities: ReadonlyMap<string, DatabaseIdentity>): Finding[] {
   const served = probes.flatMap(({ uses }) => uses.filter(({ key }) => key !== 'adminConnectionString'))
-  return findSharedData(served, sightings).map((shared) => ({
+  return findSharedData(served, identities).map((shared) => ({
     severity: 'error',
     check: 'shared-database',
     ...shared,
@@ -19,7 +19,7 @@ export function checkSharing(probes: readonly Probe[], sightings: ReadonlyMap<st
 }
 
 /** A tenant that has the catalog's database for its own can read and change every tenant's record. */
-export async function checkCatalog({ databases, directory }: Wiring, probes: readonly Probe[]): Promise<Finding[]> {
+export async function checkCatalog({ sessions, directory }: Operation, probes: readonly Probe[]): Promise<Finding[]> {
   const catalog = directory.neighbours().catalog
   const suspects = probes.flatMap(({ uses, reached }) =>
     uses
@@ -30,7 +30,7 @@ export async function checkCatalog({ databases, directory }: Wiring, probes: rea
       .map((use) => ({ ...use, database: reached?.database })),
   )
   if (catalog === undefined || suspects[0] === undefined) return []
-  const found = await identify(databases, suspects[0].record, catalog).catch(() => undefined)
+  const found = await identify(sessions, { record: suspects[0].record, url: catalog }).catch(() => undefined)
   return suspects
     .filter(({ database }) => found === undefined || database === found.database)
     .map(({ record, url }) => ({

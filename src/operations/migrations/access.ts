@@ -1,6 +1,6 @@
 import { DRIZZLE_SCHEMA, FORMER_LEDGER, LEDGER } from '../../postgres/markers.js'
+import type { Queries } from '../../postgres/select.js'
 import { IS_BOUND } from '../../postgres/tables.js'
-import type { Queries } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 
 /** A schema of a target, and what must hold in it. With no `schema`, it is the connection's default one. */

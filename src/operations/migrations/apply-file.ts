@@ -1,14 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { TransactionSql } from 'postgres'
-import { retryingLocks } from '../../postgres/locks.js'
+import { inTransaction, lockLedger, retryingLocks } from '../../postgres/locks.js'
 import { ledgerSchemaOf } from '../../postgres/markers.js'
 import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from '../../postgres/sqlstates.js'
 import { liftRowSecurity } from '../../postgres/tables.js'
 import { timings } from '../../timings.js'
-import { inTransaction } from '../places/connection.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { relationsOf } from './access.js'
-import { ledgerIn, lock } from './ledger.js'
+import { ledgerIn } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'
@@ -86,7 +85,7 @@ class FileApplication {
   async #advance(tx: TransactionSql): Promise<Outcome | Interlude> {
     const { run, file } = this
     const schema = ledgerSchemaOf(run.target.record)
-    await lock(tx, schema)
+    await lockLedger(tx, schema)
     const progress = await Progress.read(tx, ledgerIn(schema), file, run.files)
     if (progress.isRecorded) return 'applied elsewhere'
     const step = nextStep(file, progress.done(), this.#cuts)

@@ -1,8 +1,7 @@
-import type { Databases } from '../../database/types.js'
 import { ConfigInvalid, quote } from '../../errors.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
 import { ledgerSchemaOf } from '../../postgres/markers.js'
 import { explain, hasCode } from '../../postgres/sqlstates.js'
-import { asOwner } from '../places/connection.js'
 import { applyFile } from './apply-file.js'
 import { ledgerIn } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
@@ -45,11 +44,11 @@ export function obstacleTo(found: Survey, applying: Applying): string | undefine
 }
 
 /** Makes the target's schema and ledger if they are missing, and applies its pending files in order. */
-export function applyPending(databases: Databases, found: Survey, applying: Applying): Promise<void> {
+export function applyPending(sessions: AdminSessions, found: Survey, applying: Applying): Promise<void> {
   const { target, pending, inherited, inheritedFrom } = found
   const { files, also, warn, onRecorded, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS } = applying
-  return asOwner(databases, target.record, async (sql) => {
-    const run: MigrationRun = { sql, target, files, lockTimeoutMs, warn }
+  return sessions.open({ record: target.record }, async (session) => {
+    const run: MigrationRun = { sql: session.sql, target, files, lockTimeoutMs, warn }
     const marked = pending.filter((file) => applying.marked?.includes(file))
     await settle(run, { record: [...inherited, ...marked], formerLedgers: inheritedFrom, also })
     for (const file of marked) onRecorded?.(file, 'marked')
@@ -60,6 +59,7 @@ export function applyPending(databases: Databases, found: Survey, applying: Appl
       )
     }
     for (const file of filesToRun(found, applying)) {
+      session.isSpent = true
       const applied = await applyFile(run, file).catch((error: unknown) => {
         if (hasCode(error, ...ALREADY_EXISTS)) throw alreadyThere(file, error)
         const { schemaName, sharedSchemas } = target.record

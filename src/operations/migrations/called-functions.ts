@@ -1,11 +1,11 @@
 import { quote } from '../../errors.js'
+import { lockLedger } from '../../postgres/locks.js'
 import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
-import type { Queries } from '../places/connection.js'
+import type { Queries } from '../../postgres/select.js'
 import { SCOPE_MARK } from '../schema-rewriter/catalogs.js'
 import { applyEdits, type TenantPlace } from '../schema-rewriter/edits.js'
 import { Routines } from '../schema-rewriter/routines.js'
 import { findTenantEdits } from '../schema-rewriter/tenant-edits.js'
-import { lock } from './ledger.js'
 
 /**
  * Runs `fn` while the named functions have the text that `change` gives them. Migrations often make a function such as
@@ -30,7 +30,7 @@ export async function withChangedFunctions(
   let found = await read()
   // Postgres fails one of two transactions that replace the same function.
   if (ownSchema !== undefined && found.some(({ schema }) => schema !== ownSchema && !schema.startsWith('pg_temp'))) {
-    await lock(tx, DRIZZLE_SCHEMA)
+    await lockLedger(tx, DRIZZLE_SCHEMA)
     found = await read()
   }
   const originals = new Map<string, string>()

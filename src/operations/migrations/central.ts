@@ -1,19 +1,19 @@
+import { TenantIndex } from '../../config/claims/tenant-index.js'
 import { CENTRAL_ID } from '../../config/ids.js'
+import type { CentralConfig } from '../../config/types.js'
 import { ConfigInvalid } from '../../errors.js'
-import { centralWiring } from '../central/central-wiring.js'
-import { requireTenant } from '../options.js'
-import { tenantsInCentral } from '../places/not-central.js'
-import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from '../types.js'
+import { requireTenant } from '../operation.js'
+import { tenantsInCentral } from '../places/identity.js'
+import type { MigrateOptions, MigrationOutcome, MigrationReport, Operation } from '../types.js'
 import { migrate } from './migrate.js'
 
 const NOTHING: MigrationReport = { ok: true, targets: [], warnings: [] }
 
 /** Migrates the central database, if there is one, and then the tenants. */
-export async function migrateAll(wiring: Wiring, options: MigrateOptions = {}): Promise<MigrationReport> {
-  const { directory, log } = wiring
+export async function migrateAll(operation: Operation, options: MigrateOptions = {}): Promise<MigrationReport> {
+  const { directory, log } = operation
   const { central, migrations } = directory.deployment
-  // Options of the wrong type are left to `migrate` to refuse.
-  if (central === undefined || !isUsable(options)) return migrate(wiring, options)
+  if (central === undefined) return migrate(operation, options)
   const { tenants: named, onProgress, markApplied, ...common } = options
   const ids = named?.filter((id) => id !== CENTRAL_ID)
   const isNamed = named?.includes(CENTRAL_ID) === true
@@ -26,7 +26,7 @@ export async function migrateAll(wiring: Wiring, options: MigrateOptions = {}): 
   }
 
   const chosen = await (ids ? Promise.all(ids.map((id) => requireTenant(directory, id))) : directory.list())
-  const intruders = await tenantsInCentral(wiring, chosen)
+  const intruders = await tenantsInCentral(operation, chosen)
   if (intruders.length > 0) {
     throw new ConfigInvalid(
       `Nothing was migrated, because these tenants lead to the central database: ${intruders.slice(0, 5).join(', ')}. Give them another database.`,
@@ -36,7 +36,7 @@ export async function migrateAll(wiring: Wiring, options: MigrateOptions = {}): 
   // The two folders may use the same tags, so marks are for the central database only when it is named alone.
   const marks = markApplied === undefined ? {} : { markApplied }
   const own = doesCentral
-    ? await migrate(centralWiring(wiring, central), isAlone ? { ...common, ...marks } : common)
+    ? await migrate(onCentral(operation, central), isAlone ? { ...common, ...marks } : common)
     : NOTHING
   const first = own.targets.map((target): MigrationOutcome => ({ ...target, tenants: [], central: true }))
   // The total is known only once the tenants' targets have been found.
@@ -54,7 +54,9 @@ export async function migrateAll(wiring: Wiring, options: MigrateOptions = {}): 
     await tellFirst(total + first.length)
     await onProgress?.({ done: done + first.length, total: total + first.length, target })
   }
-  const rest = doesTenants ? await migrate(wiring, { ...common, ...marks, tenants: ids, onProgress: offset }) : NOTHING
+  const rest = doesTenants
+    ? await migrate(operation, { ...common, ...marks, tenants: ids, onProgress: offset })
+    : NOTHING
   await tellFirst(first.length)
   return {
     ok: own.ok && rest.ok,
@@ -64,8 +66,18 @@ export async function migrateAll(wiring: Wiring, options: MigrateOptions = {}): 
   }
 }
 
-function isUsable(options: MigrateOptions): boolean {
-  if (typeof options !== 'object' || options === null) return false
-  const { tenants = [], onProgress = () => {} } = options
-  return Array.isArray(tenants) && typeof onProgress === 'function'
+/** A deployment whose only tenant is the central database, which `migrate` and `doctor` then treat like any other. */
+export function onCentral(operation: Operation, { record, migrations }: CentralConfig): Operation {
+  const { directory } = operation
+  return {
+    ...operation,
+    schema: undefined,
+    invalidTenants: () => [],
+    directory: {
+      ...directory,
+      deployment: { ...directory.deployment, migrations, central: undefined },
+      list: async () => [record],
+      neighbours: () => ({ index: new TenantIndex(directory.neighbours().index.rules), catalog: undefined }),
+    },
+  }
 }

@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
-import type { Queries } from '../places/connection.js'
+import type { Queries } from '../../postgres/select.js'
 import type { TenantPath } from '../schema-rewriter/edits.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import type { MigrationFile } from './migration-files.js'

@@ -1,5 +1,6 @@
+import type { Queries } from '../../postgres/select.js'
+import { isBackend } from '../../postgres/select.js'
 import { quoteText } from '../../sql/quoting.js'
-import type { Queries } from '../places/connection.js'
 import type { Setting } from '../schema-rewriter/statements.js'
 
 type Values = Readonly<Record<string, string>>
@@ -31,7 +32,7 @@ export class FileSettings {
         where source = 'session' and name !~ '^transaction_(isolation|read_only|deferrable)$'
         union all select 'role', current_setting('role') where current_setting('role') <> 'none'
       ) as each`)
-    return new FileSettings(sql, ours, JSON.parse(rows[0]?.found ?? '{}'), rows[0]?.pid !== rows.state.pid)
+    return new FileSettings(sql, ours, JSON.parse(rows[0]?.found ?? '{}'), !isBackend(rows, rows[0]?.pid))
   }
 
   async apply(): Promise<void> {

@@ -1,5 +1,5 @@
 import { quote } from '../../errors.js'
-import type { Queries } from '../places/connection.js'
+import type { Queries } from '../../postgres/select.js'
 import { JOB_CAUTION, SCHEDULES_A_JOB } from '../schema-rewriter/cautions.js'
 import type { TenantPath } from '../schema-rewriter/edits.js'
 import type { Statement } from '../schema-rewriter/statements.js'

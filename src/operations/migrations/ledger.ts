@@ -1,8 +1,7 @@
-import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
-import { creatingComment, FORMER_LEDGER, LEDGER, LOCK_CLASS, ledgerSchemaOf } from '../../postgres/markers.js'
+import { creatingComment, FORMER_LEDGER, LEDGER, ledgerSchemaOf } from '../../postgres/markers.js'
+import type { Queries } from '../../postgres/select.js'
 import { quoteName } from '../../sql/quoting.js'
-import type { Queries } from '../places/connection.js'
 import type { MigrationFile } from './migration-files.js'
 
 /** A file's hash, the journal's `when` as text, and the name that drizzle 1.0 adds. */
@@ -17,12 +16,6 @@ export interface Standing {
 
 export const LEDGER_COLUMNS = 'id serial primary key, hash text not null, created_at bigint'
 export const ledgerIn = (schema: string) => `${quoteName(schema)}.${LEDGER}`
-
-/** Holds, until the transaction ends, the right to change the ledgers in `schema` and what they describe. */
-export async function lock(tx: Queries, schema: string): Promise<void> {
-  const key = createHash('sha256').update(schema).digest().readInt32BE()
-  await tx.unsafe(`select pg_advisory_xact_lock(${LOCK_CLASS.ledger}, (${key})::int)`)
-}
 
 /** Asks the catalog's tables, which unlike `to_regclass` need no right to the schema. */
 export async function exists(sql: Queries, table: string): Promise<boolean> {

@@ -1,18 +1,16 @@
-import { z } from 'zod'
 import { inParallel } from '../../async.js'
 import { routeOf } from '../../config/claims/claims.js'
 import { samePlace } from '../../config/claims/needs.js'
 import type { TenantRecord } from '../../config/types.js'
 import { ConfigInvalid } from '../../errors.js'
+import { databaseOf, ownerUrl } from '../../postgres/places.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
-import { checkOptions, requireTenant } from '../options.js'
-import { concurrencyWithin } from '../parallel.js'
+import { concurrencyWithin, groupBy, requireTenant } from '../operation.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
 import { type Located, locate } from '../places/locate.js'
 import { createDatabase } from '../places/maintenance-database.js'
-import { databaseOf, groupBy, ownerUrl } from '../places/migration-target.js'
 import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
-import type { MigrateOptions, MigrationOutcome, MigrationReport, Wiring } from '../types.js'
+import type { MigrateOptions, MigrationOutcome, MigrationReport, Operation } from '../types.js'
 import { type Applying, applyPending, filesTagged, obstacleTo } from './apply-pending.js'
 import { clearCreating } from './ledger.js'
 import { type MigrationFile, readMigrationFolder } from './migration-files.js'
@@ -21,23 +19,8 @@ import { reviewRows } from './row-review.js'
 import { type Survey, survey } from './survey.js'
 import { strayWarnings, Warnings } from './warnings.js'
 
-const Options = z.strictObject({
-  tenants: z.array(z.string()).optional(),
-  dryRun: z.boolean().optional(),
-  createDatabases: z.boolean().optional(),
-  concurrency: z.int().positive().optional(),
-  lockTimeoutMs: z
-    .int()
-    .min(0)
-    .max(2 ** 31 - 1)
-    .optional(),
-  markApplied: z.array(z.string()).optional(),
-  onProgress: z.function().optional(),
-})
-
-export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Promise<MigrationReport> {
-  checkOptions('migrate()', Options, options)
-  const { directory, databases, log } = wiring
+export async function migrate(operation: Operation, options: MigrateOptions = {}): Promise<MigrationReport> {
+  const { directory, sessions, log } = operation
   const { migrations, pool } = directory.deployment
   if (migrations === undefined && !options.createDatabases) {
     throw new ConfigInvalid('There is nothing to migrate from. Set "migrations" to the folder that drizzle-kit writes.')
@@ -45,7 +28,7 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   const { files, strays } = await readMigrationFolder(migrations)
   const applying = { files, marked: filesTagged(files, options.markApplied), lockTimeoutMs: options.lockTimeoutMs }
   const all = await directory.list()
-  const leftOut = (options.tenants ? undefined : wiring.invalidTenants?.()) ?? []
+  const leftOut = (options.tenants ? undefined : operation.invalidTenants?.()) ?? []
   const invalid = leftOut.map(({ tenant, error }) => ({
     tenant,
     error: typeof error === 'string' ? error : explain(error),
@@ -59,14 +42,15 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   const concurrency = concurrencyWithin(pool, options.concurrency)
   const wanted = options.tenants ? [...chosen.values()] : all
   const listsFirst = options.createDatabases
-  const find = () => locate(databases, wanted, all, { concurrency, listsFirst, withRivals: true })
+  const find = () => locate(sessions, wanted, all, { concurrency, listsFirst, withRivals: true })
   let located = await find()
-  const created = listsFirst && !options.dryRun ? await createMissing(wiring, located, all, files) : new Set<string>()
+  const created =
+    listsFirst && !options.dryRun ? await createMissing(operation, located, all, files) : new Set<string>()
   // Only a database that exists can say which other URLs lead to it.
   if (created.size > 0) located = await find()
 
-  const { targets, sightings } = located
-  const surveys = await survey(databases, targets, files, { concurrency, listsFirst, sightings })
+  const { targets, identities } = located
+  const surveys = await survey(sessions, targets, files, { concurrency, listsFirst, identities })
   const refusals = sharedDataRefusals(all, located)
   for (const found of surveys) {
     const { records } = found.target
@@ -82,9 +66,9 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
   await inParallel(work, concurrency, async ({ found, outcome }) => {
     try {
       const warn = warnings.about(outcome.tenants)
-      await bringUpToDate(wiring, found, { ...applying, warn }, options, outcome, all)
+      await bringUpToDate(operation, found, { ...applying, warn }, options, outcome, all)
       if (outcome.status !== 'pending') {
-        const review = await reviewRows(databases, found.target, options)
+        const review = await reviewRows(sessions, found.target, options)
         for (const warning of review.warnings) warnings.add(warning)
         if (review.error) throw new Error(review.error)
       }
@@ -101,15 +85,15 @@ export async function migrate(wiring: Wiring, options: MigrateOptions = {}): Pro
     }
   })
 
-  if (!options.dryRun) await failMoved(wiring, work)
+  if (!options.dryRun) await failMoved(operation, work)
   const outcomes = work.map(({ outcome }) => outcome)
-  if (!options.dryRun) databases.recheck()
+  if (!options.dryRun) operation.databases.recheck()
   const ok = invalid.length === 0 && outcomes.every(({ status }) => status !== 'failed')
   return { ok, targets: outcomes, warnings: warnings.list(), ...(invalid.length > 0 && { invalid }) }
 }
 
 /** A tenant that was moved while this run waited for its target's lock has a new place, which the run did not see. */
-async function failMoved({ directory }: Wiring, work: readonly { found: Survey; outcome: MigrationOutcome }[]) {
+async function failMoved({ directory }: Operation, work: readonly { found: Survey; outcome: MigrationOutcome }[]) {
   const changed = work.filter(({ found, outcome }) => found.pending.length > 0 && outcome.status !== 'failed')
   if (changed.length === 0) return
   // A store that can't be read now takes nothing from what was applied.
@@ -128,7 +112,7 @@ async function failMoved({ directory }: Wiring, work: readonly { found: Survey; 
 
 /** Gives the routes of the databases that it made. A failure is met again, and reported, when the target is migrated. */
 async function createMissing(
-  { databases, directory }: Wiring,
+  { sessions, directory }: Operation,
   { targets, missing }: Located,
   all: readonly TenantRecord[],
   files: readonly MigrationFile[],
@@ -142,7 +126,7 @@ async function createMissing(
     const turn = records.filter(({ adminConnectionString }) => (adminConnectionString !== undefined) === hasAdmin)
     const byRoute = groupBy(turn, (record) => routeOf(ownerUrl(record)))
     await inParallel(byRoute, concurrencyWithin(directory.deployment.pool), async ([route, [record]]) => {
-      await createDatabase(databases, record, all).then(
+      await createDatabase(sessions, record, all).then(
         () => created.add(route),
         () => {},
       )
@@ -152,10 +136,10 @@ async function createMissing(
 }
 
 /** By tenant id. */
-function sharedDataRefusals(all: readonly TenantRecord[], { sightings }: Located): Map<string, Error> {
+function sharedDataRefusals(all: readonly TenantRecord[], { identities }: Located): Map<string, Error> {
   const urls = all.map((record) => ({ record, url: record.connectionString }))
   return new Map(
-    findSharedData(urls, sightings).flatMap(({ tenants, problem }) => {
+    findSharedData(urls, identities).flatMap(({ tenants, problem }) => {
       const error = new Error(`Tenants ${tenants.slice(0, 5).join(', ')}: ${problem} ${SHARED_DATA_FIX}`)
       return tenants.map((id) => [id, error] as const)
     }),
@@ -176,7 +160,7 @@ function outcomeOf({ target: { record, records }, pending, edited }: Survey): Mi
 }
 
 async function bringUpToDate(
-  { databases }: Wiring,
+  { sessions }: Operation,
   found: Survey,
   applying: Applying,
   { dryRun, createDatabases }: MigrateOptions,
@@ -196,10 +180,10 @@ async function bringUpToDate(
   }
 
   if (isMissing) {
-    await createDatabase(databases, record, all)
-    await checkAdminLeadsHome(databases, record)
+    await createDatabase(sessions, record, all)
+    await checkAdminLeadsHome(sessions, record)
   }
-  await applyPending(databases, found, {
+  await applyPending(sessions, found, {
     ...applying,
     // The tenant is listed, so its create has ended, even if it was cut off before it could say so.
     also: (tx) => clearCreating(tx, record),

@@ -1,7 +1,7 @@
 import { quote } from '../../errors.js'
 import { DRIZZLE_SCHEMA, LEDGER, ledgerSchemaOf } from '../../postgres/markers.js'
+import type { Queries } from '../../postgres/select.js'
 import { quoteName } from '../../sql/quoting.js'
-import type { Queries } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
 import { compare, type Entry, exists, LEDGER_COLUMNS, ledgerIn, readLedgers } from './ledger.js'

@@ -1,7 +1,7 @@
 import { z } from 'zod'
 import { UNFINISHED_PREFIX } from '../../postgres/markers.js'
+import type { Queries } from '../../postgres/select.js'
 import { quoteText } from '../../sql/quoting.js'
-import type { Queries } from '../places/connection.js'
 import { addEntry, compare, readLedgers } from './ledger.js'
 import { type MigrationFile, parseJson, sha256 } from './migration-files.js'
 

@@ -1,7 +1,7 @@
+import type { Queries } from '../../postgres/select.js'
 import { lex } from '../../sql/lexer.js'
 import { quoteName } from '../../sql/quoting.js'
 import { TokenList } from '../../sql/token-list.js'
-import type { Queries } from '../places/connection.js'
 
 /**
  * A publication's name is unique in its database, so `schema` tenants share it, and each one adds, sets and drops only

@@ -3,10 +3,12 @@ import { closeByRevoking, closeTable, isTable, reopen } from '../../database/iso
 import { describeProblems, type IsolationProblem } from '../../database/isolation/rows/row-fixes.js'
 import { type Relation, readRelations } from '../../database/isolation/rows/row-relations.js'
 import { judgeRelation } from '../../database/isolation/rows/row-verdict.js'
+import { ownerUrl } from '../../postgres/places.js'
+import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
 import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
-import type { Queries } from '../places/connection.js'
-import { groupBy, type MigrationTarget, ownerUrl } from '../places/migration-target.js'
+import { groupBy } from '../operation.js'
+import type { MigrationTarget } from '../places/migration-target.js'
 
 /** A relation that would not keep a database's `row` tenants apart, as one of their roles meets it. */
 export interface UnsafeRelation {

@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
+import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
 import { IS_BOUND, IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
-import type { Queries } from '../places/connection.js'
 
 /** Names are quoted, and those of tables are qualified. */
 interface Key {

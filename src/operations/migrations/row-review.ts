@@ -1,11 +1,9 @@
 import { describeProblems } from '../../database/isolation/rows/row-fixes.js'
-import type { Databases } from '../../database/types.js'
-import { limitLockWaits, retryingLocks } from '../../postgres/locks.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
+import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
 import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
-import { asOwner, inTransaction } from '../places/connection.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import type { MigrateOptions, MigrationWarning } from '../types.js'
-import { lock } from './ledger.js'
 import { byRelation, guardRows, unsafeRelations } from './row-guard.js'
 import { crossingKeys } from './row-keys.js'
 import { DEFAULT_LOCK_TIMEOUT_MS } from './run.js'
@@ -15,18 +13,18 @@ import { DEFAULT_LOCK_TIMEOUT_MS } from './run.js'
  * listed as shared, since it was closed.
  */
 export async function reviewRows(
-  databases: Databases,
+  sessions: AdminSessions,
   target: MigrationTarget,
   { dryRun, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS }: Pick<MigrateOptions, 'dryRun' | 'lockTimeoutMs'> = {},
 ): Promise<{ error: string | undefined; warnings: MigrationWarning[] }> {
   const { record, records } = target
   if (record.isolation !== 'row') return { error: undefined, warnings: [] }
-  return asOwner(databases, record, async (sql) => {
+  return sessions.open({ record }, async ({ sql }) => {
     let unsafe = await unsafeRelations(sql, target)
     if (!dryRun && unsafe.some(({ relation }) => relation.closure)) {
       unsafe = await retryingLocks(() =>
         inTransaction(sql, async (tx) => {
-          await lock(tx, DRIZZLE_SCHEMA)
+          await lockLedger(tx, DRIZZLE_SCHEMA)
           await limitLockWaits(tx, lockTimeoutMs)
           const closeAgain = await guardRows(tx, target)
           await closeAgain()

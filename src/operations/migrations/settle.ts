@@ -1,9 +1,8 @@
 import type { TransactionSql } from 'postgres'
-import { limitLockWaits, retryingLocks } from '../../postgres/locks.js'
+import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
 import { DRIZZLE_SCHEMA, ledgerSchemaOf } from '../../postgres/markers.js'
-import { inTransaction } from '../places/connection.js'
 import { missingAccess } from './access.js'
-import { ensureLedger, ledgerIn, lock, markFormerLedger } from './ledger.js'
+import { ensureLedger, ledgerIn, markFormerLedger } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'
@@ -26,7 +25,7 @@ export function settle(run: MigrationRun, { record = [], formerLedgers = [], als
   const schema = ledgerSchemaOf(target.record)
   return retryingLocks(() =>
     inTransaction(sql, async (tx) => {
-      await lock(tx, schema)
+      await lockLedger(tx, schema)
       await ensureLedger(tx, schema, { hasNames: files.some(({ isNamed }) => isNamed) })
       for (const file of record) await recordFile(tx, run, file)
       await limitLockWaits(tx, lockTimeoutMs)
@@ -54,7 +53,7 @@ export async function mendAccess(tx: TransactionSql, { target, files }: Migratio
   let statements = await missing()
   // Postgres fails one of two transactions that grant on the same object, as two tenants do on a shared schema.
   if (statements.length > 0 && target.record.isolation === 'schema' && schemasOf(files).length > 0) {
-    await lock(tx, DRIZZLE_SCHEMA)
+    await lockLedger(tx, DRIZZLE_SCHEMA)
     statements = await missing()
   }
   if (statements.length > 0) await tx.unsafe(statements.join(';'))

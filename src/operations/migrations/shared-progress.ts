@@ -1,7 +1,8 @@
+import { lockLedger } from '../../postgres/locks.js'
 import { DATABASE_LEDGER, DRIZZLE_SCHEMA, LEDGER, SHARED_LEDGER } from '../../postgres/markers.js'
-import type { Queries } from '../places/connection.js'
+import type { Queries } from '../../postgres/select.js'
 import type { Statement } from '../schema-rewriter/statements.js'
-import { addEntry, compare, ensureLedger, exists, ledgerIn, lock, readLedgers } from './ledger.js'
+import { addEntry, compare, ensureLedger, exists, ledgerIn, readLedgers } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'
@@ -29,7 +30,7 @@ export async function readSharedProgress(
   statements: readonly Statement[],
 ): Promise<SharedProgress> {
   const changesDatabase = (each: Statement) => isShared(each) || each.installs || each.kind === 'publication'
-  if (statements.some(changesDatabase)) await lock(tx, DRIZZLE_SCHEMA)
+  if (statements.some(changesDatabase)) await lockLedger(tx, DRIZZLE_SCHEMA)
   if (!statements.some(isShared)) return NOTHING_SHARED
 
   const writes = target.record.isolation === 'schema'

@@ -1,7 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import type { TransactionSql } from 'postgres'
-import { LOCK_NOT_AVAILABLE } from '../../postgres/locks.js'
-import { hasCode } from '../../postgres/sqlstates.js'
+import { hasCode, LOCK_NOT_AVAILABLE } from '../../postgres/sqlstates.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { FileSettings } from './file-settings.js'
 import type { MigrationFile } from './migration-files.js'

@@ -1,5 +1,5 @@
+import type { Queries } from '../../postgres/select.js'
 import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
-import type { Queries } from '../places/connection.js'
 import type { TenantPath } from '../schema-rewriter/edits.js'
 
 /** A function or a procedure in the database, whoever made it. */

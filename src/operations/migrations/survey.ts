@@ -1,13 +1,15 @@
 import { inParallel } from '../../async.js'
 import { routeOf } from '../../config/claims/claims.js'
-import type { Databases } from '../../database/types.js'
 import { quote } from '../../errors.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { creatingComment, LEDGER, ledgerSchemaOf } from '../../postgres/markers.js'
-import { asOwner, type Queries } from '../places/connection.js'
+import { ownerUrl } from '../../postgres/places.js'
+import type { Queries } from '../../postgres/select.js'
+import { groupBy } from '../operation.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
 import { listedCheck } from '../places/maintenance-database.js'
-import { groupBy, type MigrationTarget, ownerUrl } from '../places/migration-target.js'
+import type { MigrationTarget } from '../places/migration-target.js'
 import { missingAccess } from './access.js'
 import { compare, ledgerIn, readLedgers, type Standing } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
@@ -27,15 +29,15 @@ interface SurveyOptions {
   concurrency?: number
   listsFirst?: boolean
   /** What `locate` heard, which spares asking again. */
-  sightings?: ReadonlyMap<string, DatabaseIdentity>
+  identities?: ReadonlyMap<string, DatabaseIdentity>
 }
 
 /** Reads every target, in the order given, with one connection and a few queries for each database. */
 export async function survey(
-  databases: Databases,
+  sessions: AdminSessions,
   targets: readonly MigrationTarget[],
   files: readonly MigrationFile[],
-  { concurrency = 1, listsFirst = false, sightings }: SurveyOptions,
+  { concurrency = 1, listsFirst = false, identities }: SurveyOptions,
 ): Promise<Survey[]> {
   const surveys = targets.map(
     (target): Survey => ({ target, unsettled: false, inherited: [], inheritedFrom: [], ...compare(files, []) }),
@@ -44,13 +46,13 @@ export async function survey(
     surveys,
     ({ target }) => `${routeOf(target.record.connectionString)} ${ownerUrl(target.record)}`,
   )
-  const checkListed = listedCheck(databases)
+  const checkListed = listedCheck(sessions)
   await inParallel(groups.values(), concurrency, async (group) => {
     const { record } = group[0].target
     try {
       if (listsFirst) await checkListed(record)
-      await checkAdminLeadsHome(databases, record, sightings)
-      await asOwner(databases, record, (sql) => fillIn(sql, group, files))
+      await checkAdminLeadsHome(sessions, record, identities)
+      await sessions.open({ record }, ({ sql }) => fillIn(sql, group, files))
     } catch (error) {
       for (const each of group) each.error = error
     }

@@ -1,20 +1,21 @@
-import type { Sql } from 'postgres'
+import { inParallel } from '../../async.js'
 import { routeOf } from '../../config/claims/claims.js'
 import { servedUrls } from '../../config/claims/namesakes.js'
 import { wouldShareData } from '../../config/claims/needs.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { Databases } from '../../database/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { type DatabaseIdentity, isSameDatabase, sight } from '../../postgres/database-identity.js'
-import { selectOn } from '../../postgres/select.js'
-import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase } from '../../postgres/sqlstates.js'
-import { ownerUrl, placeOf, serverOf } from './migration-target.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
+import type { DatabaseIdentity } from '../../postgres/database-identity.js'
+import { identify, leadsToSameDatabase } from '../../postgres/database-identity.js'
+import { ownerUrl, placeOf, serverOf } from '../../postgres/places.js'
+import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, unlessMissing } from '../../postgres/sqlstates.js'
+import { concurrencyWithin, groupBy } from '../operation.js'
+import type { Operation } from '../types.js'
 
-export const identityOf = (sql: Sql) => sight(selectOn(sql))
+/* The checks that ask the servers who else is in a tenant's database, since its URL may go by any name. */
 
-export const identify = (databases: Databases, record: TenantRecord, url: string) =>
-  databases.withConnection(record, url, identityOf)
+const nameOf = (url: string) => parseConnectionString(url).database
 
 /** The server, or a pooler, answered and turned the user away. */
 const isRefusedLogin = (error: unknown) =>
@@ -25,19 +26,19 @@ const isRefusedLogin = (error: unknown) =>
  * its user. `known` are answers that were had a moment ago, by route.
  */
 export async function checkAdminLeadsHome(
-  databases: Databases,
+  sessions: AdminSessions,
   record: TenantRecord,
   known?: ReadonlyMap<string, DatabaseIdentity>,
 ): Promise<void> {
-  const [admin, own] = [ownerUrl(record), record.connectionString]
-  if (routeOf(admin) === routeOf(own)) return
+  const [admin, url] = [ownerUrl(record), record.connectionString]
+  if (routeOf(admin) === routeOf(url)) return
   const seen = known?.get(routeOf(admin))
-  if (seen && seen.database === known?.get(routeOf(own))?.database) return
+  if (seen && seen.database === known?.get(routeOf(url))?.database) return
 
-  const first = await identify(databases, record, admin)
-  const second = await identify(databases, record, own).catch((error: unknown) => {
+  const first = await identify(sessions, { record })
+  const second = await identify(sessions, { record, url }).catch((error: unknown) => {
     // The application's role may be one that a migration is about to create or let in.
-    if (serverOf(admin) === serverOf(own) && isRefusedLogin(error)) return first
+    if (serverOf(admin) === serverOf(url) && isRefusedLogin(error)) return first
     throw error
   })
   if (first.database === second.database) return
@@ -47,7 +48,7 @@ export async function checkAdminLeadsHome(
 }
 
 /** Those of a tenant's URLs that must not lead to the database of `record`. */
-export type UrlsOf = (other: TenantRecord) => readonly string[]
+type UrlsOf = (other: TenantRecord) => readonly string[]
 
 /** A further database on another host, such as a replica, is left to the check before a tenant is served. */
 export function clashingUrls(record: TenantRecord): UrlsOf {
@@ -58,53 +59,78 @@ export function clashingUrls(record: TenantRecord): UrlsOf {
 
 /** Refuses if another tenant's URL leads to the database of `record`, under any host name or user. */
 export async function checkNotShared(
-  databases: Databases,
+  sessions: AdminSessions,
   record: TenantRecord,
   all: readonly TenantRecord[],
   urlsOf = clashingUrls(record),
 ): Promise<void> {
-  const { database } = parseConnectionString(record.connectionString)
-  const ownRoute = routeOf(record.connectionString)
-  const refusal = (other: TenantRecord) =>
-    new ProvisioningFailed(`Tenant "${other.id}" uses ${placeOf(record)} too. Move or remove that tenant first.`)
   const asked = new Set<string>()
   let ours: DatabaseIdentity | undefined
   for (const other of all) {
     for (const url of other.id === record.id ? [] : urlsOf(other)) {
-      ours ??= await identify(databases, record, ownerUrl(record))
-      const name = parseConnectionString(url).database
-      if ((name !== database && name !== ours.name) || asked.has(routeOf(url))) continue
-      if (routeOf(url) === ownRoute) throw refusal(other)
+      ours ??= await identify(sessions, { record })
+      if (![nameOf(record.connectionString), ours.name].includes(nameOf(url)) || asked.has(routeOf(url))) continue
       asked.add(routeOf(url))
-      const theirs = await identify(databases, other, url).catch((error: unknown) => {
-        if (isMissingDatabase(error)) return undefined
-        throw new ProvisioningFailed(
-          `Tenant "${other.id}" has a database named ${quote(name)} too, and it can't be reached to tell whether it is the same one: ${explain(error)}`,
-        )
-      })
-      if (theirs && (await isOurs(databases, record, ours, theirs))) throw refusal(other)
+      const isSame =
+        routeOf(url) === routeOf(record.connectionString) ||
+        (await leadsToSameDatabase(sessions, { record }, { record: other, url }, ours).catch((error: unknown) => {
+          throw cannotTell(`Tenant "${other.id}" has a database named ${quote(nameOf(url))}`, error)
+        }))
+      if (!isSame) continue
+      throw new ProvisioningFailed(
+        `Tenant "${other.id}" uses ${placeOf(record)} too. Move or remove that tenant first.`,
+      )
     }
   }
 }
 
+const cannotTell = (who: string, error: unknown) =>
+  new ProvisioningFailed(`${who} too, and it can't be reached to tell whether it is the same one: ${explain(error)}`)
+
 /** Refuses a tenant that would have the catalog's database for its own. */
-export async function checkNotCatalog(databases: Databases, record: TenantRecord, catalog: string | undefined) {
-  if (catalog === undefined || record.isolation !== 'database') return
-  const ours = await identify(databases, record, ownerUrl(record))
-  if (!ours.holdsCatalog || !(await isOurs(databases, record, ours, await identify(databases, record, catalog)))) return
+export async function checkNotCatalog({ sessions, directory }: Operation, record: TenantRecord): Promise<void> {
+  const url = directory.neighbours().catalog
+  if (url === undefined || record.isolation !== 'database') return
+  const ours = await identify(sessions, { record })
+  if (!ours.holdsCatalog || !(await leadsToSameDatabase(sessions, { record }, { record, url }, ours))) return
   throw new ProvisioningFailed(
     `The ${placeOf(record)} is the catalog's. Under "database" isolation a tenant needs a database of its own.`,
   )
 }
 
-/** After a restart between the two answers, one database would look like two, so ours is asked again. */
-async function isOurs(
-  databases: Databases,
-  record: TenantRecord,
-  ours: DatabaseIdentity,
-  theirs: DatabaseIdentity,
-): Promise<boolean> {
-  return (
-    isSameDatabase(ours, theirs) ?? (await identify(databases, record, ownerUrl(record))).database === theirs.database
-  )
+/** What its server calls a central database, which a pooler may hide. Once that is known, a sign-up need not ask it. */
+const realNames = new WeakMap<TenantRecord, string>()
+
+/** Refuses a tenant whose place is in the central database. */
+export async function checkNotCentral({ sessions, directory }: Operation, record: TenantRecord): Promise<void> {
+  const central = directory.deployment.central?.record
+  const ours = central && (await unlessMissing(identify(sessions, { record })))
+  if (!central || !ours || (realNames.get(central) ?? ours.name) !== ours.name) return
+  try {
+    const theirs = await identify(sessions, { record: central })
+    realNames.set(central, theirs.name)
+    if (!(await leadsToSameDatabase(sessions, { record: central }, { record }, theirs))) return
+  } catch (error) {
+    const isNamedAlike = [ours.name, nameOf(record.connectionString)].includes(nameOf(central.connectionString))
+    if (isMissingDatabase(error) || !isNamedAlike) return
+    throw cannotTell(`The central database is named ${quote(ours.name)}`, error)
+  }
+  throw new ProvisioningFailed(`The ${placeOf(record)} belongs to the central database, where no tenant may live.`)
+}
+
+/** The ids of those `records` that are served from the central database. It asks only those with its name. */
+export async function tenantsInCentral({ sessions, directory }: Operation, records: readonly TenantRecord[]) {
+  const { central, pool } = directory.deployment
+  // Whoever can't be reached is reported by the caller's own work on that database.
+  const ours = central && (await identify(sessions, central).catch(() => undefined))
+  if (!central || !ours) return []
+  const suspects = records
+    .flatMap((record) => servedUrls(record).map((url) => ({ record, url })))
+    .filter(({ url }) => [ours.name, nameOf(ownerUrl(central.record))].includes(nameOf(url)))
+  const ids = new Set<string>()
+  await inParallel(groupBy(suspects, ({ url }) => routeOf(url)).values(), concurrencyWithin(pool), async (alike) => {
+    const isSame = await leadsToSameDatabase(sessions, central, alike[0], ours).catch(() => false)
+    if (isSame) for (const { record } of alike) ids.add(record.id)
+  })
+  return [...ids].sort()
 }

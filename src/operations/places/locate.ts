@@ -4,17 +4,19 @@ import type { TenantUrl } from '../../config/claims/namesakes.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import { MOST_RIVALS } from '../../database/isolation/rivals.js'
-import type { Databases } from '../../database/types.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
+import { identify } from '../../postgres/database-identity.js'
+import { ownerUrl } from '../../postgres/places.js'
 import { isMissingDatabase } from '../../postgres/sqlstates.js'
-import { identify } from './identity.js'
+import { groupBy } from '../operation.js'
 import { listedCheck } from './maintenance-database.js'
-import { groupBy, type MigrationTarget, ownerUrl, targetsOf } from './migration-target.js'
+import { type MigrationTarget, targetsOf } from './migration-target.js'
 
 export interface Located {
   targets: MigrationTarget[]
   /** What the servers said, by route. */
-  sightings: ReadonlyMap<string, DatabaseIdentity>
+  identities: ReadonlyMap<string, DatabaseIdentity>
   /** The routes that were found to lead to no database. */
   missing: ReadonlySet<string>
 }
@@ -35,15 +37,15 @@ const hasOneRoute = (record: TenantRecord) => routeOf(ownerUrl(record)) === rout
  * connects once for each route, and not at all for a `database` tenant with one URL and no namesake.
  */
 export async function locate(
-  databases: Databases,
+  sessions: AdminSessions,
   chosen: readonly TenantRecord[],
   all: readonly TenantRecord[],
   { concurrency = 4, listsFirst = false, withRivals = false }: LocateOptions = {},
 ): Promise<Located> {
-  const sightings = new Map<string, DatabaseIdentity>()
+  const identities = new Map<string, DatabaseIdentity>()
   const missing = new Set<string>()
   const asked = new Set<string>()
-  const checkListed = listedCheck(databases)
+  const checkListed = listedCheck(sessions)
   async function ask(records: readonly TenantRecord[]): Promise<void> {
     const urls = records.flatMap((record): TenantUrl[] =>
       [ownerUrl(record), record.connectionString].map((url) => ({ record, url })),
@@ -53,7 +55,7 @@ export async function locate(
       asked.add(route)
       try {
         if (listsFirst) await checkListed(record)
-        sightings.set(route, await identify(databases, record, url))
+        identities.set(route, await identify(sessions, { record, url }))
       } catch (error) {
         // The survey meets any other failure again, and reports it for its target.
         if (isMissingDatabase(error)) missing.add(route)
@@ -70,7 +72,7 @@ export async function locate(
 
   const namesOf = (record: TenantRecord) => [
     nameOf(record),
-    sightings.get(routeOf(record.connectionString))?.name ?? [],
+    identities.get(routeOf(record.connectionString))?.name ?? [],
   ]
   const namesakesOf = (records: readonly TenantRecord[]) =>
     [...new Set(records.flatMap(namesOf).flat())].flatMap((name) => byName.get(name) ?? [])
@@ -82,5 +84,5 @@ export async function locate(
     for (const route of asked) unasked.delete(route)
     await ask([...unasked.values()].slice(0, MOST_RIVALS).map(([record]) => record))
   }
-  return { targets: targetsOf(chosen, all, sightings), sightings, missing }
+  return { targets: targetsOf(chosen, all, identities), identities, missing }
 }

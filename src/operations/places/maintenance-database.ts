@@ -1,19 +1,18 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Sql } from 'postgres'
+import { retrying } from '../../async.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { Databases } from '../../database/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
+import { ownerUrl, withDatabase } from '../../postgres/places.js'
 import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
 import { timings } from '../../timings.js'
-import { ownerUrl, withDatabase } from './migration-target.js'
 
 const TEMPLATE = 'template1'
 /** Several managed servers have `defaultdb` in the place of `postgres`. */
 const USUAL_DATABASES = ['postgres', TEMPLATE, 'defaultdb']
 const MOST_NEIGHBOURS = 3
-const LONGEST_PAUSE_MS = 1000
 const DUPLICATE_DATABASE = ['42P04', '23505']
 /** No CONNECT, no line in pg_hba.conf, closed to connections, or a name that a pooler does not list. */
 const CLOSED_DATABASE = [INSUFFICIENT_PRIVILEGE, '28000', '55000']
@@ -26,7 +25,7 @@ const isClosed = (error: unknown) =>
  * usual ones are missing or closed to the role, it goes through the database of one of `others`.
  */
 export async function besideDatabase<T>(
-  databases: Databases,
+  sessions: AdminSessions,
   record: TenantRecord,
   others: readonly TenantRecord[],
   fn: (sql: Sql) => Promise<T>,
@@ -35,9 +34,10 @@ export async function besideDatabase<T>(
   for (const name of namesBeside(record, others)) {
     let isIn = false
     try {
-      return await databases.withConnection(record, withDatabase(ownerUrl(record), name), (sql) => {
+      return await sessions.open({ record, url: withDatabase(ownerUrl(record), name) }, (session) => {
         isIn = true
-        return fn(sql)
+        session.isSpent = name === TEMPLATE
+        return fn(session.sql)
       })
     } catch (error) {
       if (isIn || !isClosed(error)) throw error
@@ -64,7 +64,7 @@ function* namesBeside(record: TenantRecord, others: readonly TenantRecord[]): Ge
  * Gives a check that refuses a database which its server does not list, asking each server once. Connecting to find
  * out won't do before creating one: PgBouncer keeps such a client waiting, and then bars that database for a while.
  */
-export function listedCheck(databases: Databases): (record: TenantRecord) => Promise<void> {
+export function listedCheck(sessions: AdminSessions): (record: TenantRecord) => Promise<void> {
   const lists = new Map<string, Promise<Set<string> | undefined>>()
   const names = async (sql: Sql) =>
     new Set((await sql<{ name: string }[]>`select datname::text as name from pg_database`).map(({ name }) => name))
@@ -72,7 +72,7 @@ export function listedCheck(databases: Databases): (record: TenantRecord) => Pro
     const { server, user, database } = parseConnectionString(ownerUrl(record))
     const key = `${server} ${user}`
     // A role may be let into its own database alone.
-    const list = lists.get(key) ?? besideDatabase(databases, record, [], names).catch(() => undefined)
+    const list = lists.get(key) ?? besideDatabase(sessions, record, [], names).catch(() => undefined)
     lists.set(key, list)
     if ((await list)?.has(database) === false) throw new Error(`database "${database}" does not exist`)
   }
@@ -83,38 +83,28 @@ export function listedCheck(databases: Databases): (record: TenantRecord) => Pro
  * database that is where other creates connect. Waiting there would block them, so each leaves and comes back.
  */
 export async function createDatabase(
-  databases: Databases,
+  sessions: AdminSessions,
   record: TenantRecord,
   others: readonly TenantRecord[] = [],
 ): Promise<void> {
   const { database } = parseConnectionString(record.connectionString)
-  const deadline = performance.now() + timings.createDatabaseRetryMs
-  for (
-    let attempt = 1;
-    !(await besideDatabase(databases, record, others, (sql) => tryCreate(sql, database)));
-    attempt++
-  ) {
-    if (performance.now() > deadline) {
+  const create = async (sql: Sql) => {
+    const inTemplate = await sql`
+      select from pg_stat_activity
+      where datname = ${TEMPLATE} and datname = current_database() and usesysid is not null and pid <> pg_backend_pid()`
+    if (inTemplate.length > 0) throw Object.assign(new Error('The template is in use.'), { code: OBJECT_IN_USE })
+    await sql.unsafe(`create database ${quoteName(database)}`).catch((error: unknown) => {
+      if (!hasCode(error, ...DUPLICATE_DATABASE)) throw error
+    })
+  }
+  await retrying(() => besideDatabase(sessions, record, others, create), {
+    backOff: timings.createDatabaseBackOff,
+    again(error, _, elapsedMs) {
+      if (!hasCode(error, OBJECT_IN_USE)) return false
+      if (elapsedMs <= timings.createDatabaseRetryMs) return true
       throw new ProvisioningFailed(
         `Database ${quote(database)} can't be created while other sessions are connected to "${TEMPLATE}", and some have been for ${timings.createDatabaseRetryMs / 1000} seconds. End them. If a pooler keeps them open, create a database named "postgres" on that server.`,
       )
-    }
-    await sleep(Math.random() * Math.min(LONGEST_PAUSE_MS, 50 * 2 ** attempt))
-  }
-}
-
-/** Gives `false` if the template is in use. */
-async function tryCreate(sql: Sql, database: string): Promise<boolean> {
-  const others = await sql`
-    select from pg_stat_activity
-    where datname = ${TEMPLATE} and datname = current_database() and usesysid is not null and pid <> pg_backend_pid()`
-  if (others.length > 0) return false
-  try {
-    await sql.unsafe(`create database ${quoteName(database)}`)
-    return true
-  } catch (error) {
-    if (hasCode(error, OBJECT_IN_USE)) return false
-    if (hasCode(error, ...DUPLICATE_DATABASE)) return true
-    throw error
-  }
+    },
+  })
 }

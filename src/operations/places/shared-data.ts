@@ -3,7 +3,7 @@ import { routeOf, showRoute } from '../../config/claims/claims.js'
 import type { TenantUrl } from '../../config/claims/namesakes.js'
 import { needsOf } from '../../config/claims/needs.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
-import { groupBy } from './migration-target.js'
+import { groupBy } from '../operation.js'
 
 /** Tenants that would share data, although the store could not tell from their URLs. */
 export interface SharedData {
@@ -17,9 +17,9 @@ export const SHARED_DATA_FIX =
 /** One entry for each database, by the servers' word, in which some of `urls` would share data. */
 export function findSharedData(
   urls: readonly TenantUrl[],
-  sightings: ReadonlyMap<string, DatabaseIdentity>,
+  identities: ReadonlyMap<string, DatabaseIdentity>,
 ): SharedData[] {
-  const byDatabase = groupBy(urls, ({ url }) => sightings.get(routeOf(url))?.database ?? '')
+  const byDatabase = groupBy(urls, ({ url }) => identities.get(routeOf(url))?.database ?? '')
   byDatabase.delete('')
   return [...byDatabase.values()].flatMap((group) => {
     const holders = new ClaimHolders()

@@ -3,24 +3,29 @@ import { CATALOG_SCHEMA } from '../../config/checks/names.js'
 import { wouldShareData } from '../../config/claims/needs.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { Databases } from '../../database/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from '../../postgres/sqlstates.js'
+import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
+import { inTransaction, lockLedger } from '../../postgres/locks.js'
+import { ownerUrl, placeOf } from '../../postgres/places.js'
+import type { Queries } from '../../postgres/select.js'
+import {
+  hasCode,
+  INSUFFICIENT_PRIVILEGE,
+  isMissingDatabase,
+  OBJECT_IN_USE,
+  SYNTAX_ERROR,
+  unlessMissing,
+} from '../../postgres/sqlstates.js'
 import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { quoteName } from '../../sql/quoting.js'
-import { lock } from '../migrations/ledger.js'
-import { asOwner, inTransaction, type Queries } from '../places/connection.js'
 import { checkAdminLeadsHome, checkNotShared } from '../places/identity.js'
 import { besideDatabase } from '../places/maintenance-database.js'
-import { ownerUrl, placeOf } from '../places/migration-target.js'
 import { checkSpelling } from './row-spelling.js'
 import { deleteRowsOf } from './tenant-rows.js'
 
-const SYNTAX_ERROR = '42601'
-
 /** Refuses a drop that would reach beyond the tenant. It changes nothing. */
 export async function checkDrop(
-  databases: Databases,
+  sessions: AdminSessions,
   record: TenantRecord,
   all: readonly TenantRecord[],
 ): Promise<void> {
@@ -30,49 +35,48 @@ export async function checkDrop(
     const reads = schemaName !== undefined && other.sharedSchemas.includes(schemaName)
     return reads || wouldShareData(record, other) ? [other.connectionString] : []
   }
-  await checkAdminLeadsHome(databases, record).catch(async (error: unknown) => {
+  await checkAdminLeadsHome(sessions, record).catch(async (error: unknown) => {
     // With no database at the admin's end, the drop is done only if there is none at the tenant's end either.
     if (!isMissingDatabase(error)) throw error
-    const answers = (url: string) => unlessMissing(databases.withConnection(record, url, (sql) => sql`select 1`))
+    const answers = (url: string) => unlessMissing(sessions.open({ record, url }, ({ sql }) => sql`select 1`))
     if ((await answers(record.connectionString)) || (await answers(ownerUrl(record)))) throw error
   })
   await unlessMissing(
-    asOwner(databases, record, async (sql) => {
-      if (isolation === 'database') await checkDatabaseIsOwn(sql, record)
-      else if (schemaName !== undefined) await checkSchemaIsOwn(sql, schemaName)
-      else
-        await checkSpelling(
-          sql,
-          record,
-          all.filter(({ id }) => id !== record.id),
-        )
-    }).then(() => checkNotShared(databases, record, all, urlsOf)),
+    sessions
+      .open({ record }, async (session) => {
+        const others = all.filter(({ id }) => id !== record.id)
+        if (isolation === 'database') await checkDatabaseIsOwn(session.sql, record)
+        else if (schemaName !== undefined) await checkSchemaIsOwn(session.sql, schemaName)
+        else await checkSpelling(session, record, others)
+      })
+      .then(() => checkNotShared(sessions, record, all, urlsOf)),
   )
 }
 
 /** Drops the tenant's database, schema or rows. What is gone already is no error, so it can be run again. */
 export async function dropData(
-  databases: Databases,
+  sessions: AdminSessions,
   record: TenantRecord,
   others: readonly TenantRecord[] = [],
 ): Promise<void> {
   const { isolation, schemaName } = record
-  if (isolation === 'database') return dropDatabase(databases, record, others)
-  const drop = (sql: Sql) => (schemaName === undefined ? deleteRowsOf(sql, record) : dropSchema(sql, schemaName))
-  await unlessMissing(asOwner(databases, record, drop))
+  if (isolation === 'database') return dropDatabase(sessions, record, others)
+  const drop = ({ sql }: AdminSession) =>
+    schemaName === undefined ? deleteRowsOf(sql, record) : dropSchema(sql, schemaName)
+  await unlessMissing(sessions.open({ record }, drop))
 }
 
 /** Other processes, and poolers, keep idle connections to it, and each of them would block the drop. */
 async function dropDatabase(
-  databases: Databases,
+  sessions: AdminSessions,
   record: TenantRecord,
   others: readonly TenantRecord[],
 ): Promise<void> {
   const urls = new Set([record.connectionString, ownerUrl(record)])
   const name = quoteName(parseConnectionString(record.connectionString).database)
   const drop = (how: string) =>
-    besideDatabase(databases, record, others, (sql) => sql.unsafe(`drop database if exists ${name} ${how}`))
-  for (const url of urls) await databases.disconnect(url)
+    besideDatabase(sessions, record, others, (sql) => sql.unsafe(`drop database if exists ${name} ${how}`))
+  for (const url of urls) await sessions.disconnect(url)
   try {
     await drop('with (force)')
     return
@@ -83,26 +87,16 @@ async function dropDatabase(
 
   // The owner may not end the application's sessions, but each role may end its own. The session that does so goes
   // last, since a pooler would keep it, and so this always fails.
-  const endSessions = (sql: Sql) => sql`
+  const endSessions = ({ sql }: AdminSession) => sql`
     select pg_terminate_backend(pid) from pg_stat_activity
     where datname = current_database() and usename = session_user order by pid = pg_backend_pid()`
-  for (const url of urls) await databases.withConnection(record, url, endSessions).catch(() => {})
+  for (const url of urls) await sessions.open({ record, url }, endSessions).catch(() => {})
   await drop('').catch((error: unknown) => {
     if (!hasCode(error, OBJECT_IN_USE)) throw error
     throw new ProvisioningFailed(
       `Sessions of another role keep database ${name} open. End them (in PgBouncer: RECONNECT), or drop it as a role that may.`,
     )
   })
-}
-
-async function unlessMissing(work: Promise<unknown>): Promise<boolean> {
-  try {
-    await work
-    return true
-  } catch (error) {
-    if (isMissingDatabase(error)) return false
-    throw error
-  }
 }
 
 async function checkDatabaseIsOwn(sql: Sql, record: TenantRecord): Promise<void> {
@@ -122,7 +116,7 @@ async function checkDatabaseIsOwn(sql: Sql, record: TenantRecord): Promise<void>
 
 function dropSchema(sql: Sql, schema: string): Promise<void> {
   return inTransaction(sql, async (tx) => {
-    await lock(tx, schema)
+    await lockLedger(tx, schema)
     await checkSchemaIsOwn(tx, schema)
     await tx.unsafe(`drop schema if exists ${quoteName(schema)} cascade`)
   })

@@ -4,21 +4,21 @@ import { samePlace } from '../../config/claims/needs.js'
 import type { TenantRecord } from '../../config/types.js'
 import { checkIsolation, describeProblems } from '../../database/isolation/isolation-checks.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
+import { leadsToSameDatabase, readIdentity } from '../../postgres/database-identity.js'
 import { DATABASE_LEDGER, LEDGER } from '../../postgres/markers.js'
+import { databaseOf, ownerUrl, placeOf, serverOf } from '../../postgres/places.js'
+import { selectOn } from '../../postgres/select.js'
 import { isMissingDatabase } from '../../postgres/sqlstates.js'
 import { applyPending, filesTagged, obstacleTo } from '../migrations/apply-pending.js'
 import { exists, isCreating, setCreating } from '../migrations/ledger.js'
 import { type MigrationFile, readMigrationFiles } from '../migrations/migration-files.js'
 import { type Survey, survey } from '../migrations/survey.js'
 import { readFilesForNewTenant } from '../migrations/warnings.js'
-import { asOwner } from '../places/connection.js'
-import { checkNotCatalog, checkNotShared, clashingUrls, identify, identityOf } from '../places/identity.js'
+import { checkNotCatalog, checkNotCentral, checkNotShared, clashingUrls } from '../places/identity.js'
 import { locate } from '../places/locate.js'
 import { createDatabase } from '../places/maintenance-database.js'
-import { databaseOf, ownerUrl, placeOf, serverOf } from '../places/migration-target.js'
-import { checkNotCentral } from '../places/not-central.js'
 import { checkNotLeftover } from '../transfer/leftovers/lifecycle.js'
-import type { Wiring } from '../types.js'
+import type { Operation } from '../types.js'
 import { provisioningFailed } from './refusals.js'
 import { checkSpelling } from './row-spelling.js'
 import { tableWithRowsOf } from './tenant-rows.js'
@@ -38,66 +38,61 @@ export interface ProvisionOptions {
 
 /** Makes a new tenant's database or schema ready to serve, and leaves it marked. `others` are the tenants so far. */
 export async function provision(
-  wiring: Wiring,
+  operation: Operation,
   record: TenantRecord,
   others: readonly TenantRecord[],
   options: ProvisionOptions,
 ): Promise<void> {
-  const { databases, directory } = wiring
-  const warn = (problem: string, fix: string) => wiring.log.warn({ tenantId: record.id }, `${problem} ${fix}`)
+  const { sessions, directory } = operation
+  const warn = (problem: string, fix: string) => operation.log.warn({ tenantId: record.id }, `${problem} ${fix}`)
   const { adopt, files = await readFilesForNewTenant(directory.deployment.migrations, warn) } = options
   const applying = { files, warn, marked: filesTagged(files, options.markApplied) }
-  const found = await surveyOne(wiring, record, others, files)
+  const found = await surveyOne(operation, record, others, files)
   const isNew = isMissingDatabase(found.error)
   if (found.error !== undefined && !isNew) throw found.error
   // Without `adopt`, tables that are there are refused below, whatever their past.
   const obstacle = obstacleTo(adopt ? found : { ...found, doubt: undefined }, applying)
   if (obstacle) throw new ProvisioningFailed(obstacle)
-  if (isNew) await createDatabase(databases, record, others)
+  if (isNew) await createDatabase(sessions, record, others)
   // Only a database that exists can say which roles log in to it, and which other tenants live there.
-  const current = isNew ? await surveyOne(wiring, record, others, files, false) : found
+  const current = isNew ? await surveyOne(operation, record, others, files, false) : found
   const { target, error } = current
   if (error !== undefined) throw error
-  await checkNotCatalog(databases, record, directory.neighbours().catalog)
-  await checkNotCentral(wiring, record)
+  await checkNotCatalog(operation, record)
+  await checkNotCentral(operation, record)
 
-  const held = await checkEmpty(wiring, record, { ...options, files }, target.record)
+  const held = await checkEmpty(operation, record, { ...options, files }, target.record)
   // An empty database or schema may be a namesake's that is yet to be migrated. For one that was just made, tenants on
   // other hosts are not asked, so that another server's outage does not stop the create.
   const urlsOf = clashingUrls(record)
   const isNear = (url: string) => serverOf(url) === serverOf(record.connectionString)
-  await checkNotShared(databases, record, others, (other) => urlsOf(other).filter((url) => !isNew || isNear(url)))
+  await checkNotShared(sessions, record, others, (other) => urlsOf(other).filter((url) => !isNew || isNear(url)))
   if (adopt && record.isolation === 'row') {
-    await asOwner(databases, target.record, (sql) =>
-      checkSpelling(
-        sql,
-        record,
-        target.records.filter(({ id }) => id !== record.id),
-      ),
-    )
+    const neighbours = target.records.filter(({ id }) => id !== record.id)
+    await sessions.open(target, (session) => checkSpelling(session, record, neighbours))
   }
 
   if (!isNew) await options.checkExisting?.()
 
-  await applyPending(databases, current, {
+  await applyPending(sessions, current, {
     ...applying,
     // Adopted data is never marked: if this create fails, the next must be told to adopt it too.
     async also(tx) {
       if (record.isolation !== 'row' && held === undefined) await setCreating(tx, record, true)
     },
   })
-  await checkServes(wiring, record)
+  await checkServes(operation, record)
 }
 
 /** Refuses a place that holds data which is not to be adopted. Gives what it holds, in words. */
 export function checkEmpty(
-  { databases }: Wiring,
+  { sessions }: Operation,
   record: TenantRecord,
   options: ProvisionOptions & { files: readonly MigrationFile[] },
   owner = record,
 ): Promise<string | undefined> {
   const { adopt, files, advice = "If that data is this tenant's, create it with adopt (--adopt)." } = options
-  return asOwner(databases, owner, async (sql) => {
+  return sessions.open({ record: owner }, async ({ sql }) => {
     const held = await dataHeld(sql, record, files)
     if (held === undefined || adopt || (await isCreating(sql, record))) return held
     // To whoever signs up, an id whose data is still there is as good as taken.
@@ -107,32 +102,32 @@ export function checkEmpty(
 
 /** Refuses to point a tenant at a place that is not ready for it. It changes nothing. */
 export async function checkMove(
-  wiring: Wiring,
+  operation: Operation,
   next: TenantRecord,
   current: TenantRecord,
   all: readonly TenantRecord[],
 ): Promise<void> {
-  const { databases, directory } = wiring
+  const { sessions, directory } = operation
   const keepsItsPart = samePlace(next, { ...current, connectionString: next.connectionString })
-  if (keepsItsPart && (await keepsItsDatabase(wiring, next, current))) return
+  if (keepsItsPart && (await keepsItsDatabase(operation, next, current))) return
   const files = await readMigrationFiles(directory.deployment.migrations)
-  const { target, pending, error } = await surveyOne(wiring, next, all, files)
+  const { target, pending, error } = await surveyOne(operation, next, all, files)
   const unready = (what: string) =>
     new ProvisioningFailed(
       `The ${placeOf(next)} ${what}. An update copies nothing: restore the tenant's data there first.`,
     )
   if (error !== undefined) throw isMissingDatabase(error) ? unready('does not exist') : error
   if (pending[0]) throw unready(`lacks the migration ${pending[0].tag}`)
-  await checkNotCatalog(databases, next, directory.neighbours().catalog)
-  await checkNotCentral(wiring, next)
-  await checkNotShared(databases, next, all)
-  await checkNotLeftover(databases, next)
-  await checkServes(wiring, next)
+  await checkNotCatalog(operation, next)
+  await checkNotCentral(operation, next)
+  await checkNotShared(sessions, next, all)
+  await checkNotLeftover(sessions, next)
+  await checkServes(operation, next)
 
   // A shared database is migrated whether or not this tenant's rows were copied to it.
   if (next.isolation !== 'row') return
   const rowsOf = (tenant: TenantRecord, owner = tenant) =>
-    asOwner(databases, owner, (sql) => tableWithRowsOf(sql, tenant))
+    sessions.open({ record: owner }, ({ sql }) => tableWithRowsOf(sql, tenant))
   if ((await rowsOf(next, target.record)) !== undefined) return
   if (current.isolation !== 'row' || (await rowsOf(current)) !== undefined) {
     throw unready(
@@ -142,34 +137,35 @@ export async function checkMove(
 }
 
 /** A new user may be a new role in the same database or, behind a pooler, the way to another server. */
-async function keepsItsDatabase({ databases }: Wiring, next: TenantRecord, current: TenantRecord): Promise<boolean> {
+async function keepsItsDatabase({ sessions }: Operation, next: TenantRecord, current: TenantRecord): Promise<boolean> {
   if (routeOf(next.connectionString) === routeOf(current.connectionString)) return true
   if (databaseOf(next) !== databaseOf(current)) return false
-  const ask = async (record: TenantRecord, url: string) =>
-    (await identify(databases, record, url).catch(() => undefined))?.database
+  const isSameAs = (url: string) =>
+    leadsToSameDatabase(sessions, { record: current, url }, { record: next, url: next.connectionString })
   // The old user may have been locked out already.
-  const before = (await ask(current, current.connectionString)) ?? (await ask(current, ownerUrl(current)))
-  return before !== undefined && before === (await ask(next, next.connectionString))
+  return isSameAs(current.connectionString)
+    .catch(() => isSameAs(ownerUrl(current)))
+    .catch(() => false)
 }
 
 async function surveyOne(
-  { databases }: Wiring,
+  { sessions }: Operation,
   record: TenantRecord,
   all: readonly TenantRecord[],
   files: readonly MigrationFile[],
   listsFirst = true,
 ): Promise<Survey> {
   const tenants = [record, ...all.filter(({ id }) => id !== record.id)]
-  const { targets, sightings } = await locate(databases, [record], tenants, { listsFirst })
-  const [found] = await survey(databases, targets, files, { listsFirst, sightings })
+  const { targets, identities } = await locate(sessions, [record], tenants, { listsFirst })
+  const [found] = await survey(sessions, targets, files, { listsFirst, identities })
   if (found === undefined) throw new Error(`Tenant "${record.id}" has no target.`)
   return found
 }
 
 /** Connects as the application will, and makes the checks that would otherwise refuse its first request. */
-async function checkServes({ databases, schema }: Wiring, record: TenantRecord): Promise<void> {
-  const { role, problems } = await databases.withConnection(record, record.connectionString, async (sql) => ({
-    role: (await identityOf(sql)).role,
+async function checkServes({ sessions, schema }: Operation, record: TenantRecord): Promise<void> {
+  const { role, problems } = await sessions.open({ record, url: record.connectionString }, async ({ sql }) => ({
+    role: (await readIdentity(selectOn(sql))).role,
     problems: await checkIsolation(sql, record, schema),
   }))
   if (problems.length === 0) return

@@ -1,11 +1,11 @@
-import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import type { IsolationProblem } from '../../database/isolation/rows/row-fixes.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { hasCode } from '../../postgres/sqlstates.js'
+import type { AdminSession } from '../../postgres/admin-session.js'
+import type { Queries } from '../../postgres/select.js'
+import { hasCode, isLockFailure } from '../../postgres/sqlstates.js'
 import { liftRowSecurity } from '../../postgres/tables.js'
 import { timings } from '../../timings.js'
-import { inTransaction, type Queries } from '../places/connection.js'
 import { type RowTable, rowTables, tableWithRowsOf } from './tenant-rows.js'
 
 /*
@@ -14,7 +14,7 @@ import { type RowTable, rowTables, tableWithRowsOf } from './tenant-rows.js'
  * gets that only by locking the table. So the wait for that lock, and the time that it is held, are short.
  */
 const TRIES = 3
-const TIMED_OUT = ['55P03', '57014']
+const STATEMENT_TIMED_OUT = '57014'
 
 export interface Misspelling extends IsolationProblem {
   id: string
@@ -22,7 +22,7 @@ export interface Misspelling extends IsolationProblem {
 
 /** Looks for rows that hold the id of one of `records` in another case. `all` are the tenants of that database. */
 export async function findMisspellings(
-  sql: Sql,
+  session: AdminSession,
   records: readonly TenantRecord[],
   all: readonly TenantRecord[],
 ): Promise<{ misspellings: Misspelling[]; unread: string[] }> {
@@ -32,9 +32,9 @@ export async function findMisspellings(
   const unread: string[] = []
   for (const column of new Set(suspects.map(({ tenantColumn }) => tenantColumn))) {
     const ids = suspects.filter(({ tenantColumn }) => tenantColumn === column).map(({ id }) => id)
-    for (const table of await rowTables(sql, column)) {
+    for (const table of await rowTables(session.sql, column)) {
       if (!/^(?:text|character)/.test(table.column.type)) continue
-      const values = await otherSpellings(sql, table, ids)
+      const values = await otherSpellings(session, table, ids)
       if (values === undefined) unread.push(table.name)
       for (const value of values ?? []) {
         if (taken.has(value) || found.has(value)) continue
@@ -51,12 +51,16 @@ export async function findMisspellings(
 }
 
 /** Refuses to adopt or to drop a tenant whose rows would be passed over. */
-export async function checkSpelling(sql: Sql, record: TenantRecord, others: readonly TenantRecord[]): Promise<void> {
-  const { misspellings, unread } = await findMisspellings(sql, [record], others)
+export async function checkSpelling(
+  session: AdminSession,
+  record: TenantRecord,
+  others: readonly TenantRecord[],
+): Promise<void> {
+  const { misspellings, unread } = await findMisspellings(session, [record], others)
   const [first] = misspellings
   if (first) throw new ProvisioningFailed(`${first.problem} ${first.fix}`)
   // Rows under its own value show that the value is the right one.
-  if (unread.length === 0 || (await tableWithRowsOf(sql, record)) !== undefined) return
+  if (unread.length === 0 || (await tableWithRowsOf(session.sql, record)) !== undefined) return
   const { problem, fix } = unreadProblem(unread)
   throw new ProvisioningFailed(`The tenant has no rows under the value "${record.id}". ${problem} ${fix}`)
 }
@@ -68,21 +72,18 @@ export function unreadProblem(tables: readonly string[]): IsolationProblem {
   }
 }
 
-async function otherSpellings(sql: Sql, table: RowTable, ids: readonly string[]): Promise<string[] | undefined> {
-  for (let tries = 0; tries < TRIES; tries++) {
-    try {
-      return await inTransaction(sql, (tx) => readPastPolicies(tx, table, ids))
-    } catch (error) {
-      if (!hasCode(error, ...TIMED_OUT)) throw error
-    }
+async function otherSpellings(session: AdminSession, table: RowTable, ids: readonly string[]) {
+  try {
+    return await session.briefly(() => readPastPolicies(session.sql, table, ids), TRIES)
+  } catch (error) {
+    if (isLockFailure(error) || hasCode(error, STATEMENT_TIMED_OUT)) return undefined
+    throw error
   }
-  return undefined
 }
 
 async function readPastPolicies(tx: Queries, table: RowTable, ids: readonly string[]): Promise<string[]> {
   const { source, isIndexed, isFiltered } = table
   const column = table.column.name
-  await tx.unsafe(`set local lock_timeout = ${timings.spellingLockWaitMs}`)
   if (isFiltered) await tx.unsafe(`set local statement_timeout = ${timings.spellingLockHeldMs}`)
   const restore = await liftRowSecurity(tx, ({ oid }) => oid === table.oid)
   // With an index, this steps from one value to the next, and reads one row for each tenant.

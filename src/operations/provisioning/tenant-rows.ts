@@ -3,14 +3,13 @@ import type { TenantRecord } from '../../config/types.js'
 import { type TenantColumn, tenantColumnOf } from '../../database/isolation/rows/row-relations.js'
 import { needsCast, valueProblems, valueTypesOf } from '../../database/isolation/rows/row-values.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { limitLockWaits, retryingLocks } from '../../postgres/locks.js'
+import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
 import { CLOSING_POLICY, DRIZZLE_SCHEMA, TRANSFER_POLICY } from '../../postgres/markers.js'
+import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
 import { IS_BOUND, IS_TENANT_SCHEMA, liftRowSecurity, setTenant } from '../../postgres/tables.js'
 import { quoteText } from '../../sql/quoting.js'
 import { timings } from '../../timings.js'
-import { lock } from '../migrations/ledger.js'
-import { inTransaction, type Queries } from '../places/connection.js'
 import { USE_TRANSFER_POLICY } from '../transfer/place/transfer-policy.js'
 
 export interface RowTable {
@@ -71,7 +70,7 @@ function withRowsOf<T>(
   fn: (tx: TransactionSql, tables: RowTable[]) => Promise<T>,
 ): Promise<T> {
   const attempt = async (tx: TransactionSql) => {
-    await lock(tx, DRIZZLE_SCHEMA)
+    await lockLedger(tx, DRIZZLE_SCHEMA)
     const tables = await rowTables(tx, tenantColumn)
     // Cast to a number, '01' would name the rows of the tenant '1'.
     const valueTypes = tables.flatMap(({ name, column }) => valueTypesOf(column).map((type) => ({ type, table: name })))

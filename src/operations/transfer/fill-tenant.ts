@@ -1,10 +1,9 @@
 import { randomBytes } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
-import { withSession } from '../../postgres/admin-session.js'
-import { explain, hasCode } from '../../postgres/sqlstates.js'
-import { besideDatabase, createDatabase } from '../places/maintenance-database.js'
-import { ownerUrl, withDatabase } from '../places/migration-target.js'
+import { ownerUrl, withDatabase } from '../../postgres/places.js'
+import { explain } from '../../postgres/sqlstates.js'
+import { createDatabase } from '../places/maintenance-database.js'
 import { dropData } from '../provisioning/drop.js'
 import { provision } from '../provisioning/provision.js'
 import { claimPlace } from './fence/claim.js'
@@ -21,8 +20,6 @@ import { requireConnections } from './run-transfer.js'
 import { type TakeSnapshot, withSource } from './snapshot.js'
 import { type CopiedMigration, type CopiedTable, isListed, keyOf } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
-
-const SYNTAX_ERROR = '42601'
 
 /** Where a new tenant's data comes from. `name` is for messages. */
 export interface Origin {
@@ -41,7 +38,7 @@ export async function fillTenant(
   all: readonly TenantRecord[],
   origin: Origin,
 ): Promise<number> {
-  const { databases, signal } = transfer
+  const { sessions, signal } = transfer
   const files = filesOf(origin.migrations, transfer.files, origin.name)
   const isOlder = files.length < transfer.files.length
   if (isOlder && record.isolation === 'row') return fillThroughScratch(transfer, record, all, origin)
@@ -51,11 +48,11 @@ export async function fillTenant(
   await buildPlace(transfer, place, files)
   let isLocked = false
   try {
-    return await withTenantLock(databases, record, async () => {
+    return await withTenantLock(sessions, record, async () => {
       isLocked = true
       // Also after an abort, since only a place that is claimed is removed again.
-      await withSession(databases, record, undefined, claimPlace)
-      if (record.isolation === 'row' && place.mark) await withSession(databases, record, signal, deleteTenantRows)
+      await sessions.open({ record }, claimPlace)
+      if (record.isolation === 'row' && place.mark) await sessions.open({ record, signal }, deleteTenantRows)
       const rows = await withDestination(transfer, record, ({ load }) => origin.take((copy) => load(copy)))
       if (isOlder) {
         await transfer.report('migrate')
@@ -86,7 +83,7 @@ async function fillThroughScratch(
   all: readonly TenantRecord[],
   origin: Origin,
 ) {
-  const { databases } = transfer
+  const { sessions } = transfer
   requireConnections(transfer, 3)
   const name = `tenantry_import_${randomBytes(6).toString('hex')}`
   const scratch: TenantRecord = {
@@ -97,7 +94,7 @@ async function fillThroughScratch(
     databases: {},
     sharedTables: [],
   }
-  await createDatabase(databases, scratch, all).catch((error: unknown) => {
+  await createDatabase(sessions, scratch, all).catch((error: unknown) => {
     throw new ProvisioningFailed(
       `${origin.name} is from an older migration, so under "row" isolation it is migrated in a temporary database, and that could not be made: ${explain(error)}. Import it under "schema" isolation, and then move the tenant.`,
     )
@@ -114,12 +111,6 @@ async function fillThroughScratch(
       return fillTenant(transfer, record, all, { ...origin, migrations, take })
     })
   } finally {
-    await dropData(databases, scratch, all)
-      .catch((error: unknown) => {
-        // Postgres 12, which "row" isolation runs on, has no DROP DATABASE … WITH (FORCE).
-        if (!hasCode(error, SYNTAX_ERROR)) throw error
-        return besideDatabase(databases, scratch, all, (sql) => sql.unsafe(`drop database if exists ${name}`))
-      })
-      .catch(leftBehind(transfer, scratch, 'the temporary database'))
+    await dropData(sessions, scratch, all).catch(leftBehind(transfer, scratch, 'the temporary database'))
   }
 }

@@ -1,5 +1,5 @@
 import type { TenantRecord } from '../../config/types.js'
-import { atPlace, withSession } from '../../postgres/admin-session.js'
+import { atPlace } from '../../postgres/admin-session.js'
 import { isMissingDatabase } from '../../postgres/sqlstates.js'
 import { quoteText } from '../../sql/quoting.js'
 import type { MigrationFile } from '../migrations/migration-files.js'
@@ -30,12 +30,12 @@ export interface NewPlace {
 }
 
 export async function inspectPlace(transfer: Transfer, record: TenantRecord, all: readonly TenantRecord[]) {
-  const { databases, signal, files } = transfer
+  const { sessions, signal, files } = transfer
   const others = all.filter(({ id }) => id !== record.id)
   const missing: NewPlace = { record, others, hasDatabase: false, hasSchema: false, mark: undefined, migrations: [] }
   try {
-    await listedCheck(databases)(record)
-    return await withSession(databases, record, signal, async (session): Promise<NewPlace> => {
+    await listedCheck(sessions)(record)
+    return await sessions.open({ record, signal }, async (session): Promise<NewPlace> => {
       await checkUnclaimed(session)
       const schema = await session.query(
         `select from pg_namespace where nspname = ${quoteText(record.schemaName ?? '')}`,
@@ -64,7 +64,7 @@ export function checkReplaceable({ record, mark }: NewPlace, replaceable: readon
 export async function buildPlace(transfer: Transfer, place: NewPlace, files: readonly MigrationFile[]): Promise<void> {
   const { record, others, mark } = place
   await transfer.report('build')
-  if (mark) await withSession(transfer.databases, record, transfer.signal, unfenceLedger)
+  if (mark) await transfer.sessions.open({ record, signal: transfer.signal }, unfenceLedger)
   await provision(transfer, record, others, { adopt: mark !== undefined, files, advice: EMPTY_PLACE_ADVICE })
 }
 
@@ -74,15 +74,15 @@ export async function buildPlace(transfer: Transfer, place: NewPlace, files: rea
  */
 export async function abandonPlace(transfer: Transfer, place: NewPlace): Promise<void> {
   const { record, others, hasDatabase, hasSchema, mark } = place
-  const { databases, directory } = transfer
+  const { sessions, directory } = transfer
   const isOurs = { database: !hasDatabase, schema: !hasSchema, row: mark === undefined }[record.isolation]
   if (!isOurs) return
   const remove = async () => {
-    if (!(await atPlace(databases, record, hasClaim))) return
+    if (!(await atPlace(sessions, record, hasClaim))) return
     // Another tenant may have got a schema or rows in that database meanwhile.
-    if (record.isolation === 'database') await checkDrop(databases, record, await directory.list())
-    if (record.isolation !== 'row') return dropData(databases, record, others)
-    await withSession(databases, record, undefined, async (session) => {
+    if (record.isolation === 'database') await checkDrop(sessions, record, await directory.list())
+    if (record.isolation !== 'row') return dropData(sessions, record, others)
+    await sessions.open({ record }, async (session) => {
       await deleteTenantRows(session)
       await removeFence(session, { attempts: TIDY_ATTEMPTS })
       await updateFlag(session)

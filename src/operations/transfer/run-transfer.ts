@@ -1,6 +1,7 @@
 import { ConfigInvalid, ProvisioningFailed, TenantNotFound, withCause } from '../../errors.js'
 import { explain } from '../../postgres/sqlstates.js'
 import { readMigrationFiles } from '../migrations/migration-files.js'
+import { operate } from '../operation.js'
 import { provisioningFailed } from '../provisioning/refusals.js'
 import type { TransferOptions, TransferProgress } from '../transfer-types.js'
 import type { Wiring } from '../types.js'
@@ -34,7 +35,9 @@ export async function runTransfer<T extends object>(
     signal?.throwIfAborted()
     await report('check')
     const files = await readMigrationFiles(directory.deployment.migrations)
-    const result = await fn({ ...wiring, files, signal, report, warn: (message) => warnings.add(message) })
+    const result = await operate(wiring, (operation) =>
+      fn({ ...operation, files, signal, report, warn: (message) => warnings.add(message) }),
+    )
     return { ...result, warnings: [...warnings] }
   } catch (error) {
     if (error instanceof Unfinished) throw withCause(new ProvisioningFailed(error.message), error.cause)

@@ -1,6 +1,6 @@
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
-import { type AdminSession, withSession } from '../../postgres/admin-session.js'
+import type { AdminSession } from '../../postgres/admin-session.js'
 import { hasCode } from '../../postgres/sqlstates.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
@@ -36,7 +36,7 @@ export async function withSource<T>(
   { withShared }: { withShared: boolean },
   fn: (takeSnapshot: TakeSnapshot) => Promise<T>,
 ): Promise<T> {
-  const { databases } = transfer
+  const { sessions } = transfer
   const isRead = (table: PlaceTable) =>
     isTenants(table) || (withShared && table.holding === 'shared' && !table.hasTenantColumn && !table.isFiltered)
   let tables: PlaceTable[] = []
@@ -53,7 +53,7 @@ export async function withSource<T>(
   }
 
   const takeSnapshot: TakeSnapshot = (use, signal = transfer.signal) =>
-    withSession(databases, record, signal, async (session) => {
+    sessions.open({ record, signal }, async (session) => {
       for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
         // A TRUNCATE or a rewrite after the snapshot would show the table as empty, so the locks come first.
         const locks = tables.map(({ source }) => `lock table ${source} in access share mode`)
@@ -81,7 +81,7 @@ export async function withSource<T>(
     })
 
   try {
-    await withSession(databases, record, transfer.signal, prepare)
+    await sessions.open({ record, signal: transfer.signal }, prepare)
     return await fn(takeSnapshot)
   } finally {
     if (hasPolicies) {

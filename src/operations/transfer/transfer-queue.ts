@@ -8,7 +8,7 @@ const CONNECTIONS = 3
  * Lets only so many transfers run at once that they take half of the cap on connections. Each holds one connection while
  * it waits for the next, so a burst of sign-ups that clone a template would otherwise starve itself and every request.
  */
-export class Turns {
+export class TransferQueue {
   readonly #waiting = new Set<() => void>()
   #running = 0
 

@@ -1,9 +1,9 @@
 import type { MigrationFile } from '../migrations/migration-files.js'
 import type { TransferProgress, TransferStep } from '../transfer-types.js'
-import type { Wiring } from '../types.js'
+import type { Operation } from '../types.js'
 
 /** What every part of one export, import, clone or move works with. */
-export interface Transfer extends Wiring {
+export interface Transfer extends Operation {
   files: readonly MigrationFile[]
   signal: AbortSignal | undefined
   /** Tells the caller's `onProgress`. It never rejects. */

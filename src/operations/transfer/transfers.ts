@@ -1,10 +1,11 @@
 import { resolve } from 'node:path'
-import { z } from 'zod'
 import type { TenantInput, TenantRecord } from '../../config/types.js'
-import { ProvisioningFailed, quote } from '../../errors.js'
-import { withSession } from '../../postgres/admin-session.js'
+import { ConfigInvalid, ProvisioningFailed, quote } from '../../errors.js'
+import type { OptionRules } from '../../options.js'
+import { BOOLEAN_RULE, checkOptions, FUNCTION_RULE, integerRule } from '../../options.js'
 import { toTenant } from '../../stores/tenant.js'
-import { checkOptions, requireTenant } from '../options.js'
+import { LONGEST_TIMER_MS } from '../../timings.js'
+import { requireTenant } from '../operation.js'
 import { createWith } from '../provisioning/create-with.js'
 import { PLACE_KEYS, type TransferOptions, type Transfers } from '../transfer-types.js'
 import type { Wiring } from '../types.js'
@@ -18,21 +19,23 @@ import { filesOf } from './place/applied-migrations.js'
 import { requireConnections, runTransfer } from './run-transfer.js'
 import { type TakeSnapshot, withSource } from './snapshot.js'
 import type { Transfer } from './transfer.js'
-import { Turns } from './transfer-queue.js'
+import { TransferQueue } from './transfer-queue.js'
 
-const LONGEST_TIMER_MS = 2 ** 31 - 1
-const Options = z.strictObject({ onProgress: z.function().optional(), signal: z.instanceof(AbortSignal).optional() })
-const MoveOptions = Options.extend({
-  holdMs: z.int().positive().max(LONGEST_TIMER_MS).optional(),
-  dryRun: z.boolean().optional(),
-})
-const Folder = z.object({ folder: z.string().min(1) })
+const RULES: OptionRules = {
+  onProgress: FUNCTION_RULE,
+  signal: ['an AbortSignal', (value) => value instanceof AbortSignal],
+}
+const MOVE_RULES = { ...RULES, holdMs: integerRule(1, LONGEST_TIMER_MS), dryRun: BOOLEAN_RULE }
 /** The store checks the values, as it does for an update. */
-const Place = z.object({ place: z.partialRecord(z.enum(PLACE_KEYS), z.unknown()) })
+const PLACE_RULES: OptionRules = Object.fromEntries(PLACE_KEYS.map((key) => [key, ['', () => true]]))
+
+function checkFolder(folder: unknown, caller: string): void {
+  if (typeof folder !== 'string' || folder === '') throw new ConfigInvalid(`${caller} needs the path of a folder.`)
+}
 
 export function createTransfers(wiring: Wiring): Transfers {
   const { directory } = wiring
-  const turns = new Turns(() => directory.deployment.pool)
+  const queue = new TransferQueue(() => directory.deployment.pool)
 
   /** Runs a transfer of a tenant that exists, from where that tenant is when its turn comes. */
   function withTenant<T extends object>(
@@ -41,7 +44,7 @@ export function createTransfers(wiring: Wiring): Transfers {
     options: TransferOptions,
     fn: (transfer: Transfer, record: TenantRecord) => Promise<T>,
   ) {
-    return turns.take(options.signal, async () => {
+    return queue.take(options.signal, async () => {
       const record = await requireTenant(directory, id)
       return runTransfer(wiring, `Tenant "${record.id}" was not ${verb}.`, options, (transfer) => fn(transfer, record))
     })
@@ -50,7 +53,7 @@ export function createTransfers(wiring: Wiring): Transfers {
   async function createFrom(transfer: Transfer, input: TenantInput, origin: Origin) {
     filesOf(origin.migrations, transfer.files, origin.name)
     let rows = 0
-    const created = await createWith(wiring, input, async (record, others) => {
+    const created = await createWith(transfer, input, async (record, others) => {
       rows = await fillTenant(transfer, record, others, origin)
     })
     await finishFill(transfer, created)
@@ -59,8 +62,8 @@ export function createTransfers(wiring: Wiring): Transfers {
 
   return {
     async export(id, folder, options = {}) {
-      checkOptions('tenants.export()', Folder, { folder })
-      checkOptions('tenants.export()', Options, options)
+      checkFolder(folder, 'tenants.export()')
+      checkOptions(options, RULES, 'tenants.export()')
       return withTenant(id, 'exported', options, (transfer, record) =>
         withLiveSource(transfer, record, false, async (takeSnapshot) => {
           const { tables, sharedTables } = await writeExport(transfer, resolve(folder), takeSnapshot)
@@ -71,8 +74,8 @@ export function createTransfers(wiring: Wiring): Transfers {
     },
 
     async import(input, folder, options = {}) {
-      checkOptions('tenants.import()', Folder, { folder })
-      checkOptions('tenants.import()', Options, options)
+      checkFolder(folder, 'tenants.import()')
+      checkOptions(options, RULES, 'tenants.import()')
       requireConnections(wiring, 2)
       const fill = async (transfer: Transfer) => {
         const copy = await readExport(resolve(folder), transfer.signal)
@@ -83,11 +86,11 @@ export function createTransfers(wiring: Wiring): Transfers {
         })
       }
       const outcome = `Tenant ${quote(String(input?.id))} was not imported.`
-      return turns.take(options.signal, () => runTransfer(wiring, outcome, options, fill))
+      return queue.take(options.signal, () => runTransfer(wiring, outcome, options, fill))
     },
 
     async clone(id, input, options = {}) {
-      checkOptions('tenants.clone()', Options, options)
+      checkOptions(options, RULES, 'tenants.clone()')
       requireConnections(wiring, 3)
       return withTenant(id, 'cloned', options, (transfer, record) =>
         withLiveSource(transfer, record, true, async (take) => {
@@ -99,8 +102,8 @@ export function createTransfers(wiring: Wiring): Transfers {
     },
 
     async move(id, place, options = {}) {
-      checkOptions('tenants.move()', Place, { place })
-      checkOptions('tenants.move()', MoveOptions, options)
+      checkOptions(place, PLACE_RULES, 'the place of tenants.move()')
+      checkOptions(options, MOVE_RULES, 'tenants.move()')
       requireConnections(wiring, 3)
       return withTenant(id, 'moved', options, (transfer, record) =>
         moveTenant(transfer, record, place, options).finally(() => wiring.databases.recheck()),
@@ -116,7 +119,7 @@ async function withLiveSource<T>(
   withShared: boolean,
   fn: (takeSnapshot: TakeSnapshot) => Promise<T>,
 ): Promise<T> {
-  if ((await withSession(transfer.databases, record, transfer.signal, readMark))?.state === 'moved') {
+  if ((await transfer.sessions.open({ record, signal: transfer.signal }, readMark))?.state === 'moved') {
     throw new ProvisioningFailed('Its record leads to an old, fenced copy. "tenantry doctor" says what to do.')
   }
   const further = Object.keys(record.databases).map((name) => quote(name))

@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest'
-import { lock } from '../../../src/operations/migrations/ledger.js'
+import { lockLedger as lock } from '../../../src/postgres/locks.js'
 import { DRIZZLE_SCHEMA } from '../../../src/postgres/markers.js'
 import { gate } from '../../support/app.js'
 import { column, hold } from '../deployment.js'

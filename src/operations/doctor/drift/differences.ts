@@ -1,5 +1,5 @@
 import type { MigrationFile } from '../../migrations/migration-files.js'
-import { groupBy } from '../../places/migration-target.js'
+import { groupBy } from '../../operation.js'
 import { essenceOf, isPrintedByVersion, valuesOf } from './definitions.js'
 import { lastWordOn } from './file-mentions.js'
 import { type ReadArea, type SchemaObject, type Structure, tableIn } from './structure.js'

@@ -1,11 +1,12 @@
 import { inParallel } from '../../../async.js'
 import { routeOf } from '../../../config/claims/claims.js'
-import type { Databases } from '../../../database/types.js'
+import type { AdminSessions } from '../../../postgres/admin-session.js'
+import { ownerUrl } from '../../../postgres/places.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import type { MigrationFile } from '../../migrations/migration-files.js'
 import { schemasOf } from '../../migrations/plan.js'
 import type { Survey } from '../../migrations/survey.js'
-import { groupBy, ownerUrl } from '../../places/migration-target.js'
+import { groupBy } from '../../operation.js'
 import type { Finding } from '../finding.js'
 import { findDifferences, type Variant } from './differences.js'
 import { wordsOf } from './file-mentions.js'
@@ -15,7 +16,7 @@ import { driftFinding, variantFindings } from './variant-findings.js'
 
 /** The check `drift`: targets whose ledgers record the same files, and whose structures differ. */
 export async function driftFindings(
-  databases: Databases,
+  sessions: AdminSessions,
   surveys: readonly Survey[],
   files: readonly MigrationFile[],
   concurrency: number,
@@ -32,7 +33,7 @@ export async function driftFindings(
   const areas = comparisons.flatMap((comparison) => (comparison.areas.length > 1 ? comparison.areas : []))
   if (areas.length === 0) return []
 
-  const reader = new StructureReader(databases, wordsOf(files))
+  const reader = new StructureReader(sessions, wordsOf(files))
   const byDatabase = groupBy(areas, ({ targets }) => ownerUrl(targets[0].record))
   await inParallel(byDatabase.values(), concurrency, (some) => reader.readDatabase(some))
 

@@ -1,9 +1,9 @@
 import type { Sql } from 'postgres'
-import type { Databases } from '../../../database/types.js'
+import type { AdminSessions } from '../../../postgres/admin-session.js'
+import { inTransaction } from '../../../postgres/locks.js'
 import { selectOn } from '../../../postgres/select.js'
 import { timings } from '../../../timings.js'
-import { asOwner, inTransaction } from '../../places/connection.js'
-import { groupBy } from '../../places/migration-target.js'
+import { groupBy } from '../../operation.js'
 import { oneLine } from './definitions.js'
 import { type Area, keyOf, type ReadArea, type Structure } from './structure.js'
 import { type DigestRow, type ObjectsRow, PRINT_SETTINGS, structureQuery, WEIGHTS_QUERY } from './structure-query.js'
@@ -25,16 +25,21 @@ export class StructureReader {
   readonly #structures = new Map<string, Structure>()
 
   constructor(
-    private readonly databases: Databases,
+    private readonly sessions: AdminSessions,
     private readonly words: readonly string[],
   ) {}
 
   /** Reads areas of one database. It never rejects. */
   async readDatabase(areas: readonly [Area, ...Area[]]): Promise<void> {
     const attempt = async <T>(some: readonly Area[], fn: (sql: Sql) => Promise<T>) =>
-      asOwner(this.databases, areas[0].targets[0].record, fn).catch((error: unknown) => {
-        this.failed.push({ areas: some, error })
-      })
+      this.sessions
+        .open(areas[0].targets[0], (session) => {
+          session.isSpent = true
+          return fn(session.sql)
+        })
+        .catch((error: unknown) => {
+          this.failed.push({ areas: some, error })
+        })
     const isOneTarget = areas.every(({ targets }) => targets[0] === areas[0].targets[0])
     const batches = isOneTarget ? [areas] : await attempt(areas, (sql) => inBatches(sql, areas))
     for (const batch of batches ?? []) await attempt(batch, (sql) => this.#readBatch(sql, batch))

@@ -1,5 +1,6 @@
 import { quote } from '../../../errors.js'
-import { databaseOf, groupBy } from '../../places/migration-target.js'
+import { databaseOf } from '../../../postgres/places.js'
+import { groupBy } from '../../operation.js'
 import { type Finding, idsOf } from '../finding.js'
 import { essenceOf } from './definitions.js'
 import { type Difference, objectOf, type Variant } from './differences.js'

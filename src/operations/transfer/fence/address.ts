@@ -1,6 +1,6 @@
 import { parseConnectionString } from '../../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../../config/types.js'
-import { ownerUrl } from '../../places/migration-target.js'
+import { ownerUrl } from '../../../postgres/places.js'
 import type { Address, Mark } from './mark.js'
 
 export function addressOf(record: TenantRecord): Address {

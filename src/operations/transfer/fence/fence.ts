@@ -1,6 +1,6 @@
-import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
+import { lockKey } from '../../../postgres/locks.js'
 import {
   CLOSED,
   FENCED,
@@ -27,8 +27,7 @@ import { markAt } from './mark.js'
  * every snapshot, so a transaction at repeatable read that began earlier sees it too.
  */
 
-const writerLock = (record: TenantRecord) =>
-  `${LOCK_CLASS.writer}, (${createHash('sha256').update(markAt(record)).digest().readInt32BE()})::int`
+const writerLock = (record: TenantRecord) => lockKey('writer', markAt(record))
 
 /** Puts the fence, as open or closed as it was, on each table that lacks it. The place must have a mark. */
 export async function installFence(session: AdminSession): Promise<void> {

@@ -12,7 +12,7 @@ import { FORMAT, formatManifest, MANIFEST_FILE, type Manifest, type ManifestTabl
 
 /** Writes a snapshot into a new or empty folder. If that fails, what was written is removed again. */
 export async function writeExport(transfer: Transfer, folder: string, takeSnapshot: TakeSnapshot): Promise<Manifest> {
-  const isNew = await claimFolder(folder)
+  const isNew = await prepareFolder(folder)
   const written: string[] = []
 
   async function write(name: string, fill: (file: FileHandle) => Promise<void>): Promise<void> {
@@ -63,7 +63,7 @@ export async function writeExport(transfer: Transfer, folder: string, takeSnapsh
   }
 }
 
-async function claimFolder(folder: string): Promise<boolean> {
+async function prepareFolder(folder: string): Promise<boolean> {
   try {
     const isNew = (await mkdir(folder, { recursive: true, mode: 0o700 })) !== undefined
     if ((await readdir(folder)).length === 0) return isNew

@@ -1,10 +1,10 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { withSession } from '../../../postgres/admin-session.js'
-import { ownerUrl } from '../../places/migration-target.js'
-import { checkNotCentral } from '../../places/not-central.js'
+import { ownerUrl } from '../../../postgres/places.js'
+import { operate } from '../../operation.js'
+import { checkNotCentral } from '../../places/identity.js'
 import { checkDrop, dropData } from '../../provisioning/drop.js'
-import type { Wiring } from '../../types.js'
+import type { Operation, Wiring } from '../../types.js'
 import { addressOf, leadsTo, nameOf } from '../fence/address.js'
 import { removeFence } from '../fence/fence.js'
 import { type Address, writeMark } from '../fence/mark.js'
@@ -17,12 +17,15 @@ import { forgetDropped, prepareDrop } from './lifecycle.js'
  * Drops the data that tenant `id` left at the place named `from`, as `doctor` lists it. `connectionString` leads there
  * when no tenant's does. Data that a tenant uses, or that has no mark, is never dropped.
  */
-export async function dropLeftover(wiring: Wiring, id: string, from: string, connectionString?: string) {
-  const { databases, directory } = wiring
+export const dropLeftover = (wiring: Wiring, id: string, from: string, connectionString?: string) =>
+  operate(wiring, (operation) => dropFrom(operation, id, from, connectionString))
+
+async function dropFrom(operation: Operation, id: string, from: string, connectionString: string | undefined) {
+  const { sessions, directory } = operation
   const living = await directory.byId(id)
   if (living === undefined) return drop()
   // A move of the tenant may be filling that very place.
-  return withTenantLock(databases, living, drop)
+  return withTenantLock(sessions, living, drop)
 
   async function drop(): Promise<void> {
     await directory.reload()
@@ -32,7 +35,7 @@ export async function dropLeftover(wiring: Wiring, id: string, from: string, con
       throw new ProvisioningFailed(`Tenant "${id}" was changed meanwhile. Try again.`)
     }
     const ways = connectionString === undefined ? [] : [wayThrough(id, connectionString, home)]
-    const { unused, used, unreached } = await findLeftovers(wiring, all, ways)
+    const { unused, used, unreached } = await findLeftovers(operation, all, ways)
     const isNamed = (record: TenantRecord) => record.id === id && nameOf(addressOf(record)) === from
     const copies = unused.filter(({ record }) => isNamed(record))
     const own = used.find(({ record }) => record.id === id)
@@ -50,9 +53,9 @@ export async function dropLeftover(wiring: Wiring, id: string, from: string, con
         `The record of tenant "${id}" leads to an old copy. Mend that first: see "tenantry doctor".`,
       )
     }
-    for (const { record } of copies) await dropCopy(wiring, record, all, home)
+    for (const { record } of copies) await dropCopy(operation, record, all, home)
     if (own === undefined || !isTold) return
-    await withSession(databases, own.record, undefined, async (session) => {
+    await sessions.open({ record: own.record }, async (session) => {
       const left = own.mark.left?.filter((address) => !isDropped(address)) ?? []
       await (left.length === 0 && own.mark.state === 'home'
         ? removeFence(session)
@@ -62,21 +65,21 @@ export async function dropLeftover(wiring: Wiring, id: string, from: string, con
 }
 
 async function dropCopy(
-  wiring: Wiring,
+  operation: Operation,
   copy: TenantRecord,
   all: readonly TenantRecord[],
   home: TenantRecord | undefined,
 ) {
-  const { databases } = wiring
-  await checkNotCentral(wiring, copy)
-  await prepareDrop(databases, copy)
+  const { sessions } = operation
+  await checkNotCentral(operation, copy)
+  await prepareDrop(sessions, copy)
   // The check passes over the tenant whose data is dropped, and here that tenant must be kept safe like any other.
-  await checkDrop(databases, { ...copy, id: `${copy.id} (unused copy)` }, all)
+  await checkDrop(sessions, { ...copy, id: `${copy.id} (unused copy)` }, all)
   // An import holds its lock here, and no tenant's record tells of it.
-  if (home === undefined) await withTenantLock(databases, copy, async () => {})
-  if (copy.isolation === 'row') await withSession(databases, copy, undefined, deleteTenantRows)
-  else await dropData(databases, copy, all)
-  await forgetDropped(databases, copy)
+  if (home === undefined) await withTenantLock(sessions, copy, async () => {})
+  if (copy.isolation === 'row') await sessions.open({ record: copy }, deleteTenantRows)
+  else await dropData(sessions, copy, all)
+  await forgetDropped(sessions, copy)
 }
 
 function wayThrough(id: string, connectionString: string, home: TenantRecord | undefined): TenantRecord {

@@ -2,14 +2,13 @@ import { inParallel } from '../../../async.js'
 import { wouldShareData } from '../../../config/claims/needs.js'
 import { parseConnectionString } from '../../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../../config/types.js'
-import { withSession } from '../../../postgres/admin-session.js'
+import { readIdentity } from '../../../postgres/database-identity.js'
 import { LEFTOVER_FLAG } from '../../../postgres/markers.js'
+import { ownerUrl, withDatabase } from '../../../postgres/places.js'
 import { isMissingDatabase } from '../../../postgres/sqlstates.js'
 import { quoteText } from '../../../sql/quoting.js'
-import { concurrencyWithin } from '../../parallel.js'
-import { identityOf } from '../../places/identity.js'
-import { groupBy, ownerUrl, withDatabase } from '../../places/migration-target.js'
-import type { Wiring } from '../../types.js'
+import { concurrencyWithin, groupBy } from '../../operation.js'
+import type { Operation } from '../../types.js'
 import { addressOf, leadsTo } from '../fence/address.js'
 import { type Address, type Mark, readMarks } from '../fence/mark.js'
 
@@ -41,7 +40,7 @@ interface Visit {
  * has a mark counts: unmarked data could be another deployment's. `ways` lead to further databases to look in.
  */
 export async function findLeftovers(
-  { databases, directory }: Wiring,
+  { sessions, directory }: Operation,
   records: readonly TenantRecord[],
   ways: readonly TenantRecord[] = [],
 ): Promise<Leftovers> {
@@ -49,12 +48,12 @@ export async function findLeftovers(
   const visitAll = (vias: readonly TenantRecord[]) => {
     const fresh = [...groupBy(vias, ownerUrl)].filter(([url]) => !visits.has(url))
     return inParallel(fresh, concurrencyWithin(directory.deployment.pool), async ([url, [via]]) => {
-      const visit = withSession(databases, via, undefined, async (session) => {
+      const visit = sessions.open({ record: via }, async (session) => {
         const flagged = await session.query<{ name: string }>(`
           select datname::text as name from pg_database
           where pg_has_role(datdba, 'usage') and strpos(shobj_description(oid, 'pg_database'), ${quoteText(LEFTOVER_FLAG)}) > 0`)
         const marks = await readMarks(session, `pg_has_role(c.relowner, 'usage')`)
-        const { database } = await identityOf(session.sql)
+        const { database } = await readIdentity(session.select)
         return { via, database, marks, flagged: flagged.map(({ name }) => name) }
       })
       visits.set(url, await visit.catch((error: unknown) => (isMissingDatabase(error) ? 'missing' : 'failed')))

@@ -1,5 +1,6 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { type AdminSession, isLockFailure } from '../../../postgres/admin-session.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
+import { isLockFailure } from '../../../postgres/sqlstates.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { showName } from '../tenant-copy.js'
 import type { TablePair } from './match-tables.js'

@@ -1,9 +1,7 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
-import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
-import { ledgerSchemaOf } from '../../../postgres/markers.js'
-import { lock } from '../../migrations/ledger.js'
-import { placeOf } from '../../places/migration-target.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
+import { placeOf } from '../../../postgres/places.js'
 import { hasClaim } from '../fence/claim.js'
 import { isBesideRows, isTenants, type PlaceTable, readTables } from '../place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
@@ -38,7 +36,7 @@ export async function withDestination<T>(
   record: TenantRecord,
   fn: (destination: Destination) => Promise<T>,
 ): Promise<T> {
-  const { databases } = transfer
+  const { sessions } = transfer
   let policed: PlaceTable[] = []
 
   async function prepare(session: AdminSession): Promise<void> {
@@ -51,7 +49,7 @@ export async function withDestination<T>(
   }
 
   async function loadIfReady(session: AdminSession, copy: TenantCopy): Promise<number | undefined> {
-    await lockLedger(session)
+    await session.lockLedger()
     if (!(await hasClaim(session))) {
       throw new ProvisioningFailed(`Another tenant has taken the ${placeOf(record)} meanwhile. Choose another place.`)
     }
@@ -65,7 +63,7 @@ export async function withDestination<T>(
   }
 
   const load: Destination['load'] = (copy, signal = transfer.signal) =>
-    withSession(databases, record, signal, async (session) => {
+    sessions.open({ record, signal }, async (session) => {
       for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
         const settings = [USE_TRANSFER_POLICY, SILENCE_TRIGGERS]
         const rows = await session.transaction(() => loadIfReady(session, copy), undefined, settings)
@@ -76,7 +74,7 @@ export async function withDestination<T>(
     })
 
   try {
-    await withSession(databases, record, transfer.signal, prepare)
+    await sessions.open({ record, signal: transfer.signal }, prepare)
     return await fn({ load })
   } finally {
     if (policed.length > 0) {
@@ -90,20 +88,17 @@ export async function withDestination<T>(
 
 /** Refuses a copy that a load would refuse for its tables or its keys. It changes nothing. */
 export function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantCopy): Promise<void> {
-  return withSession(transfer.databases, record, transfer.signal, (session) =>
+  return transfer.sessions.open({ record, signal: transfer.signal }, (session) =>
     session.transaction(async () => rehearseLoad(transfer, session, copy, await readTables(session))),
   )
 }
-
-/** Keeps migrations and other loads out until the transaction ends. It also lets the transaction through a fence. */
-const lockLedger = (session: AdminSession) => session.wait(lock(session.sql, ledgerSchemaOf(session.record)))
 
 /** One trigger a transaction, so that a lock is never held while another is awaited. */
 async function guardTriggers(session: AdminSession, tables: PlaceTable[], guarded: boolean, attempts?: number) {
   const next = async () => (await insertTriggers(session, tables)).find((trigger) => isGuarded(trigger) !== guarded)
   while (tables.length > 0 && (await next())) {
     await session.briefly(async () => {
-      await lockLedger(session)
+      await session.lockLedger()
       const trigger = await next()
       if (trigger === undefined) return
       await session.run(remake(trigger, guarded))

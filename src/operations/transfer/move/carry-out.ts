@@ -1,9 +1,8 @@
 import { randomUUID } from 'node:crypto'
 import { ConfigInvalid, ProvisioningFailed } from '../../../errors.js'
-import { type AdminSession, isLockFailure, withSession } from '../../../postgres/admin-session.js'
-import { ledgerSchemaOf } from '../../../postgres/markers.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
+import { isLockFailure } from '../../../postgres/sqlstates.js'
 import { timings } from '../../../timings.js'
-import { lock } from '../../migrations/ledger.js'
 import { addressOf, leadsTo } from '../fence/address.js'
 import { claimPlace } from '../fence/claim.js'
 import { installFence } from '../fence/fence.js'
@@ -16,20 +15,20 @@ import { Unfinished } from '../run-transfer.js'
 import { withSource } from '../snapshot.js'
 import type { Transfer } from '../transfer.js'
 import { cutOver } from './cut-over.js'
-import { type Route, routeOf } from './move-plan.js'
+import { type MovePlan, planMove } from './move-plan.js'
 import { markOldCopy, settleIn } from './settle.js'
 
 /** The steps of a move that has passed its checks. `earlier` is the mark that the old place had before. */
 export async function carryOut(
   transfer: Transfer,
-  route: Route,
+  plan: MovePlan,
   place: NewPlace,
   holder: AdminSession,
   earlier: Mark | undefined,
   holdMs: number,
 ) {
-  const { databases, signal } = transfer
-  const { from, to } = route
+  const { sessions, signal } = transfer
+  const { from, to } = plan
   const move = randomUUID()
   const leftBefore = earlier?.left ?? []
   const left = [...leftBefore.filter((address) => !leadsTo(address, to, place.mark)), { ...addressOf(from), move }]
@@ -38,17 +37,17 @@ export async function carryOut(
 
   const claim = (session: AdminSession) => claimPlace(session, { move, left })
   // The store refuses a place that another tenant has got, or is being created at, since the move began.
-  const checkStillFree = () => routeOf(transfer, from, route.changes)
+  const checkStillFree = () => planMove(transfer, from, plan.changes)
 
   await buildPlace(transfer, place, transfer.files)
   await checkStillFree()
   try {
     // Also after an abort, since only a place that is claimed is removed again.
-    if (!place.mark) await withSession(databases, to, undefined, claim)
+    if (!place.mark) await sessions.open({ record: to }, claim)
     return await withSource(transfer, from, { withShared: true }, async (takeSnapshot) => {
       await takeSnapshot((copy) => rehearse(transfer, to, copy))
       if (place.mark) {
-        await withSession(databases, to, signal, async (session) => {
+        await sessions.open({ record: to, signal }, async (session) => {
           await claim(session)
           // An old copy stays fenced until the switch, also in the tables that migrations have added since.
           if (place.mark?.isFenced) await installFence(session)
@@ -59,20 +58,20 @@ export async function carryOut(
         // No sooner, since building a place in the same database may need this lock too.
         await lockMigrations(holder, 'where the tenant is')
         try {
-          await withSession(databases, from, signal, async (session) => {
+          await sessions.open({ record: from, signal }, async (session) => {
             await writeMark(session, { state: 'leaving', ...leaving })
             await installFence(session)
           })
           // The load needs this lock, and requests should not be held while another move or a migration has it.
-          await withSession(databases, to, signal, (session) =>
+          await sessions.open({ record: to, signal }, (session) =>
             session.transaction(() => lockMigrations(session, 'at the new place')),
           )
           await checkStillFree()
-          return await cutOver(transfer, route, holdMs, {
+          return await cutOver(transfer, plan, holdMs, {
             holder,
             copy: (deadline) => takeSnapshot((copy) => load(copy, deadline), deadline),
             depart: (deadline) =>
-              withSession(databases, from, deadline, (session) =>
+              sessions.open({ record: from, signal: deadline }, (session) =>
                 writeMark(session, { state: 'leaving', isCopied: true, ...leaving }),
               ),
             async arrive() {
@@ -98,10 +97,9 @@ export async function carryOut(
   }
 }
 
-/** A move that waited here could wait for ever, for a move in the other direction. */
 async function lockMigrations(session: AdminSession, where: string): Promise<void> {
   await session.query(`set local lock_timeout = ${timings.moveAwaitsMigrationMs}`)
-  await session.wait(lock(session.sql, ledgerSchemaOf(session.record))).catch((error: unknown) => {
+  await session.lockLedger().catch((error: unknown) => {
     if (!isLockFailure(error)) throw error
     throw new ProvisioningFailed(`A migration or another transfer is running ${where}. Try again after it.`)
   })

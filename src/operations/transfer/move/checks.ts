@@ -1,5 +1,5 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { withSession } from '../../../postgres/admin-session.js'
+import { leadsToSameDatabase } from '../../../postgres/database-identity.js'
 import { refusalOf } from '../../migrations/plan.js'
 import { lacksTenantColumn } from '../load/match-tables.js'
 import type { NewPlace } from '../new-place.js'
@@ -7,12 +7,12 @@ import { appliedMigrations, filesOf } from '../place/applied-migrations.js'
 import { isTenants, readTables } from '../place/tables.js'
 import { isListed, showNames } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
-import { checkEndsApart, isWithinDatabase, type Route } from './move-plan.js'
+import { checkEndsApart, type MovePlan } from './move-plan.js'
 
 /** Refuses a move that can be seen to fail before the new place is built. */
-export async function checkRoute(transfer: Transfer, route: Route, place: NewPlace): Promise<void> {
-  const { databases, files, signal } = transfer
-  const { from, to, changes } = route
+export async function checkPlan(transfer: Transfer, plan: MovePlan, place: NewPlace): Promise<void> {
+  const { sessions, files, signal } = transfer
+  const { from, to, changes } = plan
   const further = Object.keys(from.databases).filter((name) => changes.databases?.[name] === undefined)
   if (further.length > 0 && changes.databases !== null) {
     throw new ProvisioningFailed(
@@ -22,9 +22,9 @@ export async function checkRoute(transfer: Transfer, route: Route, place: NewPla
   const refusal = refusalOf(to, files)
   if (refusal && place.migrations.length < files.length) throw new ProvisioningFailed(refusal)
 
-  const isWithin = place.hasDatabase && (await isWithinDatabase(transfer, route))
-  if (isWithin) checkEndsApart(route)
-  await withSession(databases, from, signal, async (session) => {
+  const isWithin = place.hasDatabase && (await leadsToSameDatabase(sessions, { record: from }, { record: to }))
+  if (isWithin) checkEndsApart(plan)
+  await sessions.open({ record: from, signal }, async (session) => {
     const applied = filesOf(await appliedMigrations(session, files), files, "The tenant's data")
     const pending = files.find((file) => !applied.includes(file))
     if (pending) throw new ProvisioningFailed(`It lacks the migration ${quote(pending.tag)}. Run migrate first.`)

@@ -1,13 +1,13 @@
 import { unlessAborted } from '../../../async.js'
 import { samePlace } from '../../../config/claims/needs.js'
 import { ProvisioningFailed } from '../../../errors.js'
-import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import { closeFence, openFence } from '../fence/fence.js'
 import { endHold, type Hold, startHold } from '../hold.js'
 import { Unfinished } from '../run-transfer.js'
 import type { Transfer } from '../transfer.js'
-import type { Route } from './move-plan.js'
+import type { MovePlan } from './move-plan.js'
 
 export interface CutOverSteps {
   /** The session whose locks keep other moves and migrations out. */
@@ -21,9 +21,9 @@ export interface CutOverSteps {
 }
 
 /** The part of a move during which requests wait. It rejects with `Unfinished` unless the tenant serves where it was. */
-export async function cutOver(transfer: Transfer, route: Route, holdMs: number, steps: CutOverSteps) {
-  const { databases, signal, report } = transfer
-  const { from } = route
+export async function cutOver(transfer: Transfer, plan: MovePlan, holdMs: number, steps: CutOverSteps) {
+  const { sessions, signal, report } = transfer
+  const { from } = plan
   const unfinished = (what: string) => (cause: unknown) => {
     const advice = 'Run the same move again to finish it, or "tenantry doctor" to see how it stands.'
     throw new Unfinished(`Tenant "${from.id}" ${what}: ${explain(cause)}. ${advice}`, { cause })
@@ -49,16 +49,16 @@ export async function cutOver(transfer: Transfer, route: Route, holdMs: number, 
   try {
     hold = await startHold(transfer, from, holdMs)
     await unlessAborted(report('fence'), deadline.signal)
-    await withSession(databases, from, deadline.signal, closeFence)
+    await sessions.open({ record: from, signal: deadline.signal }, closeFence)
     waitingFor = 'the copy'
     rows = await steps.copy(deadline.signal)
     await unlessAborted(report('switch'), deadline.signal)
     await steps.depart(deadline.signal)
     deadline.signal.throwIfAborted()
-    await switchRecord(transfer, route, hold, steps.holder, unfinished('is fenced, and may or may not have moved'))
+    await switchRecord(transfer, plan, hold, steps.holder, unfinished('is fenced, and may or may not have moved'))
   } catch (error) {
     if (error instanceof Unfinished) throw error
-    await withSession(databases, from, undefined, openFence).catch(unfinished('was not moved, and is still fenced'))
+    await sessions.open({ record: from }, openFence).catch(unfinished('was not moved, and is still fenced'))
     await (hold?.end() ?? endHold(transfer, from.id)).catch(unfinished('was not moved, and may still be held'))
     throw deadline.signal.aborted ? deadline.signal.reason : error
   } finally {
@@ -74,7 +74,7 @@ export async function cutOver(transfer: Transfer, route: Route, holdMs: number, 
 
 async function switchRecord(
   { directory }: Transfer,
-  { from, to, changes }: Route,
+  { from, to, changes }: MovePlan,
   hold: Hold,
   holder: AdminSession,
   onDoubt: (cause: unknown) => never,

@@ -3,7 +3,7 @@ import { rehearse } from '../load/destination.js'
 import { EMPTY_PLACE_ADVICE, type NewPlace } from '../new-place.js'
 import { withSource } from '../snapshot.js'
 import type { Transfer } from '../transfer.js'
-import type { Route } from './move-plan.js'
+import type { MovePlan } from './move-plan.js'
 
 /** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides. */
 const TIMES_THE_CHECKSUM = { database: 13, schema: 13, row: 40 }
@@ -11,7 +11,7 @@ const FIXED_MS = 300
 const PER_TABLE_MS = 10
 
 /** A dry run. It reads the tenant's rows once, and judges the hold by how long that takes on these servers. */
-export async function estimateMove(transfer: Transfer, { from, to }: Route, place: NewPlace) {
+export async function estimateMove(transfer: Transfer, { from, to }: MovePlan, place: NewPlace) {
   if (place.hasDatabase && place.mark === undefined)
     await checkEmpty(transfer, to, { files: transfer.files, advice: EMPTY_PLACE_ADVICE })
   const isMigrated = place.migrations.length === transfer.files.length && place.migrations.length > 0

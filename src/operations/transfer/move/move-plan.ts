@@ -1,21 +1,19 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
-import { isSameDatabase } from '../../../postgres/database-identity.js'
+import { placeOf } from '../../../postgres/places.js'
 import type { TenantChanges } from '../../../stores/directory.js'
-import { identify } from '../../places/identity.js'
-import { ownerUrl, placeOf } from '../../places/migration-target.js'
 import type { TenantPlace } from '../../transfer-types.js'
-import type { Wiring } from '../../types.js'
+import type { Operation } from '../../types.js'
 
 /** Where a tenant is, where it would be, and the changes to its record that lead there. */
-export interface Route {
+export interface MovePlan {
   from: TenantRecord
   to: TenantRecord
   changes: TenantChanges
 }
 
 /** Reads the record afresh, and lets the store check the changes as it would for an update. It changes nothing. */
-export async function routeOf({ directory }: Wiring, record: TenantRecord, place: TenantPlace): Promise<Route> {
+export async function planMove({ directory }: Operation, record: TenantRecord, place: TenantPlace): Promise<MovePlan> {
   const given = Object.fromEntries(Object.entries(place).filter(([, value]) => value !== undefined))
   const isolation = place.isolation === undefined ? record.isolation : place.isolation
   const changes: TenantChanges = {
@@ -24,7 +22,7 @@ export async function routeOf({ directory }: Wiring, record: TenantRecord, place
     ...(place.connectionString !== undefined && { adminConnectionString: null }),
     ...given,
   }
-  const found: Route[] = []
+  const found: MovePlan[] = []
   const stop = new Error('The changes were only tried.')
   await directory
     .update(record.id, changes, async (to, from) => {
@@ -38,15 +36,8 @@ export async function routeOf({ directory }: Wiring, record: TenantRecord, place
   return found[0]
 }
 
-/** Whether the servers say that both ends are in one database, whatever names lead there. */
-export async function isWithinDatabase({ databases }: Wiring, { from, to }: Route): Promise<boolean> {
-  const ask = (record: TenantRecord) => identify(databases, record, ownerUrl(record))
-  const [here, there] = [await ask(from), await ask(to)]
-  return isSameDatabase(here, there) ?? (await ask(from)).database === there.database
-}
-
 /** Refuses a move within one database whose two ends would be, or contain, the same tables. */
-export function checkEndsApart({ from, to }: Route): void {
+export function checkEndsApart({ from, to }: MovePlan): void {
   const schemaOf = ({ schemaName }: TenantRecord) => schemaName ?? 'public'
   if (from.isolation !== 'database' && to.isolation !== 'database' && schemaOf(from) !== schemaOf(to)) return
   throw new ProvisioningFailed(

@@ -1,7 +1,7 @@
 import { samePlace } from '../../../config/claims/needs.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { atPlace, withSession } from '../../../postgres/admin-session.js'
+import { atPlace } from '../../../postgres/admin-session.js'
 import type { MoveOptions, TenantPlace } from '../../transfer-types.js'
 import { nameOf } from '../fence/address.js'
 import { type Mark, readMark } from '../fence/mark.js'
@@ -10,9 +10,9 @@ import { checkReplaceable, inspectPlace } from '../new-place.js'
 import { withTenantLock } from '../place/tenant-lock.js'
 import type { Transfer } from '../transfer.js'
 import { carryOut } from './carry-out.js'
-import { checkRoute } from './checks.js'
+import { checkPlan } from './checks.js'
 import { estimateMove } from './estimate.js'
-import { type Route, routeOf } from './move-plan.js'
+import { type MovePlan, planMove } from './move-plan.js'
 import { markOldCopy, settleIn } from './settle.js'
 
 /*
@@ -29,29 +29,28 @@ export const DEFAULT_HOLD_MS = 30_000
 const NOTHING_COPIED = { rows: 0, heldMs: 0 }
 
 export async function moveTenant(transfer: Transfer, record: TenantRecord, place: TenantPlace, options: MoveOptions) {
-  const { from } = await routeOf(transfer, record, place)
-  return withTenantLock(transfer.databases, from, async (holder) => {
-    const route = await routeOf(transfer, from, place)
-    if (!samePlace(route.from, from)) throw new ProvisioningFailed('Another command moved it meanwhile. Try again.')
-    const mark = await withSession(transfer.databases, from, transfer.signal, readMark)
-    if (mark?.state === 'moved') return followEarlierMove(transfer, route, mark, options)
+  const { from } = await planMove(transfer, record, place)
+  return withTenantLock(transfer.sessions, from, async (holder) => {
+    const plan = await planMove(transfer, from, place)
+    if (!samePlace(plan.from, from)) throw new ProvisioningFailed('Another command moved it meanwhile. Try again.')
+    const mark = await transfer.sessions.open({ record: from, signal: transfer.signal }, readMark)
+    if (mark?.state === 'moved') return followEarlierMove(transfer, plan, mark, options)
     const isUnsettled = mark !== undefined && mark.state !== 'home'
     const settle = async () => {
       if (!isUnsettled || options.dryRun) return
-      await settleIn(transfer, route.from, mark)
+      await settleIn(transfer, plan.from, mark)
       await endHold(transfer, from.id)
     }
 
-    if (samePlace(route.to, route.from)) {
+    if (samePlace(plan.to, plan.from)) {
       await settle()
-      if (!options.dryRun)
-        await transfer.directory.update(from.id, route.changes).then(() => endHold(transfer, from.id))
+      if (!options.dryRun) await transfer.directory.update(from.id, plan.changes).then(() => endHold(transfer, from.id))
       return NOTHING_COPIED
     }
     // The tenant serves again while this run builds, and whether or not it gets any further.
     await settle()
-    const newPlace = await inspectPlace(transfer, route.to, await transfer.directory.list())
-    await checkRoute(transfer, route, newPlace)
+    const newPlace = await inspectPlace(transfer, plan.to, await transfer.directory.list())
+    await checkPlan(transfer, plan, newPlace)
     checkReplaceable(newPlace, ['arriving', 'leaving', 'moved'])
     if (transfer.directory.moves.forgetsRecords) {
       transfer.warn(
@@ -59,16 +58,16 @@ export async function moveTenant(transfer: Transfer, record: TenantRecord, place
       )
     }
     const holdMs = options.holdMs ?? DEFAULT_HOLD_MS
-    if (!options.dryRun) return carryOut(transfer, route, newPlace, holder, mark, holdMs)
-    const estimate = await estimateMove(transfer, route, newPlace)
+    if (!options.dryRun) return carryOut(transfer, plan, newPlace, holder, mark, holdMs)
+    const estimate = await estimateMove(transfer, plan, newPlace)
     if (estimate.heldMs > holdMs) transfer.warn(`The hold would probably pass the holdMs (--hold) of ${holdMs}.`)
     return estimate
   })
 }
 
 /** The record leads to an old copy, as after a restore of the store. Copying from it would lose every later write. */
-async function followEarlierMove(transfer: Transfer, route: Route, mark: Mark, { dryRun }: MoveOptions) {
-  const there = samePlace(route.to, route.from) ? undefined : await atPlace(transfer.databases, route.to, readMark)
+async function followEarlierMove(transfer: Transfer, plan: MovePlan, mark: Mark, { dryRun }: MoveOptions) {
+  const there = samePlace(plan.to, plan.from) ? undefined : await atPlace(transfer.sessions, plan.to, readMark)
   if (there === undefined || there.move !== mark.move || !['arriving', 'home'].includes(there.state)) {
     const where = mark.to ? quote(nameOf(mark.to), 400) : 'another place'
     throw new ProvisioningFailed(
@@ -76,9 +75,9 @@ async function followEarlierMove(transfer: Transfer, route: Route, mark: Mark, {
     )
   }
   if (dryRun) return NOTHING_COPIED
-  await transfer.directory.update(route.from.id, route.changes)
-  await markOldCopy(transfer, route.from, { move: mark.move, to: mark.to, left: mark.left })
-  await settleIn(transfer, route.to, there)
-  await endHold(transfer, route.from.id)
+  await transfer.directory.update(plan.from.id, plan.changes)
+  await markOldCopy(transfer, plan.from, { move: mark.move, to: mark.to, left: mark.left })
+  await settleIn(transfer, plan.to, there)
+  await endHold(transfer, plan.from.id)
   return NOTHING_COPIED
 }

@@ -1,7 +1,6 @@
 import type { TenantRecord } from '../../../config/types.js'
-import { withSession } from '../../../postgres/admin-session.js'
+import { placeOf } from '../../../postgres/places.js'
 import { explain } from '../../../postgres/sqlstates.js'
-import { placeOf } from '../../places/migration-target.js'
 import { openFence, removeFence } from '../fence/fence.js'
 import { type MarkDetails, readMark, writeMark } from '../fence/mark.js'
 import { updateFlag } from '../leftovers/database-flag.js'
@@ -19,7 +18,7 @@ export function settleIn(
   { move, left = [] }: Pick<MarkDetails, 'move' | 'left'>,
   { keepsTriggers = false } = {},
 ): Promise<void> {
-  return withSession(transfer.databases, record, undefined, async (session) => {
+  return transfer.sessions.open({ record }, async (session) => {
     // In this order, so that a mark which says "home" is never beside a closed fence.
     if ((await readMark(session))?.isFenced) await openFence(session)
     await writeMark(session, { state: 'home', move, left })
@@ -35,8 +34,10 @@ export function settleIn(
 
 /** The old copy is fenced whether or not this succeeds, so a failure is a warning. */
 export async function markOldCopy(transfer: Transfer, record: TenantRecord, details: Omit<MarkDetails, 'state'>) {
-  await withSession(transfer.databases, record, undefined, async (session) => {
-    await writeMark(session, { state: 'moved', ...details })
-    await updateFlag(session)
-  }).catch((error: unknown) => transfer.warn(`Could not mark the old copy in ${placeOf(record)}: ${explain(error)}`))
+  await transfer.sessions
+    .open({ record }, async (session) => {
+      await writeMark(session, { state: 'moved', ...details })
+      await updateFlag(session)
+    })
+    .catch((error: unknown) => transfer.warn(`Could not mark the old copy in ${placeOf(record)}: ${explain(error)}`))
 }

@@ -1,10 +1,10 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { ledgerSchemaOf } from '../../../postgres/markers.js'
+import { placeOf } from '../../../postgres/places.js'
 import { compare, exists, ledgerIn, readLedgers } from '../../migrations/ledger.js'
 import type { MigrationFile } from '../../migrations/migration-files.js'
 import { readUnfinished } from '../../migrations/progress.js'
-import { placeOf } from '../../places/migration-target.js'
 import type { CopiedMigration } from '../tenant-copy.js'
 
 /** What the place's ledger records. A file that was edited since it was applied is given as it is now. */

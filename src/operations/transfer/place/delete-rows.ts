@@ -1,6 +1,4 @@
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { ledgerSchemaOf } from '../../../postgres/markers.js'
-import { lock } from '../../migrations/ledger.js'
 import { deleteRowsOf, rowTables } from '../../provisioning/tenant-rows.js'
 import { readTables, tenantRowsIn } from './tables.js'
 import { addTransferPolicies, removeTransferPolicies } from './transfer-policy.js'
@@ -9,7 +7,7 @@ import { addTransferPolicies, removeTransferPolicies } from './transfer-policy.j
 export async function deleteTenantRows(session: AdminSession): Promise<void> {
   const deleteUnbound = () =>
     session.transaction(async () => {
-      await lock(session.sql, ledgerSchemaOf(session.record))
+      await session.lockLedger()
       const unbound = (await readTables(session)).filter(({ holding, isBound }) => holding === 'rows' && !isBound)
       await session.together(unbound.map((table) => `delete from ${tenantRowsIn(session, table)}`))
     })

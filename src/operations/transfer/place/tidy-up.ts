@@ -1,7 +1,7 @@
 import type { TenantRecord } from '../../../config/types.js'
-import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
+import type { AdminSession } from '../../../postgres/admin-session.js'
+import { placeOf } from '../../../postgres/places.js'
 import { explain } from '../../../postgres/sqlstates.js'
-import { placeOf } from '../../places/migration-target.js'
 import type { Transfer } from '../transfer.js'
 
 /** How often tidying up tries for a lock, which takes a few seconds in all. */
@@ -17,7 +17,7 @@ export async function tidyUp(
   what: string,
   fn: (session: AdminSession) => Promise<unknown>,
 ): Promise<void> {
-  await withSession(transfer.databases, record, undefined, fn).catch(leftBehind(transfer, record, what))
+  await transfer.sessions.open({ record }, fn).catch(leftBehind(transfer, record, what))
 }
 
 export const leftBehind = (transfer: Transfer, record: TenantRecord, what: string) => (error: unknown) =>
