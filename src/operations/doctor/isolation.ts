@@ -6,9 +6,10 @@ import { inspectIsolation, valueProblems } from '../../database/isolation/isolat
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
 import type { DrizzleSchema } from '../../database/types.js'
 import type { AdminSessions } from '../../postgres/admin-session.js'
+import { IS_BOUND } from '../../postgres/policies.js'
+import { appliesTo, IS_TENANT_SCHEMA, QUALIFIED, RELATIONS } from '../../postgres/predicates.js'
 import { selectOn } from '../../postgres/select.js'
 import { explain } from '../../postgres/sqlstates.js'
-import { IS_BOUND, IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { crossingKeys } from '../migrations/row-keys.js'
 import { groupBy } from '../operation.js'
 import type { MigrationTarget } from '../places/migration-target.js'
@@ -76,12 +77,12 @@ export async function spellingFindings(
 
 async function truncateProblems(sql: Sql): Promise<IsolationProblem[]> {
   const rows = await sql.unsafe<{ tables: string; roles: string; owns: boolean }[]>(`
-    select string_agg(distinct format('%I.%I', n.nspname, c.relname), ', ') as tables,
+    select string_agg(distinct ${QUALIFIED}, ', ') as tables,
       string_agg(distinct case acl.grantee when 0 then 'PUBLIC' else acl.grantee::regrole::text end, ', ') as roles,
       pg_has_role(c.relowner, 'usage') as owns
-    from pg_class c join pg_namespace n on n.oid = c.relnamespace,
+    from ${RELATIONS},
       aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) as acl
-    where acl.privilege_type = 'TRUNCATE' and case acl.grantee when 0 then true else pg_has_role(acl.grantee, 'usage') end
+    where acl.privilege_type = 'TRUNCATE' and ${appliesTo('acl.grantee')}
       and ${IS_BOUND} and not ${IS_TENANT_SCHEMA}
     group by owns`)
   const safer = note(

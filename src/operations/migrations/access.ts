@@ -1,6 +1,7 @@
-import { DRIZZLE_SCHEMA, FORMER_LEDGER, LEDGER } from '../../postgres/markers.js'
+import { DRIZZLE_SCHEMA, LEDGER } from '../../postgres/markers.js'
+import { IS_BOUND } from '../../postgres/policies.js'
+import { IS_FORMER_LEDGER, isOfExtension } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
-import { IS_BOUND } from '../../postgres/tables.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 
 /** A schema of a target, and what must hold in it. With no `schema`, it is the connection's default one. */
@@ -33,8 +34,7 @@ const AREAS = `area as materialized (
   from area a join pg_class c on c.relnamespace = a.oid
   where c.relkind in ('r', 'p', 'v', 'm', 'f', 'S') and pg_has_role(c.relowner, 'usage')
     and c.relname not in ('${LEDGER}', '${LEDGER}_id_seq')
-    and (c.relnatts > 5 or obj_description(c.oid, 'pg_class') is distinct from '${FORMER_LEDGER}')
-    and not exists (select from pg_depend d where d.classid = 'pg_class'::regclass and d.objid = c.oid and d.deptype = 'e')
+    and not ${IS_FORMER_LEDGER} and not ${isOfExtension('pg_class', 'c.oid')}
 )`
 
 /** The relations that a target has now, for `missingAccess` to tell new ones by. */

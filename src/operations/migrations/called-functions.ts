@@ -1,7 +1,10 @@
 import { quote } from '../../errors.js'
 import { lockLedger } from '../../postgres/locks.js'
 import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
+import { nameArray } from '../../postgres/predicates.js'
+import { readDefinitions } from '../../postgres/routines.js'
 import type { Queries } from '../../postgres/select.js'
+import { selectOn } from '../../postgres/select.js'
 import { SCOPE_MARK } from '../schema-rewriter/catalogs.js'
 import { applyEdits, type TenantPlace } from '../schema-rewriter/edits.js'
 import { Routines } from '../schema-rewriter/routines.js'
@@ -21,12 +24,9 @@ export async function withChangedFunctions(
   change: (definition: string) => string,
   fn: () => Promise<void>,
 ): Promise<void> {
-  const read = () => tx<{ oid: string; name: string; schema: string; definition: string }[]>`
-    select p.oid::text as oid, p.proname::text as name, n.nspname::text as schema, pg_get_functiondef(p.oid) as definition
-    from pg_catalog.pg_proc p join pg_catalog.pg_namespace n on n.oid = p.pronamespace
-    where p.prokind in ('f', 'p') and pg_has_role(p.proowner, 'usage')
-      and p.proname = any(array(select jsonb_array_elements_text(${JSON.stringify(names)}::text::jsonb)::name))
-      and (n.oid = pg_my_temp_schema() or to_jsonb(n.nspname::text) <@ ${JSON.stringify(schemas)}::text::jsonb)`
+  const where = `pg_has_role(p.proowner, 'usage') and p.proname = any(${nameArray(names)})
+    and (n.oid = pg_my_temp_schema() or n.nspname = any(${nameArray(schemas)}))`
+  const read = () => readDefinitions(selectOn(tx), where)
   let found = await read()
   // Postgres fails one of two transactions that replace the same function.
   if (ownSchema !== undefined && found.some(({ schema }) => schema !== ownSchema && !schema.startsWith('pg_temp'))) {

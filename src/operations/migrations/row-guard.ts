@@ -4,9 +4,9 @@ import { describeProblems, type IsolationProblem } from '../../database/isolatio
 import { type Relation, readRelations } from '../../database/isolation/rows/row-relations.js'
 import { judgeRelation } from '../../database/isolation/rows/row-verdict.js'
 import { ownerUrl } from '../../postgres/places.js'
+import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
-import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { groupBy } from '../operation.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 

@@ -1,9 +1,10 @@
 import { createHash } from 'node:crypto'
 import type { TenantRecord } from '../../config/types.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
+import { IS_BOUND } from '../../postgres/policies.js'
+import { IS_TENANT_SCHEMA, QUALIFIED, RELATIONS, textArray } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
-import { IS_BOUND, IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
 
 /** Names are quoted, and those of tables are qualified. */
@@ -52,13 +53,13 @@ export async function crossingKeys(sql: Queries, records: readonly TenantRecord[
 
 const tenantTables = (column: string, shared: readonly string[]) => `
   with owned as materialized (
-    select c.oid, format('%I.%I', n.nspname, c.relname) as name, quote_ident(n.nspname) as schema, a.attnum,
+    select c.oid, ${QUALIFIED} as name, quote_ident(n.nspname) as schema, a.attnum,
       quote_ident(a.attname) as attname
-    from pg_class c join pg_namespace n on n.oid = c.relnamespace
+    from ${RELATIONS}
     join pg_attribute a on a.attrelid = c.oid and a.attname = ${quoteText(column)}
     where c.relkind in ('r', 'p') and ${IS_BOUND} and not ${IS_TENANT_SCHEMA}
       and not array[n.nspname || '.' || c.relname, case when pg_table_is_visible(c.oid) then c.relname::text end]
-        && array[${shared.map(quoteText)}]::text[] collate "C"
+        && ${textArray(shared)} collate "C"
   )`
 
 const columnNames = (table: string, numbers: string) => `(

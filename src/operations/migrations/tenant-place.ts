@@ -1,6 +1,6 @@
 import { DRIZZLE_SCHEMA, LEDGER } from '../../postgres/markers.js'
+import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
-import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import type { TenantPath, TenantPlace } from '../schema-rewriter/edits.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 

@@ -7,6 +7,7 @@ import { ProvisioningFailed, quote } from '../../errors.js'
 import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
 import { inTransaction, lockLedger } from '../../postgres/locks.js'
 import { ownerUrl, placeOf } from '../../postgres/places.js'
+import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
 import {
   hasCode,
@@ -16,7 +17,6 @@ import {
   SYNTAX_ERROR,
   unlessMissing,
 } from '../../postgres/sqlstates.js'
-import { IS_TENANT_SCHEMA } from '../../postgres/tables.js'
 import { quoteName } from '../../sql/quoting.js'
 import { checkAdminLeadsHome, checkNotShared } from '../places/identity.js'
 import { besideDatabase } from '../places/maintenance-database.js'

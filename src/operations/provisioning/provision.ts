@@ -7,6 +7,7 @@ import { ProvisioningFailed, quote } from '../../errors.js'
 import { leadsToSameDatabase, readIdentity } from '../../postgres/database-identity.js'
 import { DATABASE_LEDGER, LEDGER } from '../../postgres/markers.js'
 import { databaseOf, ownerUrl, placeOf, serverOf } from '../../postgres/places.js'
+import { IS_USER_SCHEMA, isOfExtension, QUALIFIED, RELATIONS } from '../../postgres/predicates.js'
 import { selectOn } from '../../postgres/select.js'
 import { isMissingDatabase } from '../../postgres/sqlstates.js'
 import { applyPending, filesTagged, obstacleTo } from '../migrations/apply-pending.js'
@@ -182,11 +183,9 @@ async function dataHeld(sql: Sql, record: TenantRecord, files: readonly Migratio
     if (files.length === 0 || (await exists(sql, DATABASE_LEDGER))) return undefined
   }
   const [table] = await sql.unsafe<{ name: string }[]>(
-    `select format('%I.%I', n.nspname, c.relname) as name
-    from pg_class c join pg_namespace n on n.oid = c.relnamespace
-    where c.relkind in ('r', 'p', 'm', 'f') and n.nspname !~ '^(pg_|information_schema$)'
+    `select ${QUALIFIED} as name from ${RELATIONS}
+    where c.relkind in ('r', 'p', 'm', 'f') and ${IS_USER_SCHEMA} and not ${isOfExtension('pg_class', 'c.oid')}
       and c.relname <> '${LEDGER}' and $1::text in ('', n.nspname)
-      and not exists (select from pg_depend d where d.classid = 'pg_class'::regclass and d.objid = c.oid and d.deptype = 'e')
     order by 1 limit 1`,
     [isRow ? 'public' : (record.schemaName ?? '')],
   )

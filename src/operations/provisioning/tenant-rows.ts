@@ -1,55 +1,54 @@
 import type { Sql, TransactionSql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
-import { type TenantColumn, tenantColumnOf } from '../../database/isolation/rows/row-relations.js'
 import { needsCast, valueProblems, valueTypesOf } from '../../database/isolation/rows/row-values.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
 import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
-import { CLOSING_POLICY, DRIZZLE_SCHEMA, TRANSFER_POLICY } from '../../postgres/markers.js'
+import { CLOSING_POLICY, DRIZZLE_SCHEMA, TENANT_SETTING } from '../../postgres/markers.js'
+import type { TenantColumn } from '../../postgres/policies.js'
+import {
+  barringPolicy,
+  DELETE,
+  hasAdmittingPolicy,
+  IS_BOUND,
+  READ,
+  USE_TRANSFER_POLICY,
+} from '../../postgres/policies.js'
+import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
-import { IS_BOUND, IS_TENANT_SCHEMA, liftRowSecurity, setTenant } from '../../postgres/tables.js'
+import type { Table } from '../../postgres/tables.js'
+import { IS_WHOLE_TABLE, liftRowSecurity, readTables } from '../../postgres/tables.js'
 import { quoteText } from '../../sql/quoting.js'
 import { timings } from '../../timings.js'
-import { USE_TRANSFER_POLICY } from '../transfer/place/transfer-policy.js'
 
-export interface RowTable {
-  oid: string
-  name: string
-  /** What follows FROM. A parent by inheritance is read alone, as its children are listed too. */
-  source: string
+export interface RowTable extends Table {
   column: TenantColumn
-  /** Whether its policies show this role all of a tenant's rows once the setting is made. */
-  plain: boolean
-  /** Whether its policies apply to this role. */
-  isFiltered: boolean
   /** Whether an index starts with the tenant column. */
   isIndexed: boolean
 }
+
+/** Whether its policies let this role find and delete all of a tenant's rows, once the setting is made. */
+export const showsAllRows = ({ policies, column }: Pick<Table, 'policies' | 'column'>) =>
+  [READ, DELETE].every(
+    (access) => hasAdmittingPolicy(policies, access, column) && !barringPolicy(policies, access, column),
+  )
 
 type RowTenant = Pick<TenantRecord, 'tenantColumn' | 'tenantValue'>
 
 /** The tables that hold tenants' rows under `column`, with those that a migration has closed. */
 export async function rowTables(sql: Queries, column: string): Promise<RowTable[]> {
-  const tables = await selectOn(sql)<Omit<RowTable, 'column'> & { column: TenantColumn | null; isBound: boolean }>(`
-    select c.oid::text as oid, format('%I.%I', n.nspname, c.relname) as name,
-      format('%s %I.%I', case c.relkind when 'r' then 'only' end, n.nspname, c.relname) as source,
-      ${tenantColumnOf(column)} as column, ${IS_BOUND} as "isBound", row_security_active(c.oid) as "isFiltered",
-      not exists (
-        select from pg_policy p where p.polrelid = c.oid
-          and not (p.polpermissive and p.polcmd = '*' and p.polroles = '{0}'
-            and coalesce(pg_get_expr(p.polqual, c.oid) !~ ' AND ', false))
-      ) or coalesce((
-        select bool_and(p.polpermissive) and bool_or(p.polname = '${TRANSFER_POLICY}' and p.polroles = array[quote_ident(current_user)::regrole::oid])
-        from pg_policy p where p.polrelid = c.oid), false) as plain,
-      exists (
+  const tables = await readTables<{ isBound: boolean; isIndexed: boolean }>(selectOn(sql), {
+    tenantColumn: column,
+    more: {
+      isBound: IS_BOUND,
+      isIndexed: `exists (
         select from pg_index i join pg_attribute a on (a.attrelid, a.attnum) = (i.indrelid, i.indkey[0])
         where i.indrelid = c.oid and i.indisvalid and i.indpred is null and a.attname = ${quoteText(column)}
-          and pg_index_column_has_property(i.indexrelid, 1, 'orderable')
-      ) as "isIndexed"
-    from pg_class c join pg_namespace n on n.oid = c.relnamespace
-    where c.relkind in ('r', 'p') and not c.relispartition and not ${IS_TENANT_SCHEMA}
-      and (${IS_BOUND} or exists (select from pg_policy where polrelid = c.oid and polname = '${CLOSING_POLICY}'))
-    order by c.oid`)
+          and pg_index_column_has_property(i.indexrelid, 1, 'orderable'))`,
+    },
+    where: `${IS_WHOLE_TABLE} and not ${IS_TENANT_SCHEMA}
+      and (${IS_BOUND} or exists (select from pg_policy where polrelid = c.oid and polname = '${CLOSING_POLICY}'))`,
+  })
   const found = tables.flatMap((table) => (table.column ? { ...table, column: table.column } : []))
   const other = found.length === 0 && tables.find(({ isBound }) => isBound)
   if (!other) return found
@@ -76,11 +75,13 @@ function withRowsOf<T>(
     const valueTypes = tables.flatMap(({ name, column }) => valueTypesOf(column).map((type) => ({ type, table: name })))
     const [misfit] = valueProblems(tenantValue, valueTypes)
     if (misfit) throw new ProvisioningFailed(`${misfit.problem} ${misfit.fix}`)
-    await setTenant(tx, tenantValue)
+    await tx`select set_config(${TENANT_SETTING}, ${tenantValue}, true)`
     await tx.unsafe(USE_TRANSFER_POLICY)
     // Every tenant queues behind a lift that waits for its lock.
     await limitLockWaits(tx, timings.briefLockMs)
-    const restore = await liftRowSecurity(tx, ({ oid }) => tables.some((table) => table.oid === oid && !table.plain))
+    const restore = await liftRowSecurity(tx, ({ oid }) =>
+      tables.some((table) => table.oid === oid && !showsAllRows(table)),
+    )
     await limitLockWaits(tx, 0)
     const result = await fn(tx, tables)
     await restore()

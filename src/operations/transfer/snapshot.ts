@@ -1,6 +1,8 @@
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed } from '../../errors.js'
 import type { AdminSession } from '../../postgres/admin-session.js'
+import { TRANSFER_POLICY } from '../../postgres/markers.js'
+import { USE_TRANSFER_POLICY } from '../../postgres/policies.js'
 import { hasCode } from '../../postgres/sqlstates.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
@@ -8,15 +10,9 @@ import { filledExtensionTables } from './place/extension-tables.js'
 import { readObjects } from './place/objects.js'
 import { relationsAt } from './place/relations.js'
 import { readSequences } from './place/sequences.js'
-import { columnList, isTenants, type PlaceTable, readTables, tenantRowsIn } from './place/tables.js'
+import { columnList, isTenants, type PlaceTable, readPlaceTables, tenantRowsIn } from './place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from './place/tidy-up.js'
-import {
-  addTransferPolicies,
-  removeTransferPolicies,
-  tablesWithHiddenRows,
-  USE_TRANSFER_POLICY,
-  withTransferPolicy,
-} from './place/transfer-policy.js'
+import { addTransferPolicies, removeTransferPolicies, tablesWithHiddenRows } from './place/transfer-policy.js'
 import { type CopiedTable, keyOf, type PortableName, type TenantCopy } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
 
@@ -38,14 +34,14 @@ export async function withSource<T>(
 ): Promise<T> {
   const { sessions } = transfer
   const isRead = (table: PlaceTable) =>
-    isTenants(table) || (withShared && table.holding === 'shared' && !table.hasTenantColumn && !table.isFiltered)
+    isTenants(table) || (withShared && table.holding === 'shared' && !table.column && !table.isFiltered)
   let tables: PlaceTable[] = []
   let hasPolicies = false
 
   async function prepare(session: AdminSession): Promise<void> {
     const hidden = await session.transaction(async () => {
-      tables = (await readTables(session)).filter(isRead)
-      hasPolicies ||= (await withTransferPolicy(session, tables)).length > 0
+      tables = (await readPlaceTables(session)).filter(isRead)
+      hasPolicies ||= tables.some(({ policies }) => policies.some(({ name }) => name === TRANSFER_POLICY))
       return tablesWithHiddenRows(session, tables, false)
     }, 'read committed, read only')
     hasPolicies ||= hidden.length > 0
@@ -61,7 +57,7 @@ export async function withSource<T>(
         const taken = await session
           .transaction(
             async () => {
-              const all = await readTables(session)
+              const all = await readPlaceTables(session)
               const read = all.filter(isRead)
               if (read.some(({ oid }) => !tables.some((locked) => locked.oid === oid))) return undefined
               if ((await tablesWithHiddenRows(session, read, false)).length > 0) return undefined

@@ -1,5 +1,5 @@
 import type { TenantRecord } from '../../../config/types.js'
-import { isOwn } from '../../../postgres/routines.js'
+import { isOfExtension } from '../../../postgres/predicates.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { locationOf } from '../../drizzle-schema.js'
@@ -38,7 +38,7 @@ export async function missingTables(
       limit 1
     ) as sibling on true
     where n.nspname in (${shared}) and has_schema_privilege(n.oid, 'USAGE')
-      and c.relkind in ('r', 'p', 'v', 'm', 'f') and c.relname <> '${LEDGER}' and ${isOwn('pg_class', 'c.oid')}
+      and c.relkind in ('r', 'p', 'v', 'm', 'f') and c.relname <> '${LEDGER}' and not ${isOfExtension('pg_class', 'c.oid')}
       and not exists (select from pg_catalog.pg_class where relname = c.relname and relnamespace = own.oid)
     order by 1, 2`)
   const unqualified = new Set(found.length > 0 ? Object.values(declared ?? {}).map(unqualifiedName) : [])

@@ -1,6 +1,7 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { TENANT_SETTING } from '../../../postgres/markers.js'
-import { describeRoutine, isOwn, type Routine } from '../../../postgres/routines.js'
+import { isOfExtension } from '../../../postgres/predicates.js'
+import { describeRoutine, type Routine } from '../../../postgres/routines.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { isTable } from '../rows/row-closure.js'
@@ -35,7 +36,7 @@ const RULES = `
     pg_get_ruledef(r.oid) as definition
   from pg_catalog.pg_rewrite r
   join pg_catalog.pg_class c on c.oid = r.ev_class join pg_catalog.pg_namespace n on n.oid = c.relnamespace
-  where r.oid >= 16384 and r.ev_type <> '1' and r.ev_enabled <> 'D' and ${isOwn('pg_class', 'c.oid')}
+  where r.oid >= 16384 and r.ev_type <> '1' and r.ev_enabled <> 'D' and not ${isOfExtension('pg_class', 'c.oid')}
     and (has_any_column_privilege(c.oid, 'INSERT, UPDATE') or has_table_privilege(c.oid, 'DELETE'))
   order by 1`
 
@@ -89,7 +90,9 @@ async function reachOf(select: Select, { tenantColumn, sharedTables }: TenantRec
   const isOpen = (relation: Relation) => {
     if (bypassesAll || !relation.isEnabled || isUnforced(relation)) return true
     // A table with no policy for the role has a problem too, but shows it nothing.
-    const letsRowsThrough = relation.policies.some(({ isPermissive, using }) => isPermissive && using)
+    const letsRowsThrough = relation.policies.some(
+      ({ applies, isPermissive, using }) => applies && isPermissive && using,
+    )
     return letsRowsThrough && judgeRelation(relation, tenantColumn, sharedTables).isOpen
   }
   const hasOpenTable = all.some((relation) => isTable(relation) && isOpen(relation))

@@ -1,5 +1,7 @@
 import { z } from 'zod'
 import { CLOSING_POLICY, CLOSURE_PREFIX, COMPANION_POLICY } from '../../../postgres/markers.js'
+import type { Policy } from '../../../postgres/policies.js'
+import type { Table } from '../../../postgres/tables.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 
 /*
@@ -31,16 +33,10 @@ const Closure = z.object({
 })
 export type Closure = z.infer<typeof Closure>
 
-export interface Closable {
-  /** Qualified and quoted. */
-  name: string
-  kind: 'r' | 'p' | 'v' | 'm' | 'f'
-  isEnabled: boolean
-  isForced: boolean
-  /** For any role, and without the two that close it. */
-  policyCount: number
-  comment: string | null
-}
+type Closable = Table & { comment: string | null }
+
+export const isClosing = ({ name }: Policy) => name === CLOSING_POLICY || name === COMPANION_POLICY
+const policyCountOf = ({ policies }: Table) => policies.filter((policy) => !isClosing(policy)).length
 
 export const isTable = ({ kind }: Closable) => kind === 'r' || kind === 'p'
 export const granteesOf = (grants: readonly Grant[]) => [...new Set(grants.map(granteeOf))].join(', ')
@@ -59,9 +55,9 @@ export function readClosure(comment: string): Closure {
 
 /** Closes a table to `roles`. Other roles keep what they had, so that a report or an older application goes on. */
 export function closeTable(table: Closable, roles: readonly string[], forces: boolean): string[] {
-  const { name, isEnabled, isForced, policyCount } = table
+  const { name, isEnabled, isForced } = table
   const to = roles.map(quoteName).join(', ')
-  const saved = JSON.stringify({ wasEnabled: isEnabled, wasForced: isForced, policyCount })
+  const saved = JSON.stringify({ wasEnabled: isEnabled, wasForced: isForced, policyCount: policyCountOf(table) })
   // With no permissive policy Postgres skips the restrictive ones, and the table would look empty rather than fail.
   const companion = `USING (CASE WHEN current_user IN (${roles.map(quoteText)}) THEN ${RAISE} ELSE ${!isEnabled} END)`
   return [
@@ -83,7 +79,7 @@ export function closeByRevoking({ name, kind, comment }: Closable, grants: reado
 
 /** A table's row security as reopening leaves it. Whoever has added a policy by hand meant it to stay on. */
 export function securityAfter(table: Closable, closure: Closure): { isEnabled: boolean; isForced: boolean } {
-  const isMended = table.policyCount > closure.policyCount
+  const isMended = policyCountOf(table) > closure.policyCount
   return {
     isEnabled: table.isEnabled && (isMended || closure.wasEnabled),
     isForced: table.isForced && (isMended || closure.wasForced),

@@ -1,6 +1,6 @@
 import { quote } from '../../../errors.js'
+import type { TenantColumn } from '../../../postgres/policies.js'
 import type { IsolationProblem } from './row-fixes.js'
-import type { TenantColumn } from './row-relations.js'
 
 /*
  * A cast can make two values one: '01' and '1', a UUID in two cases, two texts that a varchar(n) cuts short. So a

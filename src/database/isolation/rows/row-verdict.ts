@@ -1,16 +1,18 @@
-import { CLOSING_POLICY, COMPANION_POLICY, CURRENT_TENANT, TENANT_SETTING } from '../../../postgres/markers.js'
-import { bindingCasts } from '../../../postgres/policies.js'
+import { CLOSING_POLICY, CURRENT_TENANT, TENANT_SETTING } from '../../../postgres/markers.js'
+import type { Policy, TenantColumn } from '../../../postgres/policies.js'
+import { bindingCasts, EVERY_ACCESS, governing } from '../../../postgres/policies.js'
 import {
   type Closure,
   dropClosingPolicies,
   granteesOf,
+  isClosing,
   isTable,
   reopen,
   restoreComment,
   securityAfter,
 } from './row-closure.js'
 import { fixOf, type IsolationProblem, note } from './row-fixes.js'
-import { isExempt, type Policy, type Relation, type TenantColumn } from './row-relations.js'
+import { isExempt, type Relation } from './row-relations.js'
 import { needsCast, valueTypesOf } from './row-values.js'
 
 export interface RelationVerdict {
@@ -27,15 +29,6 @@ interface Fault {
   /** Statements and notes. */
   steps: string[]
 }
-
-/** Each way in which a row is read or written, and the expression of a policy that governs it. */
-const ACCESSES: [command: Policy['command'], expression: (policy: Policy) => string | null][] = [
-  ['r', (policy) => policy.using],
-  ['w', (policy) => policy.using],
-  ['d', (policy) => policy.using],
-  ['a', (policy) => policy.check ?? policy.using],
-  ['w', (policy) => policy.check ?? policy.using],
-]
 
 /** Whether one relation keeps `row` tenants apart, for the role that it was read for. */
 export function judgeRelation(
@@ -63,12 +56,12 @@ export function judgeRelation(
 }
 
 function isHeldShut({ policies, isEnabled, isForced, roleOwns }: Relation): boolean {
-  const isClosing = ({ name, isPermissive }: Policy) => name === CLOSING_POLICY && !isPermissive
-  return policies.some(isClosing) && isEnabled && (isForced || !roleOwns)
+  const shuts = ({ name, isPermissive, applies }: Policy) => name === CLOSING_POLICY && !isPermissive && applies
+  return policies.some(shuts) && isEnabled && (isForced || !roleOwns)
 }
 
 function asReopened(relation: Relation, closure: Closure): Relation {
-  const policies = relation.policies.filter(({ name }) => name !== CLOSING_POLICY && name !== COMPANION_POLICY)
+  const policies = relation.policies.filter((policy) => !isClosing(policy))
   return { ...relation, ...securityAfter(relation, closure), policies }
 }
 
@@ -79,7 +72,7 @@ function reopenAfterFix(relation: Relation, closure: Closure): string[] {
 }
 
 function typesOf({ policies }: Relation, column: TenantColumn): string[] {
-  const expressions = policies.flatMap(({ using, check }) => [using, check])
+  const expressions = policies.flatMap(({ applies, using, check }) => (applies ? [using, check] : []))
   return [...valueTypesOf(column), ...expressions.flatMap((text) => (text && bindingCasts(text, column)) || [])]
 }
 
@@ -123,17 +116,18 @@ function securityFaults({ name, role, isEnabled, isForced, roleOwns }: Relation)
 }
 
 /** A row passes if any permissive policy lets it and every restrictive one does. */
-function policyFaults({ name: table, policies, policyNames }: Relation, column: TenantColumn): Fault[] {
+function policyFaults({ name: table, policies: all }: Relation, column: TenantColumn): Fault[] {
+  const policies = all.filter(({ applies }) => applies)
   const leaks = new Set<string>()
   let hasBound = false
-  for (const [command, expressionOf] of ACCESSES) {
-    const judged = policies.flatMap((policy) => {
-      const expression = policy.command === '*' || policy.command === command ? expressionOf(policy) : null
-      return expression === null ? [] : { ...policy, bound: bindingCasts(expression, column) !== undefined }
-    })
+  for (const access of EVERY_ACCESS) {
+    const judged = governing(policies, access).map((policy) => ({
+      ...policy,
+      bound: bindingCasts(policy.expression, column) !== undefined,
+    }))
     hasBound ||= judged.some(({ bound }) => bound)
     if (judged.some(({ isPermissive, bound }) => !isPermissive && bound)) continue
-    for (const { name, isPermissive, bound } of judged) if (isPermissive && !bound) leaks.add(name)
+    for (const { quotedName, isPermissive, bound } of judged) if (isPermissive && !bound) leaks.add(quotedName)
   }
 
   const isOwnRow = ownRowCondition(column)
@@ -142,15 +136,15 @@ function policyFaults({ name: table, policies, policyNames }: Relation, column: 
     const sentence = [...leaks]
       .map((policy) => `Policy ${policy} on ${table} lets rows through ${requirement}.`)
       .join(' ')
-    const restrict = `CREATE POLICY ${unusedName('tenant_only', policyNames)} ON ${table} AS RESTRICTIVE USING (${isOwnRow})`
+    const restrict = `CREATE POLICY ${unusedName('tenant_only', all)} ON ${table} AS RESTRICTIVE USING (${isOwnRow})`
     return [{ sentence, steps: [restrict] }]
   }
   if (hasBound) return []
   // drizzle-kit push makes a policy with no expression, which lets nothing through.
   const empty = policies.find(({ command, isPermissive }) => command === '*' && isPermissive)
   const step = empty
-    ? `ALTER POLICY ${empty.name} ON ${table} USING (${isOwnRow}) WITH CHECK (${isOwnRow})`
-    : `CREATE POLICY ${unusedName('tenant_isolation', policyNames)} ON ${table} USING (${isOwnRow})`
+    ? `ALTER POLICY ${empty.quotedName} ON ${table} USING (${isOwnRow}) WITH CHECK (${isOwnRow})`
+    : `CREATE POLICY ${unusedName('tenant_isolation', all)} ON ${table} USING (${isOwnRow})`
   const sentence = `Table ${table} has no policy for this role that compares ${column.name} with ${TENANT_SETTING}.`
   return [{ sentence, steps: [step] }]
 }
@@ -160,8 +154,8 @@ function ownRowCondition({ name, type }: TenantColumn): string {
   return `${name}${type === 'text' ? '' : '::text'} = ${CURRENT_TENANT}`
 }
 
-function unusedName(wanted: string, taken: readonly string[]): string {
+function unusedName(wanted: string, taken: readonly Policy[]): string {
   let name = wanted
-  for (let number = 2; taken.includes(name); number++) name = `${wanted}_${number}`
+  for (let number = 2; taken.some((policy) => policy.name === name); number++) name = `${wanted}_${number}`
   return name
 }

@@ -3,9 +3,10 @@ import {
   COMPANION_POLICY,
   LEDGER,
   ledgerSchemaOf,
+  OWN_PREFIX,
   UNFINISHED_PREFIX,
 } from '../../../postgres/markers.js'
-import { IS_TENANT_SCHEMA } from '../../../postgres/tables.js'
+import { IS_TENANT_SCHEMA, isImplied, isOfExtension } from '../../../postgres/predicates.js'
 import { quoteText } from '../../../sql/quoting.js'
 import type { Area, SchemaObject } from './structure.js'
 
@@ -28,10 +29,8 @@ export const PRINT_SETTINGS = `
   set local quote_all_identifiers = off; set local jit = off`
 
 /** The package's own tables, and the triggers that fence a tenant during a move. */
-const isOurs = (name: string) => `(${name} = '${LEDGER}' or starts_with(${name}, '__tenantry_'))`
+const isOurs = (name: string) => `(${name} = '${LEDGER}' or starts_with(${name}, '${OWN_PREFIX}'))`
 const isNamed = (name: string) => `${name} in (select word from words)`
-const isOfExtension = (catalog: string, oid: string) =>
-  `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e')`
 const nameOf = (table: string) => `(select relname::text from pg_class where oid = ${table})`
 
 /** The objects of area `a`. What a partition takes from its parent is left out, since the parent stands for it. */
@@ -64,13 +63,11 @@ const OBJECTS = `
   union all
   select 'index', ${nameOf('indrelid')}, ${nameOf('indexrelid')}, pg_get_indexdef(indexrelid, 0, true),
     case when not indisvalid then 'invalid' end
-  from pg_index where indrelid = any(a.tables) and not exists (
-    select from pg_depend where classid = 'pg_class'::regclass and objid = indexrelid and deptype in ('i', 'P') offset 0)
+  from pg_index where indrelid = any(a.tables) and not ${isImplied('pg_class', 'indexrelid')}
   union all
   select 'trigger', ${nameOf('tgrelid')}, tgname::text, pg_get_triggerdef(t.oid, true),
     case tgenabled when 'D' then 'disabled' end
-  from pg_trigger t where tgrelid = any(a.tables) and not tgisinternal and not ${isOurs('tgname')} and not exists (
-    select from pg_depend where classid = 'pg_trigger'::regclass and objid = t.oid and deptype = 'P' offset 0)
+  from pg_trigger t where tgrelid = any(a.tables) and not tgisinternal and not ${isOurs('tgname')} and not ${isImplied('pg_trigger', 't.oid')}
   union all
   select 'policy', ${nameOf('polrelid')}, polname::text,
     concat_ws(' ', case when not polpermissive then 'AS RESTRICTIVE' end,

@@ -11,10 +11,10 @@ import {
   OPEN,
   TENANT_SETTING,
 } from '../../../postgres/markers.js'
+import { withPartitions } from '../../../postgres/predicates.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { ledgerIn } from '../../migrations/ledger.js'
-import { withPartitions } from '../place/relations.js'
-import { type PlaceTable, readTables } from '../place/tables.js'
+import { type PlaceTable, readPlaceTables } from '../place/tables.js'
 import { markAt } from './mark.js'
 
 /*
@@ -34,7 +34,7 @@ export async function installFence(session: AdminSession): Promise<void> {
   const { record } = session
   const missing = await session.transaction(async () => {
     await session.query(refusingFunction(record))
-    const tables = (await readTables(session)).filter((table) => table.holding !== 'shared' || table.isOwned)
+    const tables = (await readPlaceTables(session)).filter((table) => table.holding !== 'shared' || table.roleOwns)
     const of = (holding: PlaceTable['holding']) => tables.filter((table) => table.holding === holding)
     const isTenant = `current_setting('${TENANT_SETTING}', true) = ${quoteText(record.tenantValue)}`
     // The tenant may go on using a shared table from another schema of this database.

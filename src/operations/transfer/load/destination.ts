@@ -2,15 +2,11 @@ import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { placeOf } from '../../../postgres/places.js'
+import { USE_TRANSFER_POLICY } from '../../../postgres/policies.js'
 import { hasClaim } from '../fence/claim.js'
-import { isBesideRows, isTenants, type PlaceTable, readTables } from '../place/tables.js'
+import { isBesideRows, isTenants, type PlaceTable, readPlaceTables } from '../place/tables.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../place/tidy-up.js'
-import {
-  addTransferPolicies,
-  removeTransferPolicies,
-  tablesWithHiddenRows,
-  USE_TRANSFER_POLICY,
-} from '../place/transfer-policy.js'
+import { addTransferPolicies, removeTransferPolicies, tablesWithHiddenRows } from '../place/transfer-policy.js'
 import type { TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { loadCopy, rehearseLoad } from './load-copy.js'
@@ -41,7 +37,7 @@ export async function withDestination<T>(
 
   async function prepare(session: AdminSession): Promise<void> {
     const hidden = await session.transaction(async () => {
-      policed = await policedAmong(session, await readTables(session))
+      policed = await policedAmong(session, await readPlaceTables(session))
       return tablesWithHiddenRows(session, policed, true)
     })
     await addTransferPolicies(session, hidden)
@@ -53,7 +49,7 @@ export async function withDestination<T>(
     if (!(await hasClaim(session))) {
       throw new ProvisioningFailed(`Another tenant has taken the ${placeOf(record)} meanwhile. Choose another place.`)
     }
-    const tables = await readTables(session)
+    const tables = await readPlaceTables(session)
     const rows = sharedAmong(tables)
     await session.run(rows.map(({ source }) => `lock table ${source} in row exclusive mode`))
     // Another load into this database may have tidied up since this one prepared.
@@ -89,7 +85,7 @@ export async function withDestination<T>(
 /** Refuses a copy that a load would refuse for its tables or its keys. It changes nothing. */
 export function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantCopy): Promise<void> {
   return transfer.sessions.open({ record, signal: transfer.signal }, (session) =>
-    session.transaction(async () => rehearseLoad(transfer, session, copy, await readTables(session))),
+    session.transaction(async () => rehearseLoad(transfer, session, copy, await readPlaceTables(session))),
   )
 }
 

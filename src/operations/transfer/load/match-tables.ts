@@ -39,7 +39,7 @@ export function matchTables({ record }: AdminSession, copy: TenantCopy, tables: 
   }
   if (unplaced.length > 0) throw lacksTenantColumn(unplaced, record.tenantColumn)
   for (const { from, to } of matching.loaded) {
-    if (from.tenantValue === null || !to.hasTenantColumn || to.tenantValue !== null) continue
+    if (from.tenantValue === null || !to.column || to.tenantValue !== null) continue
     throw new ProvisioningFailed(
       `The column ${quote(record.tenantColumn)} of table ${showName(to)} can't hold the value ${quote(record.tenantValue)}. Give the tenant a "tenantValue" of that column's type.`,
     )

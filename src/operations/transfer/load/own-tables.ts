@@ -1,6 +1,7 @@
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { OWN_PREFIX } from '../../../postgres/markers.js'
-import { relationsAt, withPartitions } from '../place/relations.js'
+import { withPartitions } from '../../../postgres/predicates.js'
+import { relationsAt } from '../place/relations.js'
 import type { PlaceTable } from '../place/tables.js'
 import { keyOf, type PortableName } from '../tenant-copy.js'
 

@@ -1,6 +1,6 @@
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { OWN_PREFIX, TRIGGERS_SETTING } from '../../../postgres/markers.js'
-import { withPartitions } from '../place/relations.js'
+import { isImplied, withPartitions } from '../../../postgres/predicates.js'
 import type { PlaceTable } from '../place/tables.js'
 import { TRIGGER_STATE } from './own-tables.js'
 
@@ -39,7 +39,7 @@ export function insertTriggers(session: AdminSession, tables: readonly PlaceTabl
     from pg_trigger g
     where g.tgrelid in (${withPartitions(tables)}) and g.tgtype & 4 <> 0 and g.tgenabled in ('O', 'A')
       and not g.tgisinternal and not starts_with(g.tgname, '${OWN_PREFIX}')
-      and not exists (select from pg_depend where classid = 'pg_trigger'::regclass and objid = g.oid and deptype = 'P')
+      and not ${isImplied('pg_trigger', 'g.oid')}
     order by g.oid`)
 }
 

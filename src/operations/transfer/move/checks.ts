@@ -4,7 +4,7 @@ import { refusalOf } from '../../migrations/plan.js'
 import { lacksTenantColumn } from '../load/match-tables.js'
 import type { NewPlace } from '../new-place.js'
 import { appliedMigrations, filesOf } from '../place/applied-migrations.js'
-import { isTenants, readTables } from '../place/tables.js'
+import { isTenants, readPlaceTables } from '../place/tables.js'
 import { isListed, showNames } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { checkEndsApart, type MovePlan } from './move-plan.js'
@@ -29,7 +29,7 @@ export async function checkPlan(transfer: Transfer, plan: MovePlan, place: NewPl
     const pending = files.find((file) => !applied.includes(file))
     if (pending) throw new ProvisioningFailed(`It lacks the migration ${quote(pending.tag)}. Run migrate first.`)
 
-    const tables = await session.transaction(() => readTables(session))
+    const tables = await session.transaction(() => readPlaceTables(session))
     const unplaced = tables.filter(
       (table) =>
         isTenants(table) &&

@@ -1,9 +1,10 @@
 import { quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { CLOSING_POLICY, COMPANION_POLICY, OWN_PREFIX } from '../../../postgres/markers.js'
+import { isImplied, isOfExtension, withPartitions } from '../../../postgres/predicates.js'
 import { type NamedObject, showName } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
-import { isOfExtension, relationsAt, schemasAt, withPartitions } from './relations.js'
+import { relationsAt, schemasAt } from './relations.js'
 
 const MOST_NAMED = 20
 
@@ -12,18 +13,16 @@ function objectsAt(session: AdminSession, tables: readonly { oid: string }[]) {
   const { record } = session
   // A row tenant has no schema of its own, and uses what is in the default one.
   const isUsed = '(own or schema is null)'
-  const notInherited = (catalog: string, oid: string) =>
-    `not exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype in ('i', 'P') offset 0)`
   return session.query<NamedObject & { used: boolean }>(`
     with relation as (${relationsAt(record, ['r', 'p', 'm', 'S', 'v', 'f'])}), listed as (
       select * from relation where oid in (${withPartitions(tables)}) or relkind = 'm' and ${isUsed}
     ), part(kind, relid, name) as (
       select 'index', indrelid, (select relname from pg_class where oid = indexrelid) from pg_index
-      where indrelid in (select oid from listed) and indisvalid and ${notInherited('pg_class', 'indexrelid')}
+      where indrelid in (select oid from listed) and indisvalid and not ${isImplied('pg_class', 'indexrelid')}
       union all select 'constraint', conrelid, conname from pg_constraint
       where conrelid in (select oid from listed) and contype not in ('n', 't') and conislocal and conparentid::int8 = 0
       union all select 'trigger', tgrelid, tgname from pg_trigger t
-      where tgrelid in (select oid from listed) and not tgisinternal and ${notInherited('pg_trigger', 't.oid')}
+      where tgrelid in (select oid from listed) and not tgisinternal and not ${isImplied('pg_trigger', 't.oid')}
       union all select 'policy', polrelid, polname from pg_policy
       where polrelid in (select oid from listed) and polname not in ('${CLOSING_POLICY}', '${COMPANION_POLICY}')
     )

@@ -1,12 +1,14 @@
 import { ProvisioningFailed } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { DATABASE_LEDGER } from '../../../postgres/markers.js'
+import { IS_BOUND } from '../../../postgres/policies.js'
 import { codeOf } from '../../../postgres/sqlstates.js'
-import { IS_BOUND } from '../../../postgres/tables.js'
+import type { Table } from '../../../postgres/tables.js'
+import { IS_WHOLE_TABLE, readTables } from '../../../postgres/tables.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { exists } from '../../migrations/ledger.js'
 import { isListed, type PortableName, showName } from '../tenant-copy.js'
-import { relationsAt } from './relations.js'
+import { isAtPlace, placeSql } from './relations.js'
 
 /**
  * Whose a table's rows are. `own`: all are the tenant's. `rows`: those that carry its value are. `shared`: every
@@ -15,63 +17,60 @@ import { relationsAt } from './relations.js'
 export type Holding = 'own' | 'rows' | 'shared' | 'apart'
 
 /** A table at a tenant's place. A partitioned table stands for all its partitions. */
-export interface PlaceTable extends PortableName {
-  oid: string
+export interface PlaceTable extends PortableName, Omit<Table, 'schema'> {
   /** Quoted, with its schema. */
   qualified: string
-  /** What follows FROM. A parent by inheritance is read alone, as its children are listed too. */
-  source: string
   holding: Holding
   columns: { name: string; type: string }[]
   /** The tenant's value as the tenant column shows it. Null with no such column, or one that can't hold the value. */
   tenantValue: string | null
-  hasTenantColumn: boolean
   /** A policy ties its rows to the tenant setting. */
   isBound: boolean
-  /** Row security applies to this session's role. */
-  isFiltered: boolean
-  isOwned: boolean
 }
 
-interface Found extends Omit<PlaceTable, 'holding' | 'tenantValue' | 'hasTenantColumn'> {
+interface Details extends Pick<PlaceTable, 'columns' | 'isBound'> {
+  portableSchema: string | null
   own: boolean
   tenantType: string | null
   isReadable: boolean
   hasForeignPartition: boolean
 }
 
+type Found = Omit<PlaceTable, 'holding' | 'tenantValue'> & Details
+
 /** The tables at the session's place, in the order of their names. Call it within a transaction. */
-export async function readTables(session: AdminSession): Promise<PlaceTable[]> {
+export async function readPlaceTables(session: AdminSession): Promise<PlaceTable[]> {
   const { record } = session
-  const rows = await session.query<{ found: string }>(`
-    select json_build_object(
-      'oid', c.oid::text, 'schema', c.schema, 'name', c.relname, 'qualified', c.qualified,
-      'source', case c.relkind when 'r' then 'only ' else '' end || c.qualified, 'own', c.own,
-      'columns', (
+  const { own, schema } = placeSql(record)
+  const rows = await readTables<Details>(session.select, {
+    tenantColumn: record.tenantColumn,
+    where: `${IS_WHOLE_TABLE} and ${isAtPlace(record)}`,
+    more: {
+      own,
+      portableSchema: schema,
+      columns: `(
         select coalesce(json_agg(json_build_object('name', attname, 'type', format_type(atttypid, atttypmod)) order by attnum), '[]')
-        from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated = ''),
-      'tenantType', (
+        from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated = '')`,
+      tenantType: `(
         select format_type(atttypid, -1) from pg_attribute
-        where attrelid = c.oid and attname = ${quoteText(record.tenantColumn)} and not attisdropped),
-      'isBound', ${IS_BOUND}, 'isFiltered', row_security_active(c.oid), 'isOwned', pg_has_role(c.relowner, 'usage'),
-      'isReadable', has_schema_privilege(c.relnamespace, 'usage') and has_table_privilege(c.oid, 'select'),
-      'hasForeignPartition', c.relkind = 'p' and exists (
-        select from pg_partition_tree(c.oid) join pg_foreign_table on ftrelid = relid)
-    )::text as found
-    from (${relationsAt(record)}) as c where c.relkind in ('r', 'p') and not c.relispartition
-    order by c.schema collate "C" nulls first, c.relname`)
+        where attrelid = c.oid and attname = ${quoteText(record.tenantColumn)} and not attisdropped)`,
+      isBound: IS_BOUND,
+      isReadable: `has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select')`,
+      hasForeignPartition: `c.relkind = 'p' and exists (
+        select from pg_partition_tree(c.oid) join pg_foreign_table on ftrelid = relid)`,
+    },
+  })
+  const named = rows.map(
+    (row): Found => ({ ...row, qualified: row.name, schema: row.portableSchema, name: row.relname }),
+  )
+  const orderOf = ({ schema, name }: Found) => Buffer.from(`${schema ?? ''}\0${name}`)
 
   const values = new Map<string | null, string | null>([[null, null]])
   const tables: PlaceTable[] = []
-  for (const found of rows.map((row): Found => JSON.parse(row.found))) {
+  for (const found of named.sort((one, other) => orderOf(one).compare(orderOf(other)))) {
     const { tenantType } = found
     if (tenantType !== null && !values.has(tenantType)) values.set(tenantType, await valueAs(session, tenantType))
-    const table = {
-      ...found,
-      holding: holdingOf(session, found),
-      tenantValue: values.get(tenantType) ?? null,
-      hasTenantColumn: tenantType !== null,
-    }
+    const table = { ...found, holding: holdingOf(session, found), tenantValue: values.get(tenantType) ?? null }
     if (isTenants(table)) checkCarried(table, found)
     tables.push(table)
   }
@@ -103,7 +102,7 @@ function holdingOf({ record }: AdminSession, found: Found): Holding {
   if (tenantType !== null && isBound) return 'rows'
   if (record.isolation === 'schema' || isListed(found, record.sharedTables)) return isReadable ? 'shared' : 'apart'
   // Such as an audit trail that only a trigger writes.
-  return tenantType !== null && found.isOwned ? 'rows' : 'apart'
+  return tenantType !== null && found.roleOwns ? 'rows' : 'apart'
 }
 
 function checkCarried(table: PlaceTable, { isReadable, hasForeignPartition, tenantType }: Found): void {
