@@ -8,7 +8,7 @@ export type BuildPlace = (record: TenantRecord, others: readonly TenantRecord[])
 
 /** Reserves the tenant's id, hosts and place, awaits `build`, and only then stores the tenant. */
 export async function createWith(operation: Operation, input: TenantInput, build: BuildPlace): Promise<TenantRecord> {
-  const { directory, sessions, drained } = operation
+  const { directory, drained } = operation
   const others = await directory.list()
   const created = await directory.create(input, async (record) => {
     // A removed tenant of this id may still be writing, and what it writes must count as data that is there.
