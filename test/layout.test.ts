@@ -18,6 +18,31 @@ const LAYERS = [
   ['errors.ts', 'context.ts', 'log.ts', 'diagnostics.ts', 'options.ts', 'async.ts', 'timings.ts'],
 ]
 
+/** The same within the two largest parts. `*` stands for the files that lie directly in the folder and are not named. */
+const INNER_LAYERS = {
+  operations: [
+    'create-operations.ts',
+    'tenants.ts',
+    'doctor',
+    'transfer',
+    'provisioning',
+    'migrations',
+    'schema-rewriter',
+    'places',
+    '*',
+  ],
+  database: [
+    'create-databases.ts',
+    'admin-connections.ts',
+    'drizzle',
+    'unit-of-work',
+    'isolation',
+    'statements',
+    'pool',
+    '*',
+  ],
+}
+
 const source = new URL('../src/', import.meta.url)
 const IMPORT = /^(?:import|export)( type)?\b[^'=;()]*?\bfrom '([^']+)'|^import '([^']+)'|\bimport\('([^']+)'\)/gm
 
@@ -46,6 +71,16 @@ it('imports only from the layers below, types included', () => {
   const isAllowed = ({ from, to }) =>
     partOf(from) === partOf(to) || layerOf(to) > layerOf(from) || layerOf(to) === LAYERS.length - 1
   expect(shown(own.filter((each) => !isAllowed(each)))).toEqual([])
+})
+
+it.each(Object.entries(INNER_LAYERS))('imports one way between the folders of %s/', (part, layers) => {
+  const innerLayerOf = (path) => {
+    const [, name, ...below] = path.split('/')
+    return layers.indexOf(layers.includes(name) || below.length > 0 ? name : '*')
+  }
+  expect(files.filter((path) => partOf(path) === part && innerLayerOf(path) < 0)).toEqual([])
+  const inner = own.filter(({ from, to }) => partOf(from) === part && partOf(to) === part)
+  expect(shown(inner.filter(({ from, to }) => innerLayerOf(to) < innerLayerOf(from)))).toEqual([])
 })
 
 it('has no cycle of imports, types included', () => {

@@ -1,16 +1,26 @@
+import { routeOf } from '../config/claims/claims.js'
 import { PLACE_KEYS, samePlace } from '../config/claims/needs.js'
 import type { TenantInput, TenantRecord } from '../config/types.js'
-import { ConfigInvalid, ProvisioningFailed, withCause } from '../errors.js'
-import { explain } from '../postgres/sqlstates.js'
+import { ConfigInvalid, ProvisioningFailed, quote, withCause } from '../errors.js'
+import { leadsToSameDatabase } from '../postgres/database-identity.js'
+import { databaseOf, ownerUrl, placeOf } from '../postgres/places.js'
+import { explain, isMissingDatabase } from '../postgres/sqlstates.js'
 import type { TenantChanges } from '../stores/directory.js'
-import { requireTenant } from './operation.js'
-import { checkNotCentral } from './places/identity.js'
-import { createWith, endCreating } from './provisioning/create-with.js'
+import { readMigrationFiles } from './migrations/migration-files.js'
+import { orRefuse, provisioningFailed, requireTenant } from './operation.js'
+import { checkNotCatalog, checkNotCentral, checkNotShared } from './places/identity.js'
 import { checkDrop, dropData } from './provisioning/drop.js'
-import { checkMove, provision } from './provisioning/provision.js'
-import { orRefuse, provisioningFailed } from './provisioning/refusals.js'
+import { checkServes, createWith, endCreating, provision, readState } from './provisioning/provision.js'
 import { runSeed, SEEDED_ADVICE } from './provisioning/seed.js'
-import { checkNotArriving, forgetDropped, markRemoved, prepareDrop, takeOver } from './transfer/leftovers/lifecycle.js'
+import { tableWithRowsOf } from './provisioning/tenant-rows.js'
+import {
+  checkNotArriving,
+  checkNotLeftover,
+  forgetDropped,
+  markRemoved,
+  prepareDrop,
+  takeOver,
+} from './transfer/leftovers/lifecycle.js'
 import type { CreateOptions, Operation } from './types.js'
 
 export async function updateTenant(operation: Operation, rawId: string, changes: TenantChanges): Promise<TenantRecord> {
@@ -90,4 +100,52 @@ export async function createTenant(operation: Operation, input: TenantInput, { s
     const problems = error instanceof ConfigInvalid ? error.problems : undefined
     throw withCause(Object.assign(provisioningFailed(message), problems && { problems }), error)
   }
+}
+
+/** Refuses to point a tenant at a place that is not ready for it. It changes nothing. */
+async function checkMove(
+  operation: Operation,
+  next: TenantRecord,
+  current: TenantRecord,
+  all: readonly TenantRecord[],
+): Promise<void> {
+  const { sessions, directory } = operation
+  const keepsItsPart = samePlace(next, { ...current, connectionString: next.connectionString })
+  if (keepsItsPart && (await keepsItsDatabase(operation, next, current))) return
+  const files = await readMigrationFiles(directory.deployment.migrations)
+  const { target, pending, error } = await readState(operation, next, all, files)
+  const unready = (what: string) =>
+    new ProvisioningFailed(
+      `The ${placeOf(next)} ${what}. An update copies nothing: restore the tenant's data there first.`,
+    )
+  if (error !== undefined) throw isMissingDatabase(error) ? unready('does not exist') : error
+  if (pending[0]) throw unready(`lacks the migration ${pending[0].tag}`)
+  await checkNotCatalog(operation, next)
+  await checkNotCentral(operation, next)
+  await checkNotShared(sessions, next, all)
+  await checkNotLeftover(sessions, next)
+  await checkServes(operation, next)
+
+  // A shared database is migrated whether or not this tenant's rows were copied to it.
+  if (next.isolation !== 'row') return
+  const rowsOf = (tenant: TenantRecord, owner = tenant) =>
+    sessions.open({ record: owner }, ({ sql }) => tableWithRowsOf(sql, tenant))
+  if ((await rowsOf(next, target.record)) !== undefined) return
+  if (current.isolation !== 'row' || (await rowsOf(current)) !== undefined) {
+    throw unready(
+      `has none of the tenant's rows, which would have ${quote(next.tenantValue)} in ${quote(next.tenantColumn)}`,
+    )
+  }
+}
+
+/** A new user may be a new role in the same database or, behind a pooler, the way to another server. */
+async function keepsItsDatabase({ sessions }: Operation, next: TenantRecord, current: TenantRecord): Promise<boolean> {
+  if (routeOf(next.connectionString) === routeOf(current.connectionString)) return true
+  if (databaseOf(next) !== databaseOf(current)) return false
+  const isSameAs = (url: string) =>
+    leadsToSameDatabase(sessions, { record: current, url }, { record: next, url: next.connectionString })
+  // The old user may have been locked out already.
+  return isSameAs(current.connectionString)
+    .catch(() => isSameAs(ownerUrl(current)))
+    .catch(() => false)
 }

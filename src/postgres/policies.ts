@@ -1,3 +1,4 @@
+import { blankQuotes } from '../sql/token-list.js'
 import { TENANT_SETTING, TRANSFER_POLICY, TRANSFER_SETTING } from './markers.js'
 
 /*
@@ -151,9 +152,9 @@ function splitAt(separator: string, text: string): string[] {
 /** The text with all that is inside quotes or brackets blanked out, at the same length. */
 function outline(text: string): string {
   let depth = 0
-  return text.replace(/'[^']*'|"[^"]*"|[\s\S]/g, (token) => {
+  return blankQuotes(text).replace(/[\s\S]/g, (token) => {
     if (token === ')' || token === ']') depth--
-    const shown = depth === 0 && token.length === 1 ? token : '_'.repeat(token.length)
+    const shown = depth === 0 ? token : '_'
     if (token === '(' || token === '[') depth++
     return shown
   })

@@ -21,13 +21,13 @@ export interface VerdictsContext extends HazardContext {
 
 /**
  * The outcomes of the checks that come before a tenant's first statement, shared between the tenants for whom they are
- * the same. A link that has passed compares only `edition`, so statements read no clock. A timer ends each edition.
+ * the same. A link that has passed compares only `generation`, so statements read no clock. A timer ends each generation.
  * It is set by a check, so a process that sends nothing has none, and it never keeps a process alive.
  */
 export class IsolationVerdicts {
   /** Changes when every link must be checked again. */
-  edition = 0
-  /** Those of this edition. */
+  generation = 0
+  /** Those of this generation. */
   readonly #verdicts = boundedCache<Promise<Verdict>>(MOST_VERDICTS)
   /** The latest for each key, if it was a pass. It stands while a lock keeps it from being checked again. */
   readonly #passes = boundedCache<Verdict>(MOST_VERDICTS)
@@ -44,12 +44,12 @@ export class IsolationVerdicts {
   forget(): void {
     this.#passes.clear()
     this.#hazards.forget()
-    this.#endEdition()
+    this.#endGeneration()
   }
 
   /** Gives a connection of the handle once the tenant's isolation is known to hold. If it rejects, it holds none. */
   async acquire(handle: PoolHandle, record: TenantRecord, url: string): Promise<Connection> {
-    this.#endEditionWithin(timings.isolationPassMs)
+    this.#endGenerationWithin(timings.isolationPassMs)
     const connection = new CheckedConnection(handle)
     try {
       await this.context.sharing?.require({ record, url }, connection)
@@ -90,7 +90,7 @@ export class IsolationVerdicts {
       .read((select) => inspectIsolation(select, record, this.context.schema), pass === undefined)
       .catch((error: unknown) => {
         if (pass === undefined || !hasCode(error, LOCK_NOT_AVAILABLE)) throw error
-        this.#endEditionWithin(timings.isolationBlockedMs)
+        this.#endGenerationWithin(timings.isolationBlockedMs)
         return pass
       })
     const isCurrent = () => this.#verdicts.peek(key) === checking
@@ -114,17 +114,17 @@ export class IsolationVerdicts {
     this.context.log.error({ tenantId: record.id, server, database }, describe(record, problems))
   }
 
-  #endEditionWithin(ms: number): void {
+  #endGenerationWithin(ms: number): void {
     if (this.#timer && this.#timerMs <= ms) return
     clearTimeout(this.#timer)
     this.#timerMs = ms
-    this.#timer = this.context.detached(() => setTimeout(() => this.#endEdition(), ms).unref())
+    this.#timer = this.context.detached(() => setTimeout(() => this.#endGeneration(), ms).unref())
   }
 
-  #endEdition(): void {
+  #endGeneration(): void {
     clearTimeout(this.#timer)
     this.#timer = undefined
-    this.edition++
+    this.generation++
     this.#verdicts.clear()
     this.#loggedValues.clear()
   }

@@ -37,7 +37,7 @@ const ignore = () => {}
 export class ConnectionProvider {
   readonly settings: IsolationSettings
   #handle: PoolHandle | undefined
-  /** The edition of the verdicts under which the isolation passed. */
+  /** The generation of the verdicts under which the isolation passed. */
   #checked = -1
   #interruption: Error | undefined
   #prepared: PreparedStatements | undefined
@@ -55,7 +55,7 @@ export class ConnectionProvider {
 
   /** Runs a statement on its own. */
   send(statement: Statement, onFenced?: OnFenced): Promise<unknown> {
-    const idle = this.#checked === this.context.verdicts.edition ? this.#handle?.take() : undefined
+    const idle = this.#checked === this.context.verdicts.generation ? this.#handle?.take() : undefined
     this.activity.start()
     if (idle) return this.#sendOn(idle, statement, onFenced)
     return this.acquire().then(
@@ -76,11 +76,11 @@ export class ConnectionProvider {
     // A unit that has rolled back leaves its wait behind, and the handle must not close under that.
     this.activity.start()
     try {
-      const { edition } = verdicts
-      connection = await (this.#checked === edition
+      const { generation } = verdicts
+      connection = await (this.#checked === generation
         ? this.#handle.acquire()
         : verdicts.acquire(this.#handle, this.record, this.url))
-      this.#checked = edition
+      this.#checked = generation
       if (this.#interruption) throw this.#interruption
       return connection
     } catch (cause) {

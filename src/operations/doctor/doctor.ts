@@ -4,20 +4,19 @@ import type { TenantRecord } from '../../config/types.js'
 import { explain } from '../../postgres/sqlstates.js'
 import { onCentral } from '../migrations/central.js'
 import { readMigrationFolder } from '../migrations/migration-files.js'
-import { survey } from '../migrations/survey.js'
+import { refusalOf } from '../migrations/plan.js'
+import { readTargetStates, type TargetState } from '../migrations/target-state.js'
 import { strayWarnings } from '../migrations/warnings.js'
 import { concurrencyWithin, groupBy, operate } from '../operation.js'
 import { tenantsInCentral } from '../places/identity.js'
 import { targetsOf } from '../places/migration-target.js'
 import type { Operation, Wiring } from '../types.js'
-import { checkCapacity } from './capacity.js'
 import { driftFindings } from './drift/drift-findings.js'
-import type { Finding } from './finding.js'
+import { type Finding, idsOf } from './finding.js'
 import { spellingFindings } from './isolation.js'
 import { checkLeftovers } from './leftovers.js'
-import { checkMigrations } from './migrations.js'
 import { type Probe, probe, usesOf } from './probe.js'
-import { checkCatalog, checkSharing, checkTls } from './servers.js'
+import { checkCapacity, checkCatalog, checkSharing, checkTls } from './servers.js'
 
 export interface Diagnosis {
   tenants: number
@@ -80,12 +79,52 @@ async function examine(operation: Operation, processes: number): Promise<Diagnos
   try {
     const { files, strays } = await readMigrationFolder(migrations)
     for (const warning of strayWarnings(strays)) findings.push({ severity: 'warning', ...warning })
-    const surveys = await survey(sessions, migrations === undefined ? [] : targets, files, { concurrency, identities })
-    for (const found of surveys) findings.push(...checkMigrations(found))
-    findings.push(...(await driftFindings(sessions, surveys, files, concurrency)))
+    const states = await readTargetStates(sessions, migrations === undefined ? [] : targets, files, {
+      concurrency,
+      identities,
+    })
+    for (const found of states) findings.push(...checkMigrations(found))
+    findings.push(...(await driftFindings(sessions, states, files, concurrency)))
   } catch (error) {
     const fix = 'Correct "migrations" or "central.migrations" in the tenants file, or the folder that it names.'
     findings.push({ severity: 'error', check: 'migrations', tenants: [], problem: explain(error), fix })
   }
   return { tenants: records.length, findings, reached }
+}
+
+const RUN_MIGRATE = 'Run: tenantry migrate'
+
+function checkMigrations(found: TargetState): Finding[] {
+  const { target, pending, edited, unknown, unsettled, inherited, inheritedFrom, doubt, error } = found
+  const findings: Finding[] = []
+  const add = (severity: Finding['severity'], problem: string, fix: string) =>
+    findings.push({ severity, check: 'migrations', tenants: idsOf(target.records), problem, fix })
+  const tags = (files: TargetState['pending']) => files.map(({ tag }) => tag).join(', ')
+
+  if (error !== undefined) {
+    add('error', `Can't tell which migrations were applied: ${explain(error)}`, 'Correct adminConnectionString.')
+    return findings
+  }
+  const refusal = refusalOf(target.record, pending)
+  if (doubt) add('error', doubt, 'Do as it says, then run: tenantry migrate')
+  else if (refusal) add('error', refusal, 'Change the files as it says, then run: tenantry migrate')
+  else if (pending.length > 0) add('error', `Pending: ${tags(pending)}.`, RUN_MIGRATE)
+  else if (inherited.length > 0) {
+    add('warning', `Only the ledger ${inheritedFrom.join(' and ')} records ${tags(inherited)}.`, RUN_MIGRATE)
+  } else if (unsettled) add('warning', 'A schema, a grant or forced row security is missing.', RUN_MIGRATE)
+  if (edited.length > 0) {
+    add(
+      'warning',
+      `Edited after it was applied, and never run again: ${tags(edited)}.`,
+      'Restore the file from version control, and put the change in a new migration.',
+    )
+  }
+  if (unknown > 0) {
+    add(
+      'warning',
+      `The ledger records ${unknown === 1 ? 'a migration' : `${unknown} migrations`} that the folder lacks.`,
+      'Deploy the newer code, or restore the missing files and their journal entries.',
+    )
+  }
+  return findings
 }

@@ -1,7 +1,7 @@
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
-import { addressOf, nameOf } from '../transfer/fence/address.js'
 import type { Address, Mark } from '../transfer/fence/mark.js'
+import { addressOf, nameOf } from '../transfer/fence/mark.js'
 import { findLeftovers, type MarkedCopy } from '../transfer/leftovers/find-leftovers.js'
 import type { Operation } from '../types.js'
 import type { Finding } from './finding.js'

@@ -5,17 +5,16 @@ import { explain, hasCode } from '../../postgres/sqlstates.js'
 import { applyFile } from './apply-file.js'
 import { ledgerIn } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
-import { refusalOf } from './plan.js'
-import { DEFAULT_LOCK_TIMEOUT_MS, type MigrationRun } from './run.js'
+import { DEFAULT_LOCK_TIMEOUT_MS, type MigrationRun, refusalOf } from './plan.js'
 import { type Settling, settle } from './settle.js'
-import type { Survey } from './survey.js'
+import type { TargetState } from './target-state.js'
 
 /** A table, column, schema, function or other object is there already. */
 const ALREADY_EXISTS = ['42P07', '42701', '42P06', '42723', '42710']
 const NOT_FOUND = /: (?:type|function|operator) .*does not exist/
 
 export interface Applying extends Pick<Settling, 'also'> {
-  /** The files that the target was surveyed with: the folder, or its first files to stop at an older release. */
+  /** The files that the target was read with: the folder, or its first files to stop at an older release. */
   files: readonly MigrationFile[]
   /** The files to record without running them. */
   marked?: readonly MigrationFile[] | undefined
@@ -35,16 +34,17 @@ export function filesTagged(files: readonly MigrationFile[], tags: readonly stri
   )
 }
 
-const filesToRun = ({ pending }: Survey, { marked = [] }: Applying) => pending.filter((file) => !marked.includes(file))
+const filesToRun = ({ pending }: TargetState, { marked = [] }: Applying) =>
+  pending.filter((file) => !marked.includes(file))
 
 /** Why the target's pending files must not be run. It needs no connection. */
-export function obstacleTo(found: Survey, applying: Applying): string | undefined {
+export function obstacleTo(found: TargetState, applying: Applying): string | undefined {
   const doubt = applying.marked?.length ? undefined : found.doubt
   return doubt ?? refusalOf(found.target.record, filesToRun(found, applying))
 }
 
 /** Makes the target's schema and ledger if they are missing, and applies its pending files in order. */
-export function applyPending(sessions: AdminSessions, found: Survey, applying: Applying): Promise<void> {
+export function applyPending(sessions: AdminSessions, found: TargetState, applying: Applying): Promise<void> {
   const { target, pending, inherited, inheritedFrom } = found
   const { files, also, warn, onRecorded, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS } = applying
   return sessions.open({ record: target.record }, async (session) => {

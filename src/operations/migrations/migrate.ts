@@ -7,16 +7,15 @@ import { databaseOf, ownerUrl } from '../../postgres/places.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { concurrencyWithin, groupBy, requireTenant } from '../operation.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
-import { type Located, locate } from '../places/locate.js'
+import { findSharedData, type Located, locate, SHARED_DATA_FIX } from '../places/locate.js'
 import { createDatabase } from '../places/maintenance-database.js'
-import { findSharedData, SHARED_DATA_FIX } from '../places/shared-data.js'
 import type { MigrateOptions, MigrationOutcome, MigrationReport, Operation } from '../types.js'
 import { type Applying, applyPending, filesTagged, obstacleTo } from './apply-pending.js'
 import { clearCreating } from './ledger.js'
 import { type MigrationFile, readMigrationFolder } from './migration-files.js'
 import { refusalOf } from './plan.js'
-import { reviewRows } from './row-review.js'
-import { type Survey, survey } from './survey.js'
+import { reviewRows } from './row-guard.js'
+import { readTargetStates, type TargetState } from './target-state.js'
 import { strayWarnings, Warnings } from './warnings.js'
 
 export async function migrate(operation: Operation, options: MigrateOptions = {}): Promise<MigrationReport> {
@@ -42,7 +41,7 @@ export async function migrate(operation: Operation, options: MigrateOptions = {}
   const concurrency = concurrencyWithin(pool, options.concurrency)
   const wanted = options.tenants ? [...chosen.values()] : all
   const listsFirst = options.createDatabases
-  const find = () => locate(sessions, wanted, all, { concurrency, listsFirst, withRivals: true })
+  const find = () => locate(sessions, wanted, all, { concurrency, listsFirst, withSuspects: true })
   let located = await find()
   const created =
     listsFirst && !options.dryRun ? await createMissing(operation, located, all, files) : new Set<string>()
@@ -50,15 +49,15 @@ export async function migrate(operation: Operation, options: MigrateOptions = {}
   if (created.size > 0) located = await find()
 
   const { targets, identities } = located
-  const surveys = await survey(sessions, targets, files, { concurrency, listsFirst, identities })
+  const states = await readTargetStates(sessions, targets, files, { concurrency, listsFirst, identities })
   const refusals = sharedDataRefusals(all, located)
-  for (const found of surveys) {
+  for (const found of states) {
     const { records } = found.target
     if (records.some((record) => created.has(routeOf(ownerUrl(record))))) found.unsettled = true
     found.error ??= records.map(({ id }) => refusals.get(id)).find(Boolean)
   }
   const warnings = new Warnings(strayWarnings(strays))
-  const work = surveys.map((found) => ({
+  const work = states.map((found) => ({
     found,
     outcome: outcomeOf(found),
   }))
@@ -93,7 +92,7 @@ export async function migrate(operation: Operation, options: MigrateOptions = {}
 }
 
 /** A tenant that was moved while this run waited for its target's lock has a new place, which the run did not see. */
-async function failMoved({ directory }: Operation, work: readonly { found: Survey; outcome: MigrationOutcome }[]) {
+async function failMoved({ directory }: Operation, work: readonly { found: TargetState; outcome: MigrationOutcome }[]) {
   const changed = work.filter(({ found, outcome }) => found.pending.length > 0 && outcome.status !== 'failed')
   if (changed.length === 0) return
   // A store that can't be read now takes nothing from what was applied.
@@ -146,7 +145,7 @@ function sharedDataRefusals(all: readonly TenantRecord[], { identities }: Locate
   )
 }
 
-function outcomeOf({ target: { record, records }, pending, edited }: Survey): MigrationOutcome {
+function outcomeOf({ target: { record, records }, pending, edited }: TargetState): MigrationOutcome {
   return {
     tenants: records.map(({ id }) => id),
     isolation: record.isolation,
@@ -161,7 +160,7 @@ function outcomeOf({ target: { record, records }, pending, edited }: Survey): Mi
 
 async function bringUpToDate(
   { sessions }: Operation,
-  found: Survey,
+  found: TargetState,
   applying: Applying,
   { dryRun, createDatabases }: MigrateOptions,
   outcome: MigrationOutcome,

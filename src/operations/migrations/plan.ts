@@ -1,6 +1,9 @@
+import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
 import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
+import { explain } from '../../postgres/sqlstates.js'
+import type { MigrationTarget } from '../places/migration-target.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
 import { CITEXT_OUT_OF_REACH, installsCitextAnywhere } from './extensions.js'
@@ -39,4 +42,27 @@ export const positionOf = ({ path }: MigrationFile, { line }: Statement) => `${p
 export function schemasOf(files: readonly MigrationFile[]): string[] {
   const subjects = files.flatMap(({ statements }) => statements.flatMap((statement) => statement.subjects))
   return [...new Set(subjects.flatMap((subject) => otherSchema(subject) ?? []))]
+}
+
+export const DEFAULT_LOCK_TIMEOUT_MS = 3000
+
+/** One target being migrated over one connection. */
+export interface MigrationRun {
+  sql: Sql
+  target: MigrationTarget
+  /** Those that are applied already too. */
+  files: readonly MigrationFile[]
+  lockTimeoutMs: number
+  warn(problem: string, fix: string): void
+}
+
+/** The server's error, with the file and line of the statement that caused it. */
+export class StatementError extends Error {
+  constructor(
+    file: MigrationFile,
+    readonly statement: Statement,
+    cause: unknown,
+  ) {
+    super(`${positionOf(file, statement)}: ${explain(cause)}`, { cause })
+  }
 }

@@ -3,12 +3,17 @@ import { closeByRevoking, closeTable, isTable, reopen } from '../../database/iso
 import { describeProblems, type IsolationProblem } from '../../database/isolation/rows/row-fixes.js'
 import { type Relation, readRelations } from '../../database/isolation/rows/row-relations.js'
 import { judgeRelation } from '../../database/isolation/rows/row-verdict.js'
+import type { AdminSessions } from '../../postgres/admin-session.js'
+import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
+import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
 import { ownerUrl } from '../../postgres/places.js'
 import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
-import type { Queries } from '../../postgres/select.js'
-import { selectOn } from '../../postgres/select.js'
+import { type Queries, selectOn } from '../../postgres/select.js'
 import { groupBy } from '../operation.js'
 import type { MigrationTarget } from '../places/migration-target.js'
+import type { MigrateOptions, MigrationWarning } from '../types.js'
+import { DEFAULT_LOCK_TIMEOUT_MS } from './plan.js'
+import { crossingKeys } from './row-keys.js'
 
 /** A relation that would not keep a database's `row` tenants apart, as one of their roles meets it. */
 export interface UnsafeRelation {
@@ -111,4 +116,39 @@ export async function unsafeRelations(sql: Queries, target: MigrationTarget): Pr
 function ownerServes({ record, records, roles }: MigrationTarget): boolean {
   const { user } = parseConnectionString(ownerUrl(record))
   return roles.length === 0 || records.some((each) => parseConnectionString(each.connectionString).user === user)
+}
+
+/**
+ * How a database of `row` tenants stands once its files are applied. It first reopens what has been mended, or
+ * listed as shared, since it was closed.
+ */
+export async function reviewRows(
+  sessions: AdminSessions,
+  target: MigrationTarget,
+  { dryRun, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS }: Pick<MigrateOptions, 'dryRun' | 'lockTimeoutMs'> = {},
+): Promise<{ error: string | undefined; warnings: MigrationWarning[] }> {
+  const { record, records } = target
+  if (record.isolation !== 'row') return { error: undefined, warnings: [] }
+  return sessions.open({ record }, async ({ sql }) => {
+    let unsafe = await unsafeRelations(sql, target)
+    if (!dryRun && unsafe.some(({ relation }) => relation.closure)) {
+      unsafe = await retryingLocks(() =>
+        inTransaction(sql, async (tx) => {
+          await lockLedger(tx, DRIZZLE_SCHEMA)
+          await limitLockWaits(tx, lockTimeoutMs)
+          const closeAgain = await guardRows(tx, target)
+          await closeAgain()
+          return unsafeRelations(tx, target)
+        }),
+      )
+    }
+    const problems = byRelation(unsafe).map(([{ problem }]) => problem)
+    const heading =
+      'These relations would not keep row tenants apart. Put each fix in a new migration, or run it by hand.'
+    const tenants = records.map(({ id }) => id)
+    return {
+      error: problems.length > 0 ? `${heading}\n${describeProblems(problems)}` : undefined,
+      warnings: (await crossingKeys(sql, records)).map((key) => ({ check: 'keys', tenants, ...key })),
+    }
+  })
 }

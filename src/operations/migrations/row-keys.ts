@@ -6,6 +6,7 @@ import { IS_TENANT_SCHEMA, QUALIFIED, RELATIONS, textArray } from '../../postgre
 import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
+import { blankQuotes } from '../../sql/token-list.js'
 
 /** Names are quoted, and those of tables are qualified. */
 interface Key {
@@ -124,7 +125,7 @@ function foreignKeyProblem(key: ForeignKey): IsolationProblem {
 function foreignKeySteps(key: ForeignKey): string[] {
   const { name, table, parent, column, columns, parentColumns, definition, hasParentKey, canSpare } = key
   const parentKey = `${parent} (${column}, ${parentColumns})`
-  const actions = outsideQuotes(definition)
+  const actions = blankQuotes(definition)
     .replace(/^[^)]*\)[^)]*\)/, '')
     // The tenant column is never null, so MATCH FULL would forbid a null reference, and SET NULL must spare it.
     .replace(' MATCH FULL', '')
@@ -150,7 +151,7 @@ function uniqueKeyProblem(key: UniqueKey, foreignKeys: readonly ForeignKey[]): I
 }
 
 function uniqueKeySteps({ name, table, schema, column, kind, definition }: UniqueKey): string[] {
-  const outline = outsideQuotes(definition)
+  const outline = blankQuotes(definition)
   const list = outline.indexOf('(') + 1
   const widened = `${column}${kind === 'x' ? ' WITH =' : ''}, ${definition.slice(list)}`
   if (kind === 'index') {
@@ -162,6 +163,3 @@ function uniqueKeySteps({ name, table, schema, column, kind, definition }: Uniqu
     `ALTER TABLE ${table} DROP CONSTRAINT ${name}, ADD CONSTRAINT ${name} ${definition.slice(0, list)}${widened}`,
   ]
 }
-
-/** The text with its quoted names blanked out, at the same length. */
-const outsideQuotes = (text: string) => text.replace(/"[^"]*"/g, (name) => '_'.repeat(name.length))

@@ -4,10 +4,10 @@ import { DRIZZLE_SCHEMA, ledgerSchemaOf } from '../../postgres/markers.js'
 import { missingAccess } from './access.js'
 import { ensureLedger, ledgerIn, markFormerLedger } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
+import type { MigrationRun } from './plan.js'
 import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'
 import { guardRows } from './row-guard.js'
-import type { MigrationRun } from './run.js'
 import { isShared, readSharedProgress } from './shared-progress.js'
 
 export interface Settling {

@@ -4,9 +4,9 @@ import type { Queries } from '../../postgres/select.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { addEntry, compare, ensureLedger, exists, ledgerIn, readLedgers } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
+import type { MigrationRun } from './plan.js'
 import { schemasOf } from './plan.js'
 import { Progress } from './progress.js'
-import type { MigrationRun } from './run.js'
 
 export const isShared = ({ kind }: Statement) => kind === 'shared' || kind === 'shared call' || kind === 'extension'
 

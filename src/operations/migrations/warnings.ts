@@ -1,7 +1,7 @@
 import { quote } from '../../errors.js'
 import type { MigrationWarning } from '../types.js'
 import { type MigrationFile, readMigrationFolder } from './migration-files.js'
-import type { MigrationRun } from './run.js'
+import type { MigrationRun } from './plan.js'
 
 /** A run's warnings. Targets that are warned of the same thing share one. */
 export class Warnings {

@@ -1,12 +1,13 @@
 import { inParallel } from '../../async.js'
-import { routeOf } from '../../config/claims/claims.js'
+import { ClaimHolders } from '../../config/claims/claim-holders.js'
+import { routeOf, showRoute } from '../../config/claims/claims.js'
 import type { TenantUrl } from '../../config/claims/namesakes.js'
+import { needsOf } from '../../config/claims/needs.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import { MOST_RIVALS } from '../../database/isolation/rivals.js'
+import { MOST_SUSPECTS } from '../../database/isolation/suspects.js'
 import type { AdminSessions } from '../../postgres/admin-session.js'
-import type { DatabaseIdentity } from '../../postgres/database-identity.js'
-import { identify } from '../../postgres/database-identity.js'
+import { type DatabaseIdentity, identify } from '../../postgres/database-identity.js'
 import { ownerUrl } from '../../postgres/places.js'
 import { isMissingDatabase } from '../../postgres/sqlstates.js'
 import { groupBy } from '../operation.js'
@@ -26,7 +27,7 @@ export interface LocateOptions {
   /** Whether a database may be missing, and must then not be connected to. */
   listsFirst?: boolean
   /** Whether to ask as well the tenants that might share data with the chosen ones. */
-  withRivals?: boolean
+  withSuspects?: boolean
 }
 
 const nameOf = ({ connectionString }: TenantRecord) => parseConnectionString(connectionString).database
@@ -40,7 +41,7 @@ export async function locate(
   sessions: AdminSessions,
   chosen: readonly TenantRecord[],
   all: readonly TenantRecord[],
-  { concurrency = 4, listsFirst = false, withRivals = false }: LocateOptions = {},
+  { concurrency = 4, listsFirst = false, withSuspects = false }: LocateOptions = {},
 ): Promise<Located> {
   const identities = new Map<string, DatabaseIdentity>()
   const missing = new Set<string>()
@@ -57,14 +58,14 @@ export async function locate(
         if (listsFirst) await checkListed(record)
         identities.set(route, await identify(sessions, { record, url }))
       } catch (error) {
-        // The survey meets any other failure again, and reports it for its target.
+        // Reading its state meets any other failure again, and reports it for its target.
         if (isMissingDatabase(error)) missing.add(route)
       }
     })
   }
 
   const byName = groupBy(all, nameOf)
-  const hasNamesake = (record: TenantRecord) => withRivals && (byName.get(nameOf(record))?.length ?? 0) > 1
+  const hasNamesake = (record: TenantRecord) => withSuspects && (byName.get(nameOf(record))?.length ?? 0) > 1
   const unsure = chosen.filter(
     (record) => record.isolation !== 'database' || !hasOneRoute(record) || hasNamesake(record),
   )
@@ -78,11 +79,45 @@ export async function locate(
     [...new Set(records.flatMap(namesOf).flat())].flatMap((name) => byName.get(name) ?? [])
   const sharers = unsure.filter(({ isolation }) => isolation !== 'database')
   await ask(namesakesOf(sharers).filter(({ isolation }) => isolation === 'row'))
-  if (withRivals) {
+  if (withSuspects) {
     // Migrating one tenant must not wake thousands of servers whose databases all have one name.
     const unasked = groupBy(namesakesOf(unsure), ({ connectionString }) => routeOf(connectionString))
     for (const route of asked) unasked.delete(route)
-    await ask([...unasked.values()].slice(0, MOST_RIVALS).map(([record]) => record))
+    await ask([...unasked.values()].slice(0, MOST_SUSPECTS).map(([record]) => record))
   }
   return { targets: targetsOf(chosen, all, identities), identities, missing }
+}
+
+/** Tenants that would share data, although the store could not tell from their URLs. */
+interface SharedData {
+  tenants: string[]
+  problem: string
+}
+
+export const SHARED_DATA_FIX =
+  'Give each tenant a database, a schema or a tenantValue of its own. Until then, their statements are refused.'
+
+/** One entry for each database, by the servers' word, in which some of `urls` would share data. */
+export function findSharedData(
+  urls: readonly TenantUrl[],
+  identities: ReadonlyMap<string, DatabaseIdentity>,
+): SharedData[] {
+  const byDatabase = groupBy(urls, ({ url }) => identities.get(routeOf(url))?.database ?? '')
+  byDatabase.delete('')
+  return [...byDatabase.values()].flatMap((group) => {
+    const holders = new ClaimHolders()
+    for (const { record } of group) for (const { part, group } of needsOf(record)) holders.add(record.id, part, group)
+    const clashing = group.filter(({ record }) =>
+      needsOf(record).some(({ part, group }) => {
+        for (const id of holders.clashingWith(part, group)) if (id !== record.id) return true
+        return false
+      }),
+    )
+    if (clashing.length === 0) return []
+    const names = [...new Set(clashing.map(({ url }) => showRoute(url)))]
+    return {
+      tenants: [...new Set(clashing.map(({ record }) => record.id))],
+      problem: `${names.slice(0, 5).join(' and ')} are one database, so these tenants would share their data.`,
+    }
+  })
 }

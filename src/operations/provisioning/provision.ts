@@ -1,26 +1,23 @@
 import type { Sql } from 'postgres'
-import { routeOf } from '../../config/claims/claims.js'
-import { samePlace } from '../../config/claims/needs.js'
-import type { TenantRecord } from '../../config/types.js'
+import type { TenantInput, TenantRecord } from '../../config/types.js'
 import { checkIsolation, describeProblems } from '../../database/isolation/isolation-checks.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
-import { leadsToSameDatabase, readIdentity } from '../../postgres/database-identity.js'
+import { readIdentity } from '../../postgres/database-identity.js'
 import { DATABASE_LEDGER, LEDGER } from '../../postgres/markers.js'
-import { databaseOf, ownerUrl, placeOf, serverOf } from '../../postgres/places.js'
+import { placeOf, serverOf } from '../../postgres/places.js'
 import { IS_USER_SCHEMA, isOfExtension, QUALIFIED, RELATIONS } from '../../postgres/predicates.js'
 import { selectOn } from '../../postgres/select.js'
-import { isMissingDatabase } from '../../postgres/sqlstates.js'
+import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { applyPending, filesTagged, obstacleTo } from '../migrations/apply-pending.js'
-import { exists, isCreating, setCreating } from '../migrations/ledger.js'
-import { type MigrationFile, readMigrationFiles } from '../migrations/migration-files.js'
-import { type Survey, survey } from '../migrations/survey.js'
+import { clearCreating, exists, isCreating, setCreating } from '../migrations/ledger.js'
+import type { MigrationFile } from '../migrations/migration-files.js'
+import { readTargetStates, type TargetState } from '../migrations/target-state.js'
 import { readFilesForNewTenant } from '../migrations/warnings.js'
+import { provisioningFailed } from '../operation.js'
 import { checkNotCatalog, checkNotCentral, checkNotShared, clashingUrls } from '../places/identity.js'
 import { locate } from '../places/locate.js'
 import { createDatabase } from '../places/maintenance-database.js'
-import { checkNotLeftover } from '../transfer/leftovers/lifecycle.js'
 import type { Operation } from '../types.js'
-import { provisioningFailed } from './refusals.js'
 import { checkSpelling } from './row-spelling.js'
 import { tableWithRowsOf } from './tenant-rows.js'
 
@@ -48,7 +45,7 @@ export async function provision(
   const warn = (problem: string, fix: string) => operation.log.warn({ tenantId: record.id }, `${problem} ${fix}`)
   const { adopt, files = await readFilesForNewTenant(directory.deployment.migrations, warn) } = options
   const applying = { files, warn, marked: filesTagged(files, options.markApplied) }
-  const found = await surveyOne(operation, record, others, files)
+  const found = await readState(operation, record, others, files)
   const isNew = isMissingDatabase(found.error)
   if (found.error !== undefined && !isNew) throw found.error
   // Without `adopt`, tables that are there are refused below, whatever their past.
@@ -56,7 +53,7 @@ export async function provision(
   if (obstacle) throw new ProvisioningFailed(obstacle)
   if (isNew) await createDatabase(sessions, record, others)
   // Only a database that exists can say which roles log in to it, and which other tenants live there.
-  const current = isNew ? await surveyOne(operation, record, others, files, false) : found
+  const current = isNew ? await readState(operation, record, others, files, false) : found
   const { target, error } = current
   if (error !== undefined) throw error
   await checkNotCatalog(operation, record)
@@ -101,70 +98,22 @@ export function checkEmpty(
   })
 }
 
-/** Refuses to point a tenant at a place that is not ready for it. It changes nothing. */
-export async function checkMove(
-  operation: Operation,
-  next: TenantRecord,
-  current: TenantRecord,
-  all: readonly TenantRecord[],
-): Promise<void> {
-  const { sessions, directory } = operation
-  const keepsItsPart = samePlace(next, { ...current, connectionString: next.connectionString })
-  if (keepsItsPart && (await keepsItsDatabase(operation, next, current))) return
-  const files = await readMigrationFiles(directory.deployment.migrations)
-  const { target, pending, error } = await surveyOne(operation, next, all, files)
-  const unready = (what: string) =>
-    new ProvisioningFailed(
-      `The ${placeOf(next)} ${what}. An update copies nothing: restore the tenant's data there first.`,
-    )
-  if (error !== undefined) throw isMissingDatabase(error) ? unready('does not exist') : error
-  if (pending[0]) throw unready(`lacks the migration ${pending[0].tag}`)
-  await checkNotCatalog(operation, next)
-  await checkNotCentral(operation, next)
-  await checkNotShared(sessions, next, all)
-  await checkNotLeftover(sessions, next)
-  await checkServes(operation, next)
-
-  // A shared database is migrated whether or not this tenant's rows were copied to it.
-  if (next.isolation !== 'row') return
-  const rowsOf = (tenant: TenantRecord, owner = tenant) =>
-    sessions.open({ record: owner }, ({ sql }) => tableWithRowsOf(sql, tenant))
-  if ((await rowsOf(next, target.record)) !== undefined) return
-  if (current.isolation !== 'row' || (await rowsOf(current)) !== undefined) {
-    throw unready(
-      `has none of the tenant's rows, which would have ${quote(next.tenantValue)} in ${quote(next.tenantColumn)}`,
-    )
-  }
-}
-
-/** A new user may be a new role in the same database or, behind a pooler, the way to another server. */
-async function keepsItsDatabase({ sessions }: Operation, next: TenantRecord, current: TenantRecord): Promise<boolean> {
-  if (routeOf(next.connectionString) === routeOf(current.connectionString)) return true
-  if (databaseOf(next) !== databaseOf(current)) return false
-  const isSameAs = (url: string) =>
-    leadsToSameDatabase(sessions, { record: current, url }, { record: next, url: next.connectionString })
-  // The old user may have been locked out already.
-  return isSameAs(current.connectionString)
-    .catch(() => isSameAs(ownerUrl(current)))
-    .catch(() => false)
-}
-
-async function surveyOne(
+export async function readState(
   { sessions }: Operation,
   record: TenantRecord,
   all: readonly TenantRecord[],
   files: readonly MigrationFile[],
   listsFirst = true,
-): Promise<Survey> {
+): Promise<TargetState> {
   const tenants = [record, ...all.filter(({ id }) => id !== record.id)]
   const { targets, identities } = await locate(sessions, [record], tenants, { listsFirst })
-  const [found] = await survey(sessions, targets, files, { listsFirst, identities })
+  const [found] = await readTargetStates(sessions, targets, files, { listsFirst, identities })
   if (found === undefined) throw new Error(`Tenant "${record.id}" has no target.`)
   return found
 }
 
 /** Connects as the application will, and makes the checks that would otherwise refuse its first request. */
-async function checkServes({ sessions, schema }: Operation, record: TenantRecord): Promise<void> {
+export async function checkServes({ sessions, schema }: Operation, record: TenantRecord): Promise<void> {
   const { role, problems } = await sessions.open({ record, url: record.connectionString }, async ({ sql }) => ({
     role: (await readIdentity(selectOn(sql))).role,
     problems: await checkIsolation(sql, record, schema),
@@ -190,4 +139,33 @@ async function dataHeld(sql: Sql, record: TenantRecord, files: readonly Migratio
     [isRow ? 'public' : (record.schemaName ?? '')],
   )
   return table && `tables, such as ${table.name}`
+}
+
+/** Makes and fills the place of a tenant that is reserved, and that does not serve yet. `others` are the tenants so far. */
+type BuildPlace = (record: TenantRecord, others: readonly TenantRecord[]) => Promise<void>
+
+/** Reserves the tenant's id, hosts and place, awaits `build`, and only then stores the tenant. */
+export async function createWith(operation: Operation, input: TenantInput, build: BuildPlace): Promise<TenantRecord> {
+  const { directory, drained } = operation
+  const others = await directory.list()
+  const created = await directory.create(input, async (record) => {
+    // A removed tenant of this id may still be writing, and what it writes must count as data that is there.
+    await drained(record.id)
+    await build(record, others)
+    operation.databases.recheck()
+  })
+  await endCreating(operation, created)
+  return created
+}
+
+/** A comment on the ledger that outlived its tenant would let the next one of that id have the data without `adopt`. */
+export async function endCreating({ sessions, log }: Operation, record: TenantRecord): Promise<void> {
+  if (record.isolation === 'row') return
+  try {
+    await sessions.open({ record }, ({ sql }) => clearCreating(sql, record))
+  } catch (error) {
+    if (isMissingDatabase(error)) return
+    const details = { tenantId: record.id, reason: explain(error) }
+    log.warn(details, "Could not check whether the tenant's ledger is still marked as being created")
+  }
 }

@@ -6,15 +6,14 @@ import { USE_TRANSFER_POLICY } from '../../postgres/policies.js'
 import { hasCode } from '../../postgres/sqlstates.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
-import { filledExtensionTables } from './place/extension-tables.js'
 import { readObjects } from './place/objects.js'
-import { relationsAt } from './place/relations.js'
+import { relationsAt, schemasAt } from './place/relations.js'
 import { readSequences } from './place/sequences.js'
 import { columnList, isTenants, type PlaceTable, readPlaceTables, tenantRowsIn } from './place/tables.js'
-import { TIDY_ATTEMPTS, tidyUp } from './place/tidy-up.js'
 import { addTransferPolicies, removeTransferPolicies, tablesWithHiddenRows } from './place/transfer-policy.js'
 import { type CopiedTable, keyOf, type PortableName, type TenantCopy } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
+import { TIDY_ATTEMPTS, tidyUp } from './transfer.js'
 
 const ATTEMPTS = 5
 const UNDEFINED_TABLE = '42P01'
@@ -124,4 +123,19 @@ async function copyOf(transfer: Transfer, session: AdminSession, all: PlaceTable
     digest: (table) => digestOf(session, rowsOf(table), { ...table, tenantColumn }),
   }
   return copy
+}
+
+/** The tables in which an extension keeps rows of the tenant, by its own account, as pg_dump would find them. */
+async function filledExtensionTables(session: AdminSession): Promise<PortableName[]> {
+  const tables = await session.query<PortableName & { rows: string }>(`
+    select schema, relname::text as name, format('select from %I.%I %s', nspname, relname, condition) as rows
+    from pg_extension, unnest(extconfig, extcondition) as config(relid, condition)
+    join pg_class c on c.oid = relid join (${schemasAt(session.record)}) as n on space = relnamespace
+    where own and relkind = 'r' and has_schema_privilege(space, 'usage') and has_table_privilege(c.oid, 'select')
+    order by 1, 2`)
+  const filled: PortableName[] = []
+  for (const { rows, ...name } of tables) {
+    if ((await session.query(`select where exists (${rows})`)).length > 0) filled.push(name)
+  }
+  return filled
 }

@@ -1,6 +1,12 @@
-import type { MigrationFile } from '../migrations/migration-files.js'
-import type { TransferProgress, TransferStep } from '../transfer-types.js'
-import type { Operation } from '../types.js'
+import type { TenantRecord } from '../../config/types.js'
+import { ConfigInvalid, ProvisioningFailed, TenantNotFound, withCause } from '../../errors.js'
+import type { AdminSession } from '../../postgres/admin-session.js'
+import { placeOf } from '../../postgres/places.js'
+import { explain } from '../../postgres/sqlstates.js'
+import { type MigrationFile, readMigrationFiles } from '../migrations/migration-files.js'
+import { operate, provisioningFailed } from '../operation.js'
+import type { TransferOptions, TransferProgress, TransferStep } from '../transfer-types.js'
+import type { Operation, Wiring } from '../types.js'
 
 /** What every part of one export, import, clone or move works with. */
 export interface Transfer extends Operation {
@@ -30,4 +36,73 @@ export function copyMeter({ report }: Transfer, total: number) {
     }
     if (++done === total) await report('copy', { table, done, total, bytes })
   }
+}
+
+/** How often tidying up tries for a lock, which takes a few seconds in all. */
+export const TIDY_ATTEMPTS = 10
+
+/**
+ * Removes something harmless that a transfer left, also after an abort, and so on a connection of its own. A failure
+ * does not change the transfer's outcome: it is a warning that names `what` is left.
+ */
+export async function tidyUp(
+  transfer: Transfer,
+  record: TenantRecord,
+  what: string,
+  fn: (session: AdminSession) => Promise<unknown>,
+): Promise<void> {
+  await transfer.sessions.open({ record }, fn).catch(leftBehind(transfer, record, what))
+}
+
+export const leftBehind = (transfer: Transfer, record: TenantRecord, what: string) => (error: unknown) =>
+  transfer.warn(`Could not remove ${what} in ${placeOf(record)}: ${explain(error)}`)
+
+/** A failure whose message already says what became of the tenant. */
+export class Unfinished extends Error {}
+
+/** Runs one transfer. A failure's message starts with `outcome`, such as `Tenant "acme" was not moved.` */
+export async function runTransfer<T extends object>(
+  wiring: Wiring,
+  outcome: string,
+  { onProgress, signal }: TransferOptions,
+  fn: (transfer: Transfer) => Promise<T>,
+): Promise<T & { warnings: string[] }> {
+  const { directory, log } = wiring
+  const warnings = new Set<string>()
+  let progress: TransferProgress = { step: 'check', done: 0, total: 0, bytes: 0 }
+
+  const report: Transfer['report'] = async (step, details) => {
+    const { done, total, bytes } = progress
+    progress = { step, done, total, bytes, ...details }
+    try {
+      await onProgress?.({ ...progress })
+    } catch (err) {
+      log.error({ err }, 'The onProgress callback of a transfer threw')
+    }
+  }
+
+  try {
+    signal?.throwIfAborted()
+    await report('check')
+    const files = await readMigrationFiles(directory.deployment.migrations)
+    const result = await operate(wiring, (operation) =>
+      fn({ ...operation, files, signal, report, warn: (message) => warnings.add(message) }),
+    )
+    return { ...result, warnings: [...warnings] }
+  } catch (error) {
+    if (error instanceof Unfinished) throw withCause(new ProvisioningFailed(error.message), error.cause)
+    signal?.throwIfAborted()
+    if (error instanceof ConfigInvalid || error instanceof TenantNotFound) throw error
+    const kind = error instanceof ProvisioningFailed ? error.problems?.[0]?.kind : undefined
+    throw withCause(provisioningFailed(`${outcome} ${explain(error)}`, kind), error)
+  } finally {
+    for (const warning of warnings) log.warn(warning)
+  }
+}
+
+/** A move, a clone and an import each hold several connections at once, and would wait for themselves with fewer. */
+export function requireConnections({ directory }: Wiring, needed: number): void {
+  const cap = directory.deployment.pool.maxConnections
+  if (cap === undefined || cap >= needed) return
+  throw new ConfigInvalid(`This needs ${needed} connections at once, and "pool.maxConnections" is ${cap}. Raise it.`)
 }

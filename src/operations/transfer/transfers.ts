@@ -1,12 +1,12 @@
 import { resolve } from 'node:path'
-import type { TenantInput, TenantRecord } from '../../config/types.js'
+import type { PoolConfig, TenantInput, TenantRecord } from '../../config/types.js'
+import { BASE_CAP } from '../../database/pool/growing-cap.js'
 import { ConfigInvalid, ProvisioningFailed, quote } from '../../errors.js'
-import type { OptionRules } from '../../options.js'
-import { BOOLEAN_RULE, checkOptions, FUNCTION_RULE, integerRule } from '../../options.js'
+import { BOOLEAN_RULE, checkOptions, FUNCTION_RULE, integerRule, type OptionRules } from '../../options.js'
 import { toTenant } from '../../stores/tenant.js'
 import { LONGEST_TIMER_MS } from '../../timings.js'
 import { requireTenant } from '../operation.js'
-import { createWith } from '../provisioning/create-with.js'
+import { createWith } from '../provisioning/provision.js'
 import { PLACE_KEYS, type TransferOptions, type Transfers } from '../transfer-types.js'
 import type { Wiring } from '../types.js'
 import { readMark } from './fence/mark.js'
@@ -16,10 +16,8 @@ import { writeExport } from './folder/write-export.js'
 import { sharedTablesWarning } from './load/load-copy.js'
 import { moveTenant } from './move/move.js'
 import { filesOf } from './place/applied-migrations.js'
-import { requireConnections, runTransfer } from './run-transfer.js'
 import { type TakeSnapshot, withSource } from './snapshot.js'
-import type { Transfer } from './transfer.js'
-import { TransferQueue } from './transfer-queue.js'
+import { requireConnections, runTransfer, type Transfer } from './transfer.js'
 
 const RULES: OptionRules = {
   onProgress: FUNCTION_RULE,
@@ -125,4 +123,45 @@ async function withLiveSource<T>(
   const further = Object.keys(record.databases).map((name) => quote(name))
   if (further.length > 0) transfer.warn(`Only the main database was copied, not ${further.join(', ')} in "databases".`)
   return withSource(transfer, record, { withShared }, fn)
+}
+
+/** The most that one transfer holds at once. */
+const CONNECTIONS = 3
+
+/**
+ * Lets only so many transfers run at once that they take half of the cap on connections. Each holds one connection while
+ * it waits for the next, so a burst of sign-ups that clone a template would otherwise starve itself and every request.
+ */
+class TransferQueue {
+  readonly #waiting = new Set<() => void>()
+  #running = 0
+
+  constructor(private readonly pool: () => PoolConfig) {}
+
+  async take<T>(signal: AbortSignal | undefined, fn: () => Promise<T>): Promise<T> {
+    const { maxConnections = BASE_CAP } = this.pool()
+    if (this.#running < Math.max(1, Math.floor(maxConnections / 2 / CONNECTIONS))) this.#running++
+    else await this.#wait(signal)
+    try {
+      return await fn()
+    } finally {
+      const [next] = this.#waiting
+      if (next) next()
+      else this.#running--
+    }
+  }
+
+  #wait(signal: AbortSignal | undefined): Promise<void> {
+    signal?.throwIfAborted()
+    return new Promise((resolve, reject) => {
+      const leave = () => {
+        this.#waiting.delete(leave)
+        signal?.removeEventListener('abort', leave)
+        if (signal?.aborted) reject(signal.reason)
+        else resolve()
+      }
+      this.#waiting.add(leave)
+      signal?.addEventListener('abort', leave)
+    })
+  }
 }

@@ -1,8 +1,15 @@
 import type { MigrationFile } from '../../migrations/migration-files.js'
 import { groupBy } from '../../operation.js'
-import { essenceOf, isPrintedByVersion, valuesOf } from './definitions.js'
 import { lastWordOn } from './file-mentions.js'
-import { type ReadArea, type SchemaObject, type Structure, tableIn } from './structure.js'
+import {
+  essenceOf,
+  isPrintedByVersion,
+  type ReadArea,
+  type SchemaObject,
+  type Structure,
+  tableIn,
+  valuesOf,
+} from './structure.js'
 
 /** The areas of one comparison that hold the same. */
 export interface Variant {

@@ -5,7 +5,7 @@ import { ownerUrl } from '../../../postgres/places.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import type { MigrationFile } from '../../migrations/migration-files.js'
 import { schemasOf } from '../../migrations/plan.js'
-import type { Survey } from '../../migrations/survey.js'
+import type { TargetState } from '../../migrations/target-state.js'
 import { groupBy } from '../../operation.js'
 import type { Finding } from '../finding.js'
 import { findDifferences, type Variant } from './differences.js'
@@ -17,11 +17,11 @@ import { driftFinding, variantFindings } from './variant-findings.js'
 /** The check `drift`: targets whose ledgers record the same files, and whose structures differ. */
 export async function driftFindings(
   sessions: AdminSessions,
-  surveys: readonly Survey[],
+  states: readonly TargetState[],
   files: readonly MigrationFile[],
   concurrency: number,
 ): Promise<Finding[]> {
-  const migrated = surveys.filter(({ error, pending }) => error === undefined && pending.length < files.length)
+  const migrated = states.filter(({ error, pending }) => error === undefined && pending.length < files.length)
   const ledgers = groupBy(migrated, ({ pending, unknown }) => JSON.stringify([unknown, pending.map(({ tag }) => tag)]))
   const comparisons = [...ledgers].flatMap(([ledger, alike]) => {
     const { pending } = alike[0]
@@ -46,8 +46,8 @@ export async function driftFindings(
   return [...findings, ...unreadFindings(reader)]
 }
 
-function areasOf(surveys: readonly Survey[], part: string, comparison: string): Area[] {
-  const targets = surveys.map(({ target }) => target)
+function areasOf(states: readonly TargetState[], part: string, comparison: string): Area[] {
+  const targets = states.map(({ target }) => target)
   if (part === '') {
     return targets.map((target) => ({ targets: [target], schema: target.record.schemaName ?? null, part, comparison }))
   }

@@ -1,6 +1,6 @@
 import type { MigrationFile } from '../../migrations/migration-files.js'
-import { mentions, wordPattern } from './definitions.js'
 import type { SchemaObject } from './structure.js'
+import { mentions, wordPattern } from './structure.js'
 
 /*
  * The files are read as plain text here, so that a name inside a DO block or an EXECUTE string counts too. What they

@@ -4,8 +4,7 @@ import { inTransaction } from '../../../postgres/locks.js'
 import { selectOn } from '../../../postgres/select.js'
 import { timings } from '../../../timings.js'
 import { groupBy } from '../../operation.js'
-import { oneLine } from './definitions.js'
-import { type Area, keyOf, type ReadArea, type Structure } from './structure.js'
+import { type Area, keyOf, oneLine, type ReadArea, type Structure } from './structure.js'
 import { type DigestRow, type ObjectsRow, PRINT_SETTINGS, structureQuery, WEIGHTS_QUERY } from './structure-query.js'
 
 /** A connection caches each table that it prints, and the server has room for only some thousands of locks. */

@@ -2,11 +2,10 @@ import { quote } from '../../../errors.js'
 import { databaseOf } from '../../../postgres/places.js'
 import { groupBy } from '../../operation.js'
 import { type Finding, idsOf } from '../finding.js'
-import { essenceOf } from './definitions.js'
 import { type Difference, objectOf, type Variant } from './differences.js'
-import { fixScript } from './fix-script.js'
-import { repairsOf } from './repairs.js'
+import { fixScript, repairsOf } from './repairs.js'
 import type { Area, SchemaObject } from './structure.js'
+import { essenceOf } from './structure.js'
 
 const BY_HAND =
   'No SQL is safe to print for this, because the right change depends on the stored data or on what was meant. Find each name in the migration files, and make the tenants that depart from the files match them by hand. If a difference is meant, put it in a new migration, so that every tenant has it.'

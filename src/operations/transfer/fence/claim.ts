@@ -4,8 +4,7 @@ import type { AdminSession } from '../../../postgres/admin-session.js'
 import { LOCK_CLASS } from '../../../postgres/markers.js'
 import { placeOf } from '../../../postgres/places.js'
 import { clearCreating } from '../../migrations/ledger.js'
-import { updateFlag } from '../leftovers/database-flag.js'
-import { type Mark, type MarkDetails, readMark, readMarks, writeMark } from './mark.js'
+import { type Mark, type MarkDetails, readMark, readMarks, updateFlag, writeMark } from './mark.js'
 
 /*
  * The store reserves no place for a move, and a load replaces what it finds. So the mark "arriving" is a claim: only one
@@ -28,8 +27,8 @@ export async function checkUnclaimed(
   states: readonly Mark['state'][] = ['leaving', 'moved', 'arriving', 'removed'],
 ): Promise<void> {
   const { record } = session
-  const rival = (await readMarks(session)).find((mark) => states.includes(mark.state) && clashesWith(record, mark))
-  if (rival) throw placeTaken(record, rival)
+  const taken = (await readMarks(session)).find((mark) => states.includes(mark.state) && clashesWith(record, mark))
+  if (taken) throw placeTaken(record, taken)
 }
 
 export function placeTaken(record: TenantRecord, { id, state }: Mark): Error {

@@ -1,8 +1,10 @@
 import { z } from 'zod'
+import { parseConnectionString } from '../../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { despiteDrops } from '../../../moves/fence.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { CLOSED, ledgerSchemaOf, MARK_PREFIX, markName, OPEN } from '../../../postgres/markers.js'
+import { CLOSED, LEFTOVER_FLAG, ledgerSchemaOf, MARK_PREFIX, markName, OPEN } from '../../../postgres/markers.js'
+import { ownerUrl } from '../../../postgres/places.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 
 /*
@@ -114,4 +116,38 @@ function parseJson(text: string): unknown {
   } catch {
     return undefined
   }
+}
+
+export function addressOf(record: TenantRecord): Address {
+  const { server, database, user } = parseConnectionString(ownerUrl(record))
+  const { isolation, schemaName, tenantValue } = record
+  return { server, database, user, isolation, schemaName, tenantValue }
+}
+
+/** `host:port/database`, with `/schema` for a schema tenant. */
+export const nameOf = ({ server, database, schemaName }: Address) =>
+  [server, database, ...(schemaName === undefined ? [] : [schemaName])].join('/')
+
+const sameAddress = (one: Address, other: Address) =>
+  nameOf(one) === nameOf(other) && one.isolation === other.isolation && one.tenantValue === other.tenantValue
+
+/** Whether the address of an old copy is that of this place, whose mark is `mark`. */
+export const leadsTo = (address: Address, record: TenantRecord, mark: Mark | undefined) =>
+  sameAddress(address, addressOf(record)) || (address.move !== undefined && address.move === mark?.move)
+
+/**
+ * Adds or removes a line in the database's comment, as its marks require. So `doctor` finds a database that no tenant
+ * uses any more, without connecting to every database there. Only the database's owner can; others do nothing.
+ */
+export async function updateFlag(session: AdminSession): Promise<void> {
+  const isWanted = (await readMarks(session)).some(({ state }) => state !== 'home')
+  const [database] = await session.query<{ name: string; comment: string | null }>(`
+    select datname::text as name, shobj_description(oid, 'pg_database') as comment
+    from pg_database where datname = current_database() and pg_has_role(datdba, 'usage')`)
+  const lines = database?.comment?.split('\n') ?? []
+  if (database === undefined || lines.includes(LEFTOVER_FLAG) === isWanted) return
+  const comment = (isWanted ? [...lines, LEFTOVER_FLAG] : lines.filter((line) => line !== LEFTOVER_FLAG)).join('\n')
+  await session.transaction(() =>
+    session.query(`comment on database ${quoteName(database.name)} is ${quoteText(comment)}`),
+  )
 }

@@ -9,8 +9,7 @@ import { isMissingDatabase } from '../../../postgres/sqlstates.js'
 import { quoteText } from '../../../sql/quoting.js'
 import { concurrencyWithin, groupBy } from '../../operation.js'
 import type { Operation } from '../../types.js'
-import { addressOf, leadsTo } from '../fence/address.js'
-import { type Address, type Mark, readMarks } from '../fence/mark.js'
+import { type Address, addressOf, leadsTo, type Mark, readMarks } from '../fence/mark.js'
 
 /** A mark, and a record that leads to the data which it describes. */
 export interface MarkedCopy {

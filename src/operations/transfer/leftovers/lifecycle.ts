@@ -7,8 +7,7 @@ import { placeOf } from '../../../postgres/places.js'
 import { exists, ledgerIn } from '../../migrations/ledger.js'
 import { checkUnclaimed } from '../fence/claim.js'
 import { openFence, removeFence, unfenceSharedTables } from '../fence/fence.js'
-import { readMark, writeMark } from '../fence/mark.js'
-import { updateFlag } from './database-flag.js'
+import { readMark, updateFlag, writeMark } from '../fence/mark.js'
 
 /* What create, update and remove do about the marks that transfers leave. */
 

@@ -1,6 +1,7 @@
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { OWN_PREFIX, TRIGGERS_SETTING } from '../../../postgres/markers.js'
 import { isImplied, withPartitions } from '../../../postgres/predicates.js'
+import { blankQuotes } from '../../../sql/token-list.js'
 import type { PlaceTable } from '../place/tables.js'
 import { TRIGGER_STATE } from './own-tables.js'
 
@@ -45,7 +46,7 @@ export function insertTriggers(session: AdminSession, tables: readonly PlaceTabl
 
 /** The statements that make the trigger anew, with or without the guard. */
 export function remake({ definition, drop, finish, replaceable }: InsertTrigger, guarded: boolean): string[] {
-  const unquoted = definition.replace(/'[^']*'|"[^"]*"/g, (quoted) => '_'.repeat(quoted.length))
+  const unquoted = blankQuotes(definition)
   const each = / FOR EACH (?:ROW|STATEMENT) /.exec(unquoted)
   const end = unquoted.lastIndexOf('EXECUTE FUNCTION ')
   if (each === null || end < 0) throw new Error(`Can't read the definition of a trigger: ${definition}`)

@@ -5,8 +5,8 @@ import type { AdminSession } from '../../../postgres/admin-session.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import { closeFence, openFence } from '../fence/fence.js'
 import { endHold, type Hold, startHold } from '../hold.js'
-import { Unfinished } from '../run-transfer.js'
 import type { Transfer } from '../transfer.js'
+import { Unfinished } from '../transfer.js'
 import type { MovePlan } from './move-plan.js'
 
 export interface CutOverSteps {

@@ -2,18 +2,18 @@ import { samePlace } from '../../../config/claims/needs.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { atPlace } from '../../../postgres/admin-session.js'
+import { withTenantLock } from '../../operation.js'
+import { checkEmpty } from '../../provisioning/provision.js'
 import type { MoveOptions, TenantPlace } from '../../transfer-types.js'
-import { nameOf } from '../fence/address.js'
-import { type Mark, readMark } from '../fence/mark.js'
+import { type Mark, nameOf, readMark } from '../fence/mark.js'
 import { endHold } from '../hold.js'
-import { checkReplaceable, inspectPlace } from '../new-place.js'
-import { withTenantLock } from '../place/tenant-lock.js'
+import { rehearse } from '../load/destination.js'
+import { checkReplaceable, EMPTY_PLACE_ADVICE, inspectPlace, type NewPlace } from '../new-place.js'
+import { withSource } from '../snapshot.js'
 import type { Transfer } from '../transfer.js'
 import { carryOut } from './carry-out.js'
-import { checkPlan } from './checks.js'
-import { estimateMove } from './estimate.js'
-import { type MovePlan, planMove } from './move-plan.js'
-import { markOldCopy, settleIn } from './settle.js'
+import { checkPlan, type MovePlan, planMove } from './move-plan.js'
+import { markOldCopy, settleIn } from './settle-in.js'
 
 /*
  * A move builds the new place and installs an open fence while the tenant serves, and then cuts over: hold, close the
@@ -80,4 +80,30 @@ async function followEarlierMove(transfer: Transfer, plan: MovePlan, mark: Mark,
   await settleIn(transfer, plan.to, there)
   await endHold(transfer, plan.from.id)
   return NOTHING_COPIED
+}
+
+/** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides. */
+const TIMES_THE_CHECKSUM = { database: 13, schema: 13, row: 40 }
+const FIXED_MS = 300
+const PER_TABLE_MS = 10
+
+/** A dry run. It reads the tenant's rows once, and judges the hold by how long that takes on these servers. */
+async function estimateMove(transfer: Transfer, { from, to }: MovePlan, place: NewPlace) {
+  if (place.hasDatabase && place.mark === undefined)
+    await checkEmpty(transfer, to, { files: transfer.files, advice: EMPTY_PLACE_ADVICE })
+  const isMigrated = place.migrations.length === transfer.files.length && place.migrations.length > 0
+  return withSource(transfer, from, { withShared: true }, (takeSnapshot) =>
+    takeSnapshot(async (copy) => {
+      if (isMigrated) await rehearse(transfer, to, copy)
+      const tables = copy.tables.filter(({ isShared }) => !isShared || to.isolation !== 'row')
+      const started = performance.now()
+      let rows = 0
+      for (const table of tables) rows += (await copy.digest(table)).rows
+      const copyMs = (performance.now() - started) * TIMES_THE_CHECKSUM[to.isolation]
+      return {
+        rows,
+        heldMs: Math.round(transfer.directory.moves.noticeMs + FIXED_MS + PER_TABLE_MS * tables.length + copyMs),
+      }
+    }),
+  )
 }

@@ -17,7 +17,7 @@ import { type History, readHistories } from './other-ledgers.js'
 import { schemasOf } from './plan.js'
 
 /** How a target stands, as read without a lock. */
-export interface Survey extends Standing, History {
+export interface TargetState extends Standing, History {
   target: MigrationTarget
   /** Whether it lacks its schema, a grant or forced row security, or still has the mark of its `create`. */
   unsettled: boolean
@@ -25,7 +25,7 @@ export interface Survey extends Standing, History {
   error?: unknown
 }
 
-interface SurveyOptions {
+interface TargetStateOptions {
   concurrency?: number
   listsFirst?: boolean
   /** What `locate` heard, which spares asking again. */
@@ -33,17 +33,17 @@ interface SurveyOptions {
 }
 
 /** Reads every target, in the order given, with one connection and a few queries for each database. */
-export async function survey(
+export async function readTargetStates(
   sessions: AdminSessions,
   targets: readonly MigrationTarget[],
   files: readonly MigrationFile[],
-  { concurrency = 1, listsFirst = false, identities }: SurveyOptions,
-): Promise<Survey[]> {
-  const surveys = targets.map(
-    (target): Survey => ({ target, unsettled: false, inherited: [], inheritedFrom: [], ...compare(files, []) }),
+  { concurrency = 1, listsFirst = false, identities }: TargetStateOptions,
+): Promise<TargetState[]> {
+  const states = targets.map(
+    (target): TargetState => ({ target, unsettled: false, inherited: [], inheritedFrom: [], ...compare(files, []) }),
   )
   const groups = groupBy(
-    surveys,
+    states,
     ({ target }) => `${routeOf(target.record.connectionString)} ${ownerUrl(target.record)}`,
   )
   const checkListed = listedCheck(sessions)
@@ -57,29 +57,29 @@ export async function survey(
       for (const each of group) each.error = error
     }
   })
-  return surveys
+  return states
 }
 
-async function fillIn(sql: Queries, surveys: readonly Survey[], files: readonly MigrationFile[]): Promise<void> {
-  const schemaOf = ({ target }: Survey) => ledgerSchemaOf(target.record)
+async function fillIn(sql: Queries, states: readonly TargetState[], files: readonly MigrationFile[]): Promise<void> {
+  const schemaOf = ({ target }: TargetState) => ledgerSchemaOf(target.record)
   const rows = await sql<{ schema: string; readable: boolean | null; mark: string | null }[]>`
     select n.nspname::text as schema, obj_description(c.oid, 'pg_class') as mark,
       case when c.oid is not null then has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') end
         as readable
-    from jsonb_array_elements_text(${JSON.stringify(surveys.map(schemaOf))}::text::jsonb) as wanted
+    from jsonb_array_elements_text(${JSON.stringify(states.map(schemaOf))}::text::jsonb) as wanted
     join pg_namespace n on n.nspname = wanted::name
     left join pg_class c on c.relnamespace = n.oid and c.relname = ${LEDGER}`
   const found = new Map(rows.map((row) => [row.schema, row]))
 
-  const readable = surveys.filter((each) => found.get(schemaOf(each))?.readable)
+  const readable = states.filter((each) => found.get(schemaOf(each))?.readable)
   const entries = await readLedgers(sql, readable.map(schemaOf).map(ledgerIn))
   for (const [index, each] of readable.entries()) Object.assign(each, compare(files, entries[index] ?? []))
 
-  await addHistories(sql, surveys, files)
+  await addHistories(sql, states, files)
 
-  const targets = surveys.map(({ target }) => target)
+  const targets = states.map(({ target }) => target)
   const access = await missingAccess(sql, targets, schemasOf(files))
-  for (const [index, each] of surveys.entries()) {
+  for (const [index, each] of states.entries()) {
     const { id, isolation } = each.target.record
     const row = found.get(schemaOf(each))
     each.unsettled ||=
@@ -93,8 +93,12 @@ async function fillIn(sql: Queries, surveys: readonly Survey[], files: readonly 
 }
 
 /** A file that the ledger lacks may have been applied under another ledger. A run with nothing to do never asks. */
-async function addHistories(sql: Queries, surveys: readonly Survey[], files: readonly MigrationFile[]): Promise<void> {
-  const behind = surveys.filter(({ pending }) => pending.length > 0)
+async function addHistories(
+  sql: Queries,
+  states: readonly TargetState[],
+  files: readonly MigrationFile[],
+): Promise<void> {
+  const behind = states.filter(({ pending }) => pending.length > 0)
   if (behind.length === 0) return
   const candidates = behind.map(({ target, pending, unknown }) => ({
     target,

@@ -2,11 +2,10 @@ import type { TenantRecord } from '../../../config/types.js'
 import { placeOf } from '../../../postgres/places.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import { openFence, removeFence } from '../fence/fence.js'
-import { type MarkDetails, readMark, writeMark } from '../fence/mark.js'
-import { updateFlag } from '../leftovers/database-flag.js'
+import { type MarkDetails, readMark, updateFlag, writeMark } from '../fence/mark.js'
 import { analyzeOwnTables } from '../load/own-tables.js'
-import { leftBehind, TIDY_ATTEMPTS } from '../place/tidy-up.js'
 import type { Transfer } from '../transfer.js'
+import { leftBehind, TIDY_ATTEMPTS } from '../transfer.js'
 
 /**
  * Makes a place the tenant's home again, or for the first time: its fence is opened, and then taken away. Taking it away

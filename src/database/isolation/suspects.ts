@@ -7,12 +7,12 @@ import type { TenantRecord } from '../../config/types.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 
 /** Each costs a connection, and may wake a server that sleeps, before the tenant's first statement can run. */
-export const MOST_RIVALS = 32
+export const MOST_SUSPECTS = 32
 /** How many candidates are looked through for those on the tenant's own host. */
 const MOST_CANDIDATES = 1000
 
 /** A URL that must not lead to the tenant's database, and that only its server can clear. */
-export interface Rival extends TenantUrl {
+export interface Suspect extends TenantUrl {
   readonly route: string
   /** For a message. */
   readonly title: string
@@ -24,7 +24,7 @@ export interface Rival extends TenantUrl {
  * Whom to ask before `own` is served: the tenants that would share data with it, and whose URL names a database as its
  * URL or its server does. If a pooler renames its database, any other name could stand for it too.
  */
-export function rivalsOf(own: TenantUrl, seen: DatabaseIdentity, { index, catalog }: Neighbours) {
+export function suspectsOf(own: TenantUrl, seen: DatabaseIdentity, { index, catalog }: Neighbours) {
   const { record } = own
   const target = parseConnectionString(own.url)
   const route = routeKey(target)
@@ -38,38 +38,41 @@ export function rivalsOf(own: TenantUrl, seen: DatabaseIdentity, { index, catalo
     for (const name of names()) yield* index.namesakes.rivalsOf(record, route, name)
   }
 
-  const byRoute = new Map<string, Rival>()
+  const byRoute = new Map<string, Suspect>()
   if (catalog !== undefined && seen.holdsCatalog && record.isolation === 'database') {
-    const rival = { record, url: catalog, route: routeOf(catalog), title: 'the catalog', mustAnswer: true }
-    byRoute.set(rival.route, rival)
+    const suspect = { record, url: catalog, route: routeOf(catalog), title: 'the catalog', mustAnswer: true }
+    byRoute.set(suspect.route, suspect)
   }
   let looked = 0
   for (const candidate of candidates()) {
     if (++looked > MOST_CANDIDATES) break
-    const rival = toRival(own, candidate)
+    const suspect = toSuspect(own, candidate)
     // The store has already kept clashing tenants off one route, so this one is an outdated record.
-    if (rival.route !== route && !byRoute.get(rival.route)?.mustAnswer) byRoute.set(rival.route, rival)
+    if (suspect.route !== route && !byRoute.get(suspect.route)?.mustAnswer) byRoute.set(suspect.route, suspect)
   }
-  const rivals = [...byRoute.values()].sort((a, b) => Number(b.mustAnswer) - Number(a.mustAnswer))
-  return { rivals: rivals.slice(0, MOST_RIVALS), isComplete: rivals.length <= MOST_RIVALS && looked <= MOST_CANDIDATES }
+  const suspects = [...byRoute.values()].sort((a, b) => Number(b.mustAnswer) - Number(a.mustAnswer))
+  return {
+    suspects: suspects.slice(0, MOST_SUSPECTS),
+    isComplete: suspects.length <= MOST_SUSPECTS && looked <= MOST_CANDIDATES,
+  }
 }
 
 /**
  * The central database, if it could be the one that `own` leads to. `realName` is what its server calls it, which a
  * pooler may hide: until that is known, it could be any database.
  */
-export function centralRival(
+export function centralSuspect(
   own: TenantUrl,
   seen: DatabaseIdentity,
   central: TenantRecord,
   realName: string | undefined,
-): Rival | undefined {
+): Suspect | undefined {
   const url = central.connectionString
   if (realName !== undefined && realName !== seen.name) return undefined
-  return { ...toRival(own, { record: central, url }), title: CENTRAL_DATABASE }
+  return { ...toSuspect(own, { record: central, url }), title: CENTRAL_DATABASE }
 }
 
-export function toRival(own: TenantUrl, { record, url }: TenantUrl): Rival {
+export function toSuspect(own: TenantUrl, { record, url }: TenantUrl): Suspect {
   const [ours, theirs] = [parseConnectionString(own.url), parseConnectionString(url)]
   const differsInUser = ours.server === theirs.server && ours.database === theirs.database
   const mustAnswer = differsInUser && record.status === 'active'
