@@ -1,12 +1,12 @@
 import { settlesWithin } from '../../async.js'
 import type { TenantRecord } from '../../config/types.js'
 import { TenantBusy, TenantSuspended, TenantUnavailable } from '../../errors.js'
+import { type Door, WaitingRoom } from '../../moves/waiting-room.js'
 import type { Directory } from '../../stores/directory.js'
 import { timings } from '../../timings.js'
 import type { Root } from '../root.js'
 import type { TenantCache } from '../tenant-cache.js'
 import type { OwnerRegistry, ScopeOwner } from './scope-owner.js'
-import { type Door, WaitingRoom } from './waiting-room.js'
 
 const MAINTENANCE_RETRY_SECONDS = 30
 

@@ -1,6 +1,6 @@
 import type { Sql } from 'postgres'
 import type { HoldTimes } from '../hold-store.js'
-import type { Row } from '../mirror.js'
+import type { Row } from '../stored-tenants.js'
 import { HOLDS, type HoldsAnswer, holdsOf } from './catalog-holds.js'
 import { checkFormat, notWhole, type Queryable, TRIGGERS } from './tables.js'
 

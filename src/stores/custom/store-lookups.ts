@@ -2,9 +2,9 @@ import { LRUCache } from 'lru-cache'
 import { isDeploymentHost, labelUnder } from '../../config/hosts.js'
 import type { Logger } from '../../log.js'
 import { timings } from '../../timings.js'
-import type { Mirror } from '../mirror.js'
 import { loggable, storeUnavailable } from '../outage.js'
 import type { Lookup } from '../source.js'
+import type { Mirror } from '../stored-tenants.js'
 import type { StoreReader } from './store-reader.js'
 
 const MOST_MISSES = 10_000

@@ -5,8 +5,8 @@ import { normalizeId } from '../../config/ids.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../../config/limits.js'
 import type { Logger } from '../../log.js'
 import { timings } from '../../timings.js'
-import type { Mirror, Row } from '../mirror.js'
 import type { TenantStore } from '../store.js'
+import type { Mirror, Row } from '../stored-tenants.js'
 import { within } from './within.js'
 
 const MOST_ATTEMPTS = 3

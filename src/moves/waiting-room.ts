@@ -1,8 +1,8 @@
-import type { TenantRecord } from '../../config/types.js'
-import { quote, TenantBusy, TenantNotFound, TenantUnavailable } from '../../errors.js'
-import type { Directory } from '../../stores/directory.js'
-import { timings } from '../../timings.js'
-import type { ScopeOwner } from './scope-owner.js'
+import type { TenantRecord } from '../config/types.js'
+import type { ScopeOwner } from '../containers/scopes/scope-owner.js'
+import { quote, TenantBusy, TenantNotFound, TenantUnavailable } from '../errors.js'
+import type { Directory } from '../stores/directory.js'
+import { timings } from '../timings.js'
 
 /** For each tenant, in each process. */
 const MOST_HELD = 1000
