@@ -15,7 +15,6 @@ export type { MigrateOptions, MigrationReport, MigrationWarning, Tenants } from 
 export type { TenantStore } from './stores/store.js'
 export type { Tenant } from './stores/tenant.js'
 export { asCentralDb } from './tenancy/central-db.js'
-export type { Cradle, InferCradle, Tenancy } from './tenancy/cradle.js'
+export type { Cradle, InferCradle, Tenancy, TenancyStats } from './tenancy/cradle.js'
 export { createTenancy } from './tenancy/create-tenancy.js'
 export type { TenancyOptions } from './tenancy/options.js'
-export type { TenancyStats } from './tenancy/tenancy-stats.js'

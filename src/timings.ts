@@ -73,6 +73,7 @@ export const timings = {
   strayFenceMs: 3000,
   /** The same where the store can't tell: a little longer than the default `holdMs`. */
   unannouncedMoveMs: 35_000,
+  /** How often a write at such a fence asks whether it has opened. The writes of one `db` share the question. */
   fencePollMs: 100,
   /** The old place may be dropped before a quiet `db` is used again, so it is asked while it is still there. */
   askOldPlaceAfterMs: 1000,
@@ -80,6 +81,7 @@ export const timings = {
   localHoldNoticeMs: 400,
   /** How long work under way may still start statements, once this process has heard of a hold. */
   holdFinishingMs: 200,
+  /** How long a store gets to confirm that a hold is over. Past it, each statement asks its own place instead. */
   holdCatchUpMs: 2000,
   /** As often as requests make a user's own store confirm a record. */
   placeConfirmMs: 5000,
@@ -87,12 +89,15 @@ export const timings = {
   holdBacklogMs: 10_000,
   /** How long a stored hold lasts unless its mover renews it. */
   holdLifeMs: 5000,
+  /** A fifth of a hold's life, so that a few slow or failed renewals end no hold. */
   holdRenewMs: 1000,
   /** Past `holdMs`, the mover still has to switch the record or open the fence. */
   holdOvertimeMs: 2000,
 
   // The stores
+  /** A pooler or a standby passes no notification on. A mover waits for two polls, so this lengthens every hold. */
   catalogPollMs: 500,
+  /** Well within the 20 s after which a reservation expires, and the 30 s after which a silent holder is cut off. */
   catalogHeartbeatMs: 5000,
   /** How long a pooler gets to find a second connection, and how long it is not asked again if it finds none. */
   catalogSecondConnectionMs: 1500,
@@ -102,20 +107,31 @@ export const timings = {
   /** The pause between two looks for a new primary: short for as long as a switchover may take, and then longer. */
   catalogPrimaryPauseMs: 2000,
   catalogPrimaryLaterPauseMs: 10_000,
+  /** An edit is read after one quiet poll, so it is in force within about half a second. */
   filePollMs: 200,
+  /** Some file systems keep times to two seconds, so a second save within them may leave `stat` as it was. */
+  fileTimeGrainMs: 2200,
+  /** A mover waits for three polls, so this lengthens every hold. */
   fileHoldsPollMs: 200,
+  /** A process on another machine shows that it is alive only by touching its file, and may stall for a while. */
   fileReservationHeartbeatMs: 2000,
   fileReservationStaleMs: 30_000,
+  /** Release 0.1 takes a lock of this age for a dead process's, so its holder touches it much more often. */
   fileLockStaleMs: 10_000,
   fileLockTouchMs: 2000,
+  /** Long enough for a dead process's lock to go stale, and for the writers in line to take their turns. */
   fileLockWaitMs: 30_000,
   /** A record is served as it is, then served while the store is asked again, and then only after it was asked. */
   storeFreshMs: 5000,
   storeStaleMs: 30_000,
+  /** A user's store that has failed is not asked again by every request. */
   storeRetryMs: 1000,
+  /** How long an id or a host counts as nobody's. It is short, because it delays a tenant that was just created. */
   storeMissMs: 2000,
+  /** A request waits for a lookup. A list may have 100,000 tenants, and gets longer. */
   storeLookupMs: 5000,
   storeListMs: 30_000,
+  /** While lookups of unknown tenants are refused, a list at this interval finds the ones that are really new. */
   storeFloodListMs: 10_000,
 
   // Operations
@@ -132,7 +148,9 @@ export const timings = {
   // Pauses after a failure
   containerBuildBackOff: { firstMs: 250, longestMs: 10_000 },
   connectBackOff: { firstMs: 100, longestMs: 2000 },
+  /** Short, because the other side of a conflict has ended by the time that we hear of it. */
   unitRetryBackOff: { firstMs: 10, longestMs: 200 },
+  /** A write of the tenants file takes some milliseconds. */
   fileLockBackOff: { firstMs: 5, longestMs: 80 },
   /** Long enough for the queries that queued behind a lock to get through. */
   lockBackOff: { firstMs: 200, longestMs: 5000 },

@@ -6,16 +6,16 @@ import type { PostgresOptions } from '../database/types.js'
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
+import { openDirectoryWithMoves } from '../moves/move-events.js'
 import { createDatabase } from '../operations/places/maintenance-database.js'
 import { databaseOf } from '../operations/places/migration-target.js'
 import type { Wiring } from '../operations/types.js'
 import { explain, isMissingDatabase } from '../postgres/sqlstates.js'
-import { catalogAddress } from '../stores/catalog/connect.js'
-import { configOf, type DirectoryOptions } from '../stores/directory-options.js'
-import { openDirectory } from '../stores/open-directory.js'
+import { catalogAddress } from '../stores/catalog/catalog-connection.js'
+import { configOf, type DirectoryOptions } from '../stores/open-directory.js'
+import { storeOptionsOf } from '../tenancy/options.js'
 import { requireSupportedPeers } from '../tenancy/peers.js'
 import type { AnyTenancyOptions } from '../tenancy/runtime.js'
-import { storeOptionsOf } from '../tenancy/store-options.js'
 import { paint, plain } from './terminal.js'
 
 export interface OpenDeployment extends Wiring {
@@ -39,10 +39,10 @@ export async function withDeployment<T>(
     } else warn(first, message)
   })
   const store = { ...storeOptionsOf(options), log, onChange: ignore, watch: false }
-  const directory = await openDirectory(store).catch(async (error: unknown) => {
+  const directory = await openDirectoryWithMoves(store).catch(async (error: unknown) => {
     if (!createsCatalog || !isMissingDatabase(error)) throw error
     await createCatalogDatabase(store)
-    return openDirectory(store)
+    return openDirectoryWithMoves(store)
   })
   try {
     const databases = quietDatabases(directory.deployment.pool, { postgres, centralPostgres })

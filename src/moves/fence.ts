@@ -1,5 +1,4 @@
 import type { TenantRecord } from '../config/types.js'
-import type { Statement } from '../database/statements/statement.js'
 import { CLOSED, FENCED, markName } from '../postgres/markers.js'
 import { codeOf } from '../postgres/sqlstates.js'
 import { quoteText } from '../sql/quoting.js'
@@ -17,7 +16,7 @@ export function isFenced(error: unknown): boolean {
 const JUST_DROPPED: readonly unknown[] = ['XX000', '42P01']
 const MOST_READS = 5
 
-/** Runs a query of marks, and again if one was dropped under it. Its failure must leave any transaction usable. */
+/** Runs a query of the fences' sequences, and again if one was dropped under it. Its failure must leave any transaction usable. */
 export async function despiteDrops<T>(read: () => Promise<T>): Promise<T> {
   for (let count = 1; ; count++) {
     try {
@@ -28,8 +27,8 @@ export async function despiteDrops<T>(read: () => Promise<T>): Promise<T> {
   }
 }
 
-/** Sends a statement to the place in question, and gives its rows. If it fails, it aborts no transaction. */
-export type AskPlace = (statement: Statement) => Promise<unknown>
+/** Sends a query to the place in question, and gives its rows as arrays. If it fails, it aborts no transaction. */
+export type AskPlace = (query: string) => Promise<unknown>
 
 /** `moved` is a closed fence round an old copy: the tenant has gone on elsewhere, and the rows here are stale. */
 export type FenceState = 'open' | 'closed' | 'moved'
@@ -43,9 +42,7 @@ export async function readFence(record: TenantRecord, ask: AskPlace): Promise<Fe
     where c.relname = '${markName(record)}' ${inSchema} and case
       when c.relname <> '${markName(record)}' or c.relkind <> 'S' then false
       when pg_catalog.has_sequence_privilege(c.oid, 'select') then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
-  const rows = await despiteDrops(() =>
-    ask({ texts: [text], params: [], arrays: true, prepare: false, kind: 'single' }),
-  )
+  const rows = await despiteDrops(() => ask(text))
   if (!Array.isArray(rows) || rows.length === 0) return 'open'
   // The sequence's comment is JSON, in which any other text has its quotes escaped.
   return /"state":\s*"moved"/.test(String(rows[0])) ? 'moved' : 'closed'

@@ -1,8 +1,33 @@
+import { within } from '../async.js'
 import type { TenantRecord } from '../config/types.js'
+import type { Directory } from '../stores/directory.js'
 import type { HoldTimes } from '../stores/hold-store.js'
-import type { Source } from '../stores/source.js'
-import { unlessLate } from '../stores/unless-late.js'
+import { type DirectoryOptions, openDirectory } from '../stores/open-directory.js'
 import { timings } from '../timings.js'
+
+export interface DirectoryWithMoves extends Directory {
+  readonly moves: MoveEvents
+}
+
+/** Opens the directory, and listens to it for moves from its first read until it is closed. */
+export async function openDirectoryWithMoves(options: DirectoryOptions): Promise<DirectoryWithMoves> {
+  const moves: MoveEvents = new MoveEvents(() => directory)
+  const directory = await openDirectory({
+    ...options,
+    onHolds: (holds) => moves.takeHolds(holds),
+    onChange(id, record) {
+      options.onChange(id, record)
+      moves.takeRecord(id, record)
+    },
+  })
+  if (options.store && options.watch !== false) moves.ageRecords()
+  const { close: closeStore } = directory
+  const close = () => {
+    moves.close()
+    return closeStore()
+  }
+  return Object.assign(directory, { moves, close })
+}
 
 export interface MoveListener {
   /** The tenant's hold began or ended, or the suspicion of a move did. */
@@ -23,7 +48,6 @@ interface Hold {
  * record before it hears that the hold has ended, so that what was held never goes on at the old place.
  */
 export class MoveEvents {
-  readonly #source: () => Source
   readonly #holds = new Map<string, Hold>()
   readonly #listeners = new Map<string, Set<MoveListener>>()
   readonly #catchUps = new Map<string, Promise<boolean>>()
@@ -31,28 +55,26 @@ export class MoveEvents {
   #ageing: NodeJS.Timeout | undefined
   #isClosed = false
 
-  constructor(source: () => Source) {
-    this.#source = source
-  }
+  constructor(private readonly directory: () => Directory) {}
 
   /** How long a mover must wait, after it has stored a hold, before it fences the tenant or switches its record. */
   get noticeMs(): number {
-    return this.#source().holds?.noticeMs ?? timings.localHoldNoticeMs
+    return this.directory().channel.holds?.noticeMs ?? timings.localHoldNoticeMs
   }
 
   /** Whether a move that another process makes comes with no hold. */
   get missesHolds(): boolean {
-    return this.#source().reread !== undefined
+    return this.directory().channel.reread !== undefined
   }
 
   /** Whether other processes learn of a new record only when they happen to ask for it. */
   get isSilent(): boolean {
-    return this.#source().isSilent === true
+    return this.directory().channel.isSilent === true
   }
 
   /** Whether a record that a move has switched lasts only as long as this process. */
   get forgetsRecords(): boolean {
-    const { holds, reread } = this.#source()
+    const { holds, reread } = this.directory().channel
     return holds === undefined && reread === undefined
   }
 
@@ -89,7 +111,7 @@ export class MoveEvents {
 
   /** Holds the tenant for `ms` from now, in every process that the store can tell. With 0 it ends the hold. */
   async hold(id: string, ms: number): Promise<void> {
-    const { holds } = this.#source()
+    const { holds } = this.directory().channel
     if (holds) await holds.write(id, ms)
     else this.#set(id, ms)
   }
@@ -98,13 +120,13 @@ export class MoveEvents {
   catchUp(id: string): Promise<boolean> {
     const known = this.#catchUps.get(id)
     if (known) return known
-    const source = this.#source()
     const read = async () => {
-      await (source.holds?.read() ?? source.reread?.(id))
+      const { channel } = this.directory()
+      await (channel.holds?.read() ?? channel.reread?.(id))
       return true
     }
-    const catchUp = unlessLate(read(), timings.holdCatchUpMs)
-      .then(Boolean, () => false)
+    const catchUp = within(timings.holdCatchUpMs, read(), () => false)
+      .catch(() => false)
       .finally(() => this.#catchUps.delete(id))
     this.#catchUps.set(id, catchUp)
     return catchUp
@@ -112,10 +134,10 @@ export class MoveEvents {
 
   /** Looks the tenant up as a request would, which makes the store confirm a record that has aged. */
   async confirm(id: string): Promise<void> {
-    await Promise.resolve(this.#source().byId(id)).catch(() => {})
+    await Promise.resolve(this.directory().byId(id)).catch(() => {})
   }
 
-  readonly takeHolds = (holds: HoldTimes): void => {
+  takeHolds(holds: HoldTimes): void {
     for (const id of [...this.#holds.keys()]) if (!holds.has(id)) this.#set(id, 0)
     for (const [id, ms] of holds) this.#set(id, ms)
   }

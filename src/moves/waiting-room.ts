@@ -1,29 +1,34 @@
 import type { TenantRecord } from '../config/types.js'
-import type { ScopeOwner } from '../containers/scopes/scope-owner.js'
 import { quote, TenantBusy, TenantNotFound, TenantUnavailable } from '../errors.js'
-import type { Directory } from '../stores/directory.js'
 import { timings } from '../timings.js'
+import type { DirectoryWithMoves } from './move-events.js'
 
 /** For each tenant, in each process. */
 const MOST_HELD = 1000
 
-/** What the waiting room needs of the admission. */
-export interface Door {
-  hasRoom(owner: ScopeOwner, record: TenantRecord): boolean
-  /** Throws if the owner may not come in. */
-  letIn(owner: ScopeOwner, record: TenantRecord, anyStatus: boolean): Promise<void> | undefined
+/** A request or a job. */
+interface Caller {
+  readonly isAbandoned: boolean
+  onAbandon: (() => void) | undefined
 }
 
-interface Waiter {
-  readonly owner: ScopeOwner
+/** What the waiting room needs of the admission. */
+export interface Door<Owner> {
+  hasRoom(owner: Owner, record: TenantRecord): boolean
+  /** Throws if the owner may not come in. */
+  letIn(owner: Owner, record: TenantRecord, anyStatus: boolean): Promise<void> | undefined
+}
+
+interface Waiter<Owner> {
+  readonly owner: Owner
   readonly anyStatus: boolean
   resolve(building: Promise<void> | undefined): void
   reject(error: unknown): void
 }
 
-interface Queue {
+interface Queue<Owner> {
   readonly id: string
-  readonly waiters: Set<Waiter>
+  readonly waiters: Set<Waiter<Owner>>
   readonly stopListening: () => void
   backlog?: NodeJS.Timeout | undefined
 }
@@ -32,13 +37,13 @@ interface Queue {
  * The new requests and jobs of tenants that are being moved. They hold no lease, so they get the container of the
  * record that is current when the hold ends. They go in in the order in which they came.
  */
-export class WaitingRoom {
-  readonly #queues = new Map<string, Queue>()
+export class WaitingRoom<Owner extends Caller> {
+  readonly #queues = new Map<string, Queue<Owner>>()
   #isClosed = false
 
   constructor(
-    private readonly directory: Pick<Directory, 'byId' | 'moves'>,
-    private readonly door: Door,
+    private readonly directory: DirectoryWithMoves,
+    private readonly door: Door<Owner>,
   ) {}
 
   mustWait(id: string): boolean {
@@ -46,7 +51,7 @@ export class WaitingRoom {
   }
 
   /** Resolves once the owner has been let in. */
-  wait(owner: ScopeOwner, id: string, anyStatus: boolean): Promise<void> {
+  wait(owner: Owner, id: string, anyStatus: boolean): Promise<void> {
     if (this.#isClosed) throw closedMeanwhile(id)
     if (owner.isAbandoned) throw clientLeft(id)
     const queue = this.#queues.get(id) ?? this.#openQueue(id)
@@ -83,18 +88,22 @@ export class WaitingRoom {
     for (const queue of this.#queues.values()) this.#refuse(queue, queue.waiters, () => closedMeanwhile(queue.id))
   }
 
-  #openQueue(id: string): Queue {
+  #openQueue(id: string): Queue<Owner> {
     const holdChanged = () => {
       clearTimeout(queue.backlog)
       queue.backlog = undefined
       this.advance(id)
     }
-    const queue: Queue = { id, waiters: new Set(), stopListening: this.directory.moves.listen(id, { holdChanged }) }
+    const queue: Queue<Owner> = {
+      id,
+      waiters: new Set(),
+      stopListening: this.directory.moves.listen(id, { holdChanged }),
+    }
     this.#queues.set(id, queue)
     return queue
   }
 
-  #letIn(queue: Queue, record: TenantRecord | undefined): void {
+  #letIn(queue: Queue<Owner>, record: TenantRecord | undefined): void {
     const { id, waiters } = queue
     if (this.directory.moves.isHeld(id)) return
     if (!record) {
@@ -114,14 +123,14 @@ export class WaitingRoom {
     queue.backlog ??= setTimeout(() => this.#refuse(queue, waiters, () => new TenantBusy(id)), timings.holdBacklogMs)
   }
 
-  #refuse(queue: Queue, waiters: Iterable<Waiter>, error: () => unknown): void {
+  #refuse(queue: Queue<Owner>, waiters: Iterable<Waiter<Owner>>, error: () => unknown): void {
     for (const waiter of waiters) {
       this.#remove(queue, waiter)
       waiter.reject(error())
     }
   }
 
-  #remove(queue: Queue, waiter: Waiter): void {
+  #remove(queue: Queue<Owner>, waiter: Waiter<Owner>): void {
     waiter.owner.onAbandon = undefined
     if (!queue.waiters.delete(waiter) || queue.waiters.size > 0) return
     clearTimeout(queue.backlog)

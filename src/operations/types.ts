@@ -1,7 +1,8 @@
 import type { Isolation, TenantInput, TenantRecord } from '../config/types.js'
 import type { Databases, DrizzleSchema } from '../database/types.js'
 import type { Logger } from '../log.js'
-import type { Directory, TenantChanges } from '../stores/directory.js'
+import type { DirectoryWithMoves } from '../moves/move-events.js'
+import type { TenantChanges } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { Transfers } from './transfer-types.js'
 
@@ -110,7 +111,7 @@ export interface Operations {
 
 /** What every operation works with. */
 export interface Wiring {
-  directory: Directory
+  directory: DirectoryWithMoves
   databases: Databases
   schema?: DrizzleSchema | undefined
   log: Logger

@@ -14,15 +14,13 @@ export class ConfigObject {
   readonly queue = new SerialQueue()
   /** Each tenant as it is written. */
   inputs = new Map<string, unknown>()
-  readonly #config: TenancyConfig
-  readonly #origin: Origin
   readonly #written = new Map<string, Data | undefined>()
   #isLoaded = false
 
-  constructor(config: TenancyConfig, origin: Origin) {
-    this.#config = config
-    this.#origin = origin
-  }
+  constructor(
+    private readonly config: TenancyConfig,
+    private readonly origin: Origin,
+  ) {}
 
   load(apply: Apply): Promise<void> {
     return this.queue.run(async () => {
@@ -46,9 +44,9 @@ export class ConfigObject {
 
   *#check(): Steps<{ checked: CheckedConfig; inputs: Map<string, unknown> }> {
     // The application may change its list at any pause.
-    const listed = this.#config?.tenants
-    const config = Array.isArray(listed) ? { ...this.#config, tenants: [...listed] } : this.#config
-    const checked = yield* checkObject(config, this.#origin)
+    const listed = this.config?.tenants
+    const config = Array.isArray(listed) ? { ...this.config, tenants: [...listed] } : this.config
+    const checked = yield* checkObject(config, this.origin)
     const inputs = new Map<string, unknown>()
     for (const id of checked.tenants?.records.keys() ?? []) {
       inputs.set(id, copyData(config.tenants?.[inputs.size], [], []))
@@ -56,31 +54,33 @@ export class ConfigObject {
     }
     if (this.#written.size === 0) return { checked, inputs }
     for (const [id, input] of this.#written) input ? inputs.set(id, input) : inputs.delete(id)
-    return { checked: yield* checkObject({ ...config, tenants: [...inputs.values()] }, this.#origin), inputs }
+    return { checked: yield* checkObject({ ...config, tenants: [...inputs.values()] }, this.origin), inputs }
   }
 }
 
 export class ObjectSource extends ListedSource {
-  readonly #object: ConfigObject
   readonly #reservations = new LocalReservations()
 
-  constructor(object: ConfigObject, config: CheckedConfig, announce: ChangeListener) {
+  constructor(
+    private readonly object: ConfigObject,
+    config: CheckedConfig,
+    announce: ChangeListener,
+  ) {
     super(config, announce)
-    this.#object = object
   }
 
   write<T>(id: string, fn: (draft: Draft) => Promise<T>): Promise<T> {
     const save = async (input?: Data) => {
       const before = this.index.records.get(id)
       const after = input && checkTenant(input, this.index.rules).record
-      this.#object.save(id, input)
+      this.object.save(id, input)
       if (sameData(before, after)) return
       if (after) this.index.set(after)
       else this.index.delete(id)
       if (before) this.announce(id, after)
     }
-    const stored = () => this.#object.inputs.get(id)
+    const stored = () => this.object.inputs.get(id)
     const { reservations, reserve } = this.#reservations
-    return this.#object.queue.run(() => fn({ stored, reservations, reserve, create: save, update: save, remove: save }))
+    return this.object.queue.run(() => fn({ stored, reservations, reserve, create: save, update: save, remove: save }))
   }
 }

@@ -1,6 +1,6 @@
 import type { Neighbours } from '../config/claims/tenant-index.js'
 import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
-import type { MoveEvents } from '../moves/move-events.js'
+import type { MoveChannel } from './hold-store.js'
 import type { InvalidTenant, Lookup } from './source.js'
 
 /** Keys to change. `null` removes a key, so that its default applies; `settings`, `limits` and `databases` merge. */
@@ -27,10 +27,10 @@ export interface Directory {
   invalid(): InvalidTenant[]
   /** Who else has a database, as far as this process knows now. It asks the store nothing. */
   readonly neighbours: () => Neighbours
-  readonly moves: MoveEvents
+  readonly channel: MoveChannel
   /** Reads the store again. Rejects, and keeps the last good state, if that fails. */
   reload(): Promise<void>
-  /** Checks the tenant and claims its id, hosts and data, awaits `provision`, and only then lets the tenant serve. */
+  /** Checks the tenant and reserves its id, hosts and data, awaits `provision`, and only then lets the tenant serve. */
   create(input: TenantInput, provision: (record: TenantRecord) => Promise<void>): Promise<TenantRecord>
   /** `check` is awaited before anything is written, and with nothing locked. If it rejects, nothing changes. */
   update(id: string, changes: TenantChanges, check?: UpdateCheck): Promise<TenantRecord>

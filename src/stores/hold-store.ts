@@ -31,3 +31,13 @@ export function withHold(holds: HoldTimes, id: string, ms: number, now: number):
   const left = [...new Map(holds).set(id, ms)].filter(([, time]) => time > 0)
   return left.length === 0 ? undefined : Object.fromEntries(left.map(([held, time]) => [held, Math.round(now + time)]))
 }
+
+/** The ways in which word of a move gets from one process to another through a store. It may have none. */
+export interface MoveChannel {
+  /** A store without this can hold a tenant in the mover's own process alone. */
+  readonly holds?: HoldStore
+  /** Asks for one tenant now. For a store that other processes change, and that can't pass their holds on. */
+  reread?(id: string): Promise<void>
+  /** It tells of a change only when it is asked. */
+  readonly isSilent?: boolean
+}

@@ -7,11 +7,12 @@ import type { Draft, Source } from './source.js'
 export abstract class ListedSource implements Source {
   index: TenantIndex
   readonly expandsAll = true
-  protected readonly announce: ChangeListener
 
-  constructor(config: CheckedConfig, announce: ChangeListener) {
+  constructor(
+    config: CheckedConfig,
+    protected readonly announce: ChangeListener,
+  ) {
     this.index = config.tenants ?? new TenantIndex(config.rules)
-    this.announce = announce
   }
 
   byId(id: string) {

@@ -1,34 +1,49 @@
+import { resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
 import type { CheckedConfig } from '../config/checks/check-config.js'
 import { invalid } from '../config/checks/problems.js'
+import type { DriverOptions } from '../config/connection-strings/driver-options.js'
 import { sameData } from '../config/data.js'
 import { runInSlices, type Steps } from '../config/steps.js'
-import type { Deployment } from '../config/types.js'
+import type { Deployment, TenancyConfig } from '../config/types.js'
+import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
-import { MoveEvents } from '../moves/move-events.js'
+import { isFunction } from '../options.js'
+import { catalogAddress } from './catalog/catalog-connection.js'
 import { CatalogSource } from './catalog/catalog-source.js'
-import { catalogAddress } from './catalog/connect.js'
-import { type ConfigObject, ObjectSource } from './config-object.js'
+import { ConfigObject, ObjectSource } from './config-object.js'
 import { StoreSource } from './custom/store-source.js'
 import type { ChangeListener, Directory } from './directory.js'
-import { configOf, type DirectoryOptions } from './directory-options.js'
 import { ConfigFile } from './file/config-file.js'
-import { FileHolds } from './file/file-holds.js'
 import { FileSource } from './file/file-source.js'
+import type { HoldsListener } from './hold-store.js'
 import type { Apply, Source } from './source.js'
+import type { TenantStore } from './store.js'
 import { createTenant, removeTenant, updateTenant } from './writes.js'
+
+export interface DirectoryOptions {
+  /** The path of the tenants file, or its content. Optional with a `store`. */
+  config?: string | URL | TenancyConfig | undefined
+  store?: TenantStore | undefined
+  /** The driver options for the catalog, and those that all tenants share. Both have been checked. */
+  catalogPostgres?: DriverOptions | undefined
+  postgres?: DriverOptions | undefined
+  log: Logger
+  onChange: ChangeListener
+  onHolds?: HoldsListener
+  /** Whether to follow changes that others make. The default is `true`. */
+  watch?: boolean | undefined
+}
 
 /** Reads and checks the config, and opens the store that it names. */
 export async function openDirectory(options: DirectoryOptions): Promise<Directory> {
   const { log, onChange, watch = true } = options
   const input = configOf(options)
-  const moves: MoveEvents = new MoveEvents(() => source)
   let isClosed = false
 
   const announce: ChangeListener = (id, record) => {
     try {
-      if (isClosed) return
-      onChange(id, record)
-      moves.takeRecord(id, record)
+      if (!isClosed) onChange(id, record)
     } catch (err) {
       log.error({ err, tenantId: id }, 'A change of a tenant could not be acted on')
     }
@@ -48,7 +63,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
   }
   const apply: Apply = (config) => runInSlices(applying(config))
 
-  const opened = await openSource(input, options, announce, apply, moves)
+  const opened = await openSource(input, options, announce, apply)
   const { source, catalog } = opened
   let { deployment } = opened
   if (watch && input instanceof ConfigFile) {
@@ -66,7 +81,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     list: () => source.list(),
     invalid: () => source.invalid?.() ?? [],
     neighbours: () => ({ index: source.index, catalog, central: deployment.central?.record }),
-    moves,
+    channel: source,
     async reload() {
       await input.load(apply)
       await source.refresh()
@@ -76,7 +91,6 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     remove: (id) => removeTenant(source, id),
     async close() {
       isClosed = true
-      moves.close()
       await Promise.all([input.close(), source.close()])
     },
   }
@@ -85,25 +99,20 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
 /** A function of its own, so that nothing which lasts keeps the first config, and with it the first tenants, alive. */
 async function openSource(
   input: ConfigFile | ConfigObject,
-  { store, catalogPostgres, postgres, log, watch = true }: DirectoryOptions,
+  { store, catalogPostgres, postgres, log, onHolds = () => {}, watch = true }: DirectoryOptions,
   announce: ChangeListener,
   apply: Apply,
-  moves: MoveEvents,
 ): Promise<{ source: Source; deployment: Deployment; catalog: string | undefined }> {
   const config = await new Promise<CheckedConfig>((resolve, reject) => input.load(resolve).catch(reject))
   const { deployment, rules, catalog } = config
   let source: Source
-  if (store) {
-    source = await new StoreSource(store, rules, announce, log).open(watch)
-    if (watch) moves.ageRecords()
-  } else if (catalog) {
+  if (store) source = await new StoreSource(store, rules, announce, log).open(watch)
+  else if (catalog) {
     const address = catalogAddress(catalog, catalogPostgres, postgres)
-    source = await new CatalogSource(address, rules, announce, moves.takeHolds, log).open(watch)
-  } else if (input instanceof ConfigFile) {
-    const holds = new FileHolds(input, apply, moves.takeHolds)
-    source = new FileSource(input, config, announce, apply, holds)
-    if (watch) await holds.watch()
-  } else source = new ObjectSource(input, config, announce)
+    source = await new CatalogSource(address, rules, announce, onHolds, log).open(watch)
+  } else if (input instanceof ConfigFile)
+    source = await new FileSource(input, config, announce, apply, onHolds).open(watch)
+  else source = new ObjectSource(input, config, announce)
   return { source, deployment, catalog }
 }
 
@@ -111,4 +120,29 @@ function warnOfRestart(inForce: Record<string, unknown>, written: Record<string,
   const keys = ['pool', 'cache', 'catalog', 'central'].filter((key) => !sameData(inForce[key], written[key]))
   if (keys.length > 0)
     log.warn({ keys }, `A change to ${keys.map((key) => `"${key}"`).join(' and ')} needs a restart to take effect`)
+}
+
+export function configOf({ config, store }: DirectoryOptions): ConfigFile | ConfigObject {
+  const hasStore = store !== undefined
+  if (hasStore) checkStore(store)
+  else if (config === undefined) {
+    throw new ConfigInvalid("Give the config option, as in { config: 'tenants.json' }, or a store of your own.")
+  }
+  if (typeof config !== 'string' && !(config instanceof URL)) {
+    return new ConfigObject(config === undefined ? {} : config, { folder: process.cwd(), hasStore })
+  }
+
+  const text = String(config)
+  if (text.startsWith('file:')) return new ConfigFile(fileURLToPath(text), hasStore)
+  // Not shown, as it may be a connection string or the text of a file.
+  if (/^\s*$|^\s*\{|:\/\/|[\n\0]/.test(text)) {
+    throw new ConfigInvalid('The config option must be the path of a tenants file, or its content as an object.')
+  }
+  return new ConfigFile(resolve(text), hasStore)
+}
+
+function checkStore(store: TenantStore): void {
+  const optional = (['create', 'update', 'remove', 'watch'] as const).filter((name) => store?.[name] !== undefined)
+  const faulty = (['byId', 'byHost', 'list', ...optional] as const).filter((name) => !isFunction(store?.[name]))
+  if (faulty.length > 0) throw new ConfigInvalid(`The store option needs a function for ${faulty.join(', ')}.`)
 }

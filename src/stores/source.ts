@@ -3,8 +3,7 @@ import type { TenantIndex } from '../config/claims/tenant-index.js'
 import type { Data } from '../config/data.js'
 import type { Steps } from '../config/steps.js'
 import type { TenantRecord } from '../config/types.js'
-import type { Edit } from './changes.js'
-import type { HoldStore } from './hold-store.js'
+import type { MoveChannel } from './hold-store.js'
 import type { Reservation } from './reservations.js'
 
 /** An answer that is already known comes with no promise, which keeps the request path synchronous. */
@@ -19,16 +18,10 @@ export interface InvalidTenant {
 }
 
 /** What a directory needs of a store: the file, an object, the catalog or the user's own. */
-export interface Source {
+export interface Source extends MoveChannel {
   readonly index: TenantIndex
   /** Whether variables are expanded in every string, so that what a customer typed must be escaped. */
   readonly expandsAll: boolean
-  /** A store without this can hold a tenant in the mover's own process alone. */
-  readonly holds?: HoldStore
-  /** Asks for one tenant now. For a store that other processes change, and that can't pass their holds on. */
-  reread?(id: string): Promise<void>
-  /** It tells of a change only when it is asked. */
-  readonly isSilent?: boolean
   byId(id: string): Lookup
   byHost(host: string): Lookup
   list(): Promise<TenantRecord[]>
@@ -55,4 +48,10 @@ export interface Draft {
   /** `input` is the stored tenant with `edits` applied. */
   update(input: Data, edits: readonly Edit[]): Promise<void>
   remove(): Promise<void>
+}
+
+/** `value` is `undefined` for a key that is removed. */
+export interface Edit {
+  readonly path: readonly [string] | readonly [string, string]
+  readonly value: unknown
 }

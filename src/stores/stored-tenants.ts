@@ -31,7 +31,7 @@ interface RefusedRecord {
  * The checked copy of a store whose rows change one by one. A row that is refused takes no other down: its tenant
  * keeps its last good record, or with none is unavailable.
  */
-export class Mirror {
+export class StoredTenants {
   index: TenantIndex
   readonly rows = new Map<string, Row>()
   #refused = new Map<string, RefusedRecord>()
@@ -39,13 +39,13 @@ export class Mirror {
   #refusedHosts = new Map<string, string>()
   /** The variables as they were when all the rows were last checked. */
   #variables = { ...process.env }
-  readonly #announce: ChangeListener
-  readonly #log: Logger
 
-  constructor(rules: Rules, announce: ChangeListener, log: Logger) {
+  constructor(
+    rules: Rules,
+    private readonly announce: ChangeListener,
+    protected readonly log: Logger,
+  ) {
     this.index = new TenantIndex(rules)
-    this.#announce = announce
-    this.#log = log
   }
 
   byId(id: string): Lookup {
@@ -74,7 +74,7 @@ export class Mirror {
   }
 
   /** The tenants whose records keep that of `id` out. */
-  rivalsOf(id: string): string[] {
+  blockersOf(id: string): string[] {
     const record = this.#refused.get(id)?.record
     return record
       ? [...new Set(this.index.claimsOf(record).flatMap((claim) => this.index.rivalOf(id, claim) ?? []))]
@@ -99,12 +99,12 @@ export class Mirror {
 
     this.#setRefused(this.#admit(this.index, before.keys()))
     for (const [id, record] of before) {
-      if (record && record !== this.index.records.get(id)) this.#announce(id, this.index.records.get(id))
+      if (record && record !== this.index.records.get(id)) this.announce(id, this.index.records.get(id))
     }
   }
 
   /** Throws if `rules` would refuse a row that is sound now. Otherwise gives the function to swap them in at once. */
-  *prepare(rules: Rules): Steps<() => void> {
+  *prepare({ rules }: { rules: Rules }): Steps<() => void> {
     const variables = { ...process.env }
     if (isDeepStrictEqual([rules, variables], [this.index.rules, this.#variables])) return () => {}
     const index = new TenantIndex(rules)
@@ -130,7 +130,7 @@ export class Mirror {
       const changed = index.inherit(this.index)
       this.index = index
       this.#variables = variables
-      for (const id of changed) this.#announce(id, index.records.get(id))
+      for (const id of changed) this.announce(id, index.records.get(id))
     }
   }
 
@@ -181,7 +181,7 @@ export class Mirror {
     for (const [id, { problems }] of refused) {
       if (sameData(problems, this.#refused.get(id)?.problems)) continue
       const outcome = this.index.records.has(id) ? 'its last good record stays in use' : 'it is not served'
-      this.#log.error({ tenantId: id, err: errorOf(id, problems) }, `A stored tenant is not valid, and ${outcome}`)
+      this.log.error({ tenantId: id, err: errorOf(id, problems) }, `A stored tenant is not valid, and ${outcome}`)
     }
     this.#refused = refused
     this.#refusedHosts = new Map(

@@ -1,17 +1,19 @@
 import { checkTenant } from '../config/checks/check-tenant.js'
-import { invalid, type Path, type Problem, show } from '../config/checks/problems.js'
+import { formatPath, invalid, type Path, type Problem, show } from '../config/checks/problems.js'
 import { escapeVariables, LITERAL_KEYS } from '../config/checks/variables.js'
 import { samePlace } from '../config/claims/needs.js'
-import { copyData, type Data, isData, sameData } from '../config/data.js'
+import { copyData, type Data, isData, put, sameData } from '../config/data.js'
+import { isDeploymentHost } from '../config/hosts.js'
 import { normalizeId } from '../config/ids.js'
 import { MOST_TENANTS } from '../config/limits.js'
 import type { TenantInput, TenantRecord } from '../config/types.js'
-import { ConfigInvalid, isOwnError, TenantNotFound, withCause } from '../errors.js'
-import { admit, type Refuse } from './admit.js'
-import { applyEdits, editsOf } from './changes.js'
+import { ConfigInvalid, isOwnError, type ProblemKind, TenantNotFound, withCause } from '../errors.js'
 import type { TenantChanges, UpdateCheck } from './directory.js'
-import { reservationOf } from './reservations.js'
-import type { Draft, Source } from './source.js'
+import { conflictsWith, type Reservation, reservationOf } from './reservations.js'
+import type { Draft, Edit, Source } from './source.js'
+
+/** Makes the error for a list of problems, or for one that is the whole tenant's. */
+type Refuse = (problems: readonly Problem[] | string) => Error
 
 export async function createTenant(
   source: Source,
@@ -26,31 +28,26 @@ export async function createTenant(
 
   const taken = (why: string) =>
     refuse([{ path: ['id'], kind: 'id-taken', message: `is taken: tenant "${id}" ${why}.` }])
-  const admitNew = (draft: Draft) => {
+  const checkNew = (draft: Draft) => {
     if (draft.stored() !== undefined) throw taken('already exists')
-    if (source.index.records.size < MOST_TENANTS) return admit(source, draft, input, refuse, true)
-    throw refuse([{ path: [], message: 'would exceed the limit of 100,000 tenants.' }])
+    if (source.index.records.size < MOST_TENANTS) return checkWritable(source, draft, input, refuse, true)
+    throw refuse('would exceed the limit of 100,000 tenants.')
   }
 
   let release: (() => Promise<void>) | undefined
   try {
     const reserved = await source.write(id, async (draft) => {
-      const { record, claims, isReserved } = await admitNew(draft)
+      const { record, claims, isReserved } = await checkNew(draft)
       if (isReserved) throw taken('is already being created')
       release = await draft.reserve(reservationOf(id, claims))
       return record
     })
     await provision(reserved)
     // Checked again, since a reservation does not hold back an edit by hand.
-    const record = await writeOrLose(source, id, admitNew, async (draft) => {
-      const { record } = await admitNew(draft)
+    const record = await writeOrLose(source, id, checkNew, async (draft) => {
+      const { record } = await checkNew(draft)
       if (!samePlace(record, reserved)) {
-        throw refuse([
-          {
-            path: [],
-            message: 'was not stored, because the defaults changed while its place was being made. Create it again.',
-          },
-        ])
+        throw refuse('was not stored, because the defaults changed while its place was being made. Create it again.')
       }
       await draft.create(input)
       return record
@@ -70,24 +67,22 @@ export async function updateTenant(source: Source, rawId: string, changes: Tenan
   }
   const edits = editsOf(written)
 
-  const admitEdited = async (draft: Draft) => {
+  const checkEdited = async (draft: Draft) => {
     const stored = draft.stored()
     if (stored === undefined) throw new TenantNotFound(show(id))
     const input = applyEdits(isData(stored) ? stored : {}, edits)
     // A row that was written by hand may name another tenant, and must not be checked in that one's place.
     if (!source.expandsAll && normalizeId(String(input.id)) !== id) input.id = id
-    const { record } = await admit(source, draft, input, refuse)
+    const { record } = await checkWritable(source, draft, input, refuse)
     return { input, record, isChange: !sameData(input, stored), current: source.index.records.get(id) }
   }
 
-  const checked = check && (await source.write(id, admitEdited))
+  const checked = check && (await source.write(id, checkEdited))
   if (checked?.current) await check?.(checked.record, checked.current)
-  const record = await writeOrLose(source, id, admitEdited, async (draft) => {
-    const { input, record, isChange, current } = await admitEdited(draft)
+  const record = await writeOrLose(source, id, checkEdited, async (draft) => {
+    const { input, record, isChange, current } = await checkEdited(draft)
     if (checked && current && !samePlace(record, checked.record) && !samePlace(record, current)) {
-      throw refuse([
-        { path: [], message: 'was moved to another place while this change was being checked. Try again.' },
-      ])
+      throw refuse('was moved to another place while this change was being checked. Try again.')
     }
     if (isChange) await draft.update(input, edits)
     return record
@@ -102,17 +97,11 @@ export async function removeTenant(source: Source, rawId: string): Promise<Tenan
     if (draft.stored() === undefined) throw new TenantNotFound(show(id))
     const record = source.index.records.get(id)
     if (record === undefined) {
-      throw refuse([
-        { path: [], message: 'has a record that is not valid. Correct the record, or delete it in the store itself.' },
-      ])
+      throw refuse('has a record that is not valid. Correct the record, or delete it in the store itself.')
     }
     if (source.index.rules.identify.default === id) {
-      throw refuse([
-        {
-          path: ['identify', 'default'],
-          message: 'names it as the default tenant. Choose another default tenant first.',
-        },
-      ])
+      const message = 'names it as the default tenant. Choose another default tenant first.'
+      throw refuse([{ path: ['identify', 'default'], message }])
     }
     await draft.remove()
     return record
@@ -141,7 +130,7 @@ function asWritten(source: Source, given: unknown, refuse: Refuse): Data {
   const isTyped = (path: Path) => source.expandsAll && LITERAL_KEYS.includes(String(path[0]))
   const copy = copyData(given, [], problems, (text, path) => (isTyped(path) ? escapeVariables(text) : text))
   if (isData(copy) && problems.length === 0) return copy
-  throw refuse(isData(given) ? problems : [{ path: [], message: 'must be given as an object.' }])
+  throw refuse(isData(given) ? problems : 'must be given as an object.')
 }
 
 /** The very object that lookups give, unless the tenant has changed again. */
@@ -158,5 +147,78 @@ function requireId(raw: string): string {
 
 function refusal(id: unknown, verb: string): Refuse {
   const name = typeof id === 'string' ? `Tenant ${show(id)}` : 'The tenant'
-  return (problems) => invalid(`${name} can't be ${verb}`, problems)
+  return (problems) =>
+    invalid(`${name} can't be ${verb}`, typeof problems === 'string' ? [{ path: [], message: problems }] : problems)
+}
+
+/** Short, and unlike any id that people choose. */
+const HARMLESS_ID = 'q7_z'
+
+/** Checks a tenant that is about to be written, on its own and against the others, and throws if it has a problem. */
+async function checkWritable(source: Source, draft: Draft, input: Data, refuse: Refuse, isNew = false) {
+  const reservations = await draft.reservations()
+  const { record, claims, flaws, conflicts } = examine(source, reservations, input)
+  if (record && flaws.length + conflicts.length === 0) {
+    return { record, claims, isReserved: reservations.some(({ id }) => id === record.id) }
+  }
+  if (!record || !isNew) throw refuse([...flaws, ...conflicts])
+
+  // "{id}" in the defaults makes names out of the id. What another id would mend is the fault of this one.
+  const others = reservations.filter(({ id }) => id !== record.id)
+  const otherwise = examine(source, others, { ...input, id: HARMLESS_ID })
+  const lasting = new Set([...otherwise.flaws, ...otherwise.conflicts].map(({ path }) => formatPath(path)))
+  const blame = (problems: Problem[], kind: ProblemKind) =>
+    problems.map((problem) => {
+      const [key] = problem.path
+      return key === 'id' || key === 'hosts' || lasting.has(formatPath(problem.path)) ? problem : { ...problem, kind }
+    })
+  throw refuse([...blame(flaws, 'id-invalid'), ...blame(conflicts, 'id-taken')])
+}
+
+function examine(source: Source, reservations: readonly Reservation[], input: Data) {
+  const { index } = source
+  const { record, problems: flaws } = checkTenant(input, index.rules, source.expandsAll ? [] : LITERAL_KEYS)
+  if (record === undefined) return { record, claims: [], flaws, conflicts: [] }
+  const claims = index.claimsOf(record)
+  const others = reservations.filter(({ id }) => id !== record.id)
+  const conflicts = [...ownHosts(source, record), ...index.conflicts(record, claims), ...conflictsWith(others, claims)]
+  return { record, claims, flaws, conflicts }
+}
+
+/** Hosts may be typed by a customer, who must not get the requests that are meant for the deployment itself. */
+function ownHosts({ index }: Source, { id, hosts }: TenantRecord): Problem[] {
+  return hosts.flatMap((host, i): Problem | [] => {
+    if (!isDeploymentHost(host, index.rules.identify) || index.hosts.get(host)?.id === id) return []
+    const message = `is "${host}", which identify.domains or identify.reserved keeps for the deployment itself.`
+    return { path: ['hosts', i], kind: 'host-taken', message }
+  })
+}
+
+const MERGED = ['settings', 'limits', 'databases']
+
+function editsOf(changes: Data): Edit[] {
+  return Object.entries(changes).flatMap(([key, value]): Edit[] =>
+    MERGED.includes(key) && isData(value)
+      ? Object.entries(value).map(([inner, item]) => ({ path: [key, inner], value: item ?? undefined }))
+      : [{ path: [key], value: value ?? undefined }],
+  )
+}
+
+function applyEdits(stored: Data, edits: readonly Edit[]): Data {
+  const edited = { ...stored }
+  for (const { path, value } of edits) {
+    const [key, inner] = path
+    if (inner === undefined) set(edited, key, value)
+    else if (value !== undefined || isData(edited[key])) {
+      const merged = isData(edited[key]) ? { ...edited[key] } : {}
+      set(merged, inner, value)
+      edited[key] = merged
+    }
+  }
+  return edited
+}
+
+function set(data: Data, key: string, value: unknown): void {
+  if (value === undefined) delete data[key]
+  else put(data, key, value)
 }

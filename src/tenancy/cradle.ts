@@ -3,10 +3,15 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { CradleOf } from '../containers/awilix-internals.js'
 import type { ForEachOptions, RunOptions, TenantOutcome } from '../containers/scopes/jobs.js'
 import type { VerifyReport } from '../containers/verify/report.js'
-import type { DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
+import type {
+  DrizzleSchema,
+  ServerStats,
+  TenantConnectionStats,
+  TenantDatabase,
+  UnitOfWork,
+} from '../database/types.js'
 import type { MigrateOptions, MigrationReport, Tenants } from '../operations/types.js'
 import type { Tenant } from '../stores/tenant.js'
-import type { TenancyStats } from './tenancy-stats.js'
 
 export type Services = Record<string, Resolver<unknown>>
 export type Awaitable<T> = T | PromiseLike<T>
@@ -68,4 +73,17 @@ export interface Tenancy<C extends object = AppCradle> {
   migrate(options?: MigrateOptions): Promise<MigrationReport>
   stats(options?: { perTenant?: boolean }): TenancyStats
   readonly tenants: Tenants<AwilixContainer<C>>
+}
+
+export interface TenancyStats {
+  /** Tenant containers in the cache. */
+  cachedTenants: number
+  /** Containers that have left the cache, and wait for their last lease or their disposers. */
+  retiredTenants: number
+  leases: number
+  /** Requests and jobs under way, with or without a tenant. */
+  inFlight: number
+  servers: ServerStats[]
+  /** With `{ perTenant: true }`: each tenant that has a container or a connection. */
+  tenants?: { id: string; leases: number; connections: TenantConnectionStats }[]
 }

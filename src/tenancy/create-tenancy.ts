@@ -9,8 +9,7 @@ import { OPEN_CENTRAL } from './central-db.js'
 import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
 import { TENANCY_RULES, type TenancyOptions } from './options.js'
 import { requireSupportedPeers } from './peers.js'
-import { type AnyTenancyOptions, Runtime } from './runtime.js'
-import { statsOf } from './stats.js'
+import { type AnyTenancyOptions, Runtime, statsOf } from './runtime.js'
 
 /** Shared, because the ES module and the CommonJS copy of this package may both be loaded in one process. */
 const RUNTIME = Symbol.for('fastify-tenantry.runtime')

@@ -2,6 +2,7 @@ import type { AwilixContainer, InjectionModeType } from 'awilix'
 import type { TenancyConfig } from '../config/types.js'
 import type { CradleOf } from '../containers/awilix-internals.js'
 import type { LifecycleSwitches } from '../containers/lifecycle/lifecycle-options.js'
+import { checkDriverOptions } from '../database/options.js'
 import type {
   DriverOptions,
   DrizzleOptions,
@@ -12,6 +13,7 @@ import type {
 } from '../database/types.js'
 import { LOG_LEVELS, type Logger } from '../log.js'
 import { BOOLEAN_RULE, hasMethods, isFunction, isObject, type OptionRules, oneOf } from '../options.js'
+import type { DirectoryOptions } from '../stores/open-directory.js'
 import type { TenantStore } from '../stores/store.js'
 import type { Tenant } from '../stores/tenant.js'
 import { LONGEST_TIMER_MS } from '../timings.js'
@@ -73,4 +75,18 @@ export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = 
   postgres: ['an object or a function', (value) => isObject(value) || isFunction(value)],
   catalogPostgres: ['an object', isObject],
   centralPostgres: ['an object', isObject],
+}
+
+/** What the directory needs of a tenancy's options, checked. */
+export function storeOptionsOf(
+  options: Pick<TenancyOptions, 'config' | 'store' | 'postgres' | 'catalogPostgres'>,
+): Omit<DirectoryOptions, 'log' | 'onChange'> {
+  const { config, store, postgres, catalogPostgres } = options
+  return {
+    config,
+    store,
+    catalogPostgres: catalogPostgres && checkDriverOptions(catalogPostgres, 'catalogPostgres'),
+    // A function needs a tenant, and the catalog is none.
+    postgres: typeof postgres === 'function' ? undefined : checkDriverOptions(postgres),
+  }
 }

@@ -11,22 +11,20 @@ import type { VerifyReport } from '../containers/verify/report.js'
 import { toError, verify } from '../containers/verify/verify.js'
 import { AsyncContext } from '../context.js'
 import { createDatabases } from '../database/create-databases.js'
-import type { Databases, DrizzleSchema, TenantDatabase, UnitOfWork } from '../database/types.js'
+import type { Databases, DrizzleSchema, TenantConnectionStats, TenantDatabase, UnitOfWork } from '../database/types.js'
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
 import { forwardingLogger, stderrLogger } from '../log.js'
+import { type DirectoryWithMoves, openDirectoryWithMoves } from '../moves/move-events.js'
 import type { Operations, Wiring } from '../operations/types.js'
-import type { Directory } from '../stores/directory.js'
-import { openDirectory } from '../stores/open-directory.js'
 import { timings } from '../timings.js'
 import { OPEN_CENTRAL } from './central-db.js'
-import type { Services } from './cradle.js'
-import type { TenancyOptions } from './options.js'
-import { storeOptionsOf } from './store-options.js'
+import type { Services, TenancyStats } from './cradle.js'
+import { storeOptionsOf, type TenancyOptions } from './options.js'
 
 /** The parts that need the tenants file, and so exist only once it has been read. */
 export interface Opened {
-  readonly directory: Directory
+  readonly directory: DirectoryWithMoves
   readonly databases: Databases
   readonly cache: TenantCache
   /** What the operations work with. */
@@ -39,23 +37,22 @@ const DRAIN_TIMEOUT_MS = 10_000
 
 /** A tenancy's parts, and the order in which they start and stop. */
 export class Runtime {
-  readonly options: AnyTenancyOptions
   readonly context = new AsyncContext<ScopeOwner, Unit>()
   readonly root: Root
   readonly admission: Admission
   readonly jobs: Jobs
   readonly drainTimeoutMs: number
   opened: Opened | undefined
-  readonly #tenancy: () => object
   #opening: Promise<Opened> | undefined
   #starting: Promise<Opened> | undefined
   #closing: Promise<void> | undefined
   #operations: Operations | undefined
 
-  constructor(options: AnyTenancyOptions, tenancy: () => object) {
-    this.options = options
+  constructor(
+    readonly options: AnyTenancyOptions,
+    private readonly tenancy: () => object,
+  ) {
     this.drainTimeoutMs = options.drainTimeoutMs ?? DRAIN_TIMEOUT_MS
-    this.#tenancy = tenancy
     this.root = new Root({
       container: options.container as AwilixContainer | undefined,
       injectionMode: options.injectionMode,
@@ -117,7 +114,7 @@ export class Runtime {
       root: this.root,
       open: databases.openInert.bind(databases),
       tenancy: {
-        ...this.#tenancy(),
+        ...this.tenancy(),
         ...inert,
         [OPEN_CENTRAL]: (schema?: DrizzleSchema) => this.openCentral(schema, true),
       },
@@ -155,26 +152,17 @@ export class Runtime {
   async #open(): Promise<Opened> {
     const { schema, drizzle, postgres, centralPostgres } = this.options
     const log = forwardingLogger(() => this.root.log)
-    const directory = await openDirectory({
+    const directory = await openDirectoryWithMoves({
       ...storeOptionsOf(this.options),
       log,
       onChange: (id, record) => this.#changed(id, record),
     })
     try {
       if (this.admission.state === 'closed') throw closing()
-      const { pool } = directory.deployment
-      const databases = createDatabases({
-        pool,
-        schema,
-        drizzle,
-        postgres,
-        centralPostgres,
-        log,
-        context: this.context,
-        neighbours: directory.neighbours,
-        moves: directory.moves,
-      })
-      const cache = new TenantCache(this.root, databases.open.bind(databases), directory.deployment.cache)
+      const { neighbours, moves, deployment } = directory
+      const given = { pool: deployment.pool, schema, drizzle, postgres, centralPostgres }
+      const databases = createDatabases({ ...given, log, context: this.context, neighbours, moves })
+      const cache = new TenantCache(this.root, databases.open.bind(databases), deployment.cache)
       const wiring: Wiring = {
         directory,
         databases,
@@ -241,4 +229,27 @@ export class Runtime {
     await stage('the store', this.opened?.directory.close())
     this.context.close()
   }
+}
+
+export function statsOf({ opened, admission }: Runtime, perTenant: boolean): TenancyStats {
+  const containers = opened?.cache.all() ?? []
+  const cachedTenants = opened?.cache.size ?? 0
+  const stats = {
+    cachedTenants,
+    retiredTenants: containers.length - cachedTenants,
+    leases: containers.reduce((sum, container) => sum + container.leases, 0),
+    inFlight: admission.count,
+    servers: opened?.databases.stats() ?? [],
+  }
+  if (!perTenant) return stats
+
+  const connections = opened?.databases.tenantStats() ?? new Map<string, TenantConnectionStats>()
+  const leases = new Map([...connections.keys()].map((id) => [id, 0]))
+  for (const container of containers) leases.set(container.id, (leases.get(container.id) ?? 0) + container.leases)
+  const tenants = [...leases].map(([id, count]) => ({
+    id,
+    leases: count,
+    connections: connections.get(id) ?? { inUse: 0, waiting: 0 },
+  }))
+  return { ...stats, tenants }
 }

@@ -1,8 +1,8 @@
 import { settlesWithin } from '../../async.js'
 import type { TenantRecord } from '../../config/types.js'
 import { TenantBusy, TenantSuspended, TenantUnavailable } from '../../errors.js'
+import type { DirectoryWithMoves } from '../../moves/move-events.js'
 import { type Door, WaitingRoom } from '../../moves/waiting-room.js'
-import type { Directory } from '../../stores/directory.js'
 import { timings } from '../../timings.js'
 import type { Root } from '../root.js'
 import type { TenantCache } from '../tenant-cache.js'
@@ -11,8 +11,7 @@ import type { OwnerRegistry, ScopeOwner } from './scope-owner.js'
 const MAINTENANCE_RETRY_SECONDS = 30
 
 /** Lets requests and jobs in, keeps count of them, and drains them. */
-export class Admission implements OwnerRegistry, Door {
-  readonly root: Root
+export class Admission implements OwnerRegistry, Door<ScopeOwner> {
   /** Set once the tenancy has started. */
   cache: TenantCache | undefined
   /** `draining` still lets in what running work starts. */
@@ -22,15 +21,13 @@ export class Admission implements OwnerRegistry, Door {
   /** By tenant id rather than on the container, so that a limit holds while a reload has two containers in use. */
   readonly #requestsInFlight = new Map<string, number>()
   #onIdle: (() => void) | undefined
-  #waitingRoom: WaitingRoom | undefined
+  #waitingRoom: WaitingRoom<ScopeOwner> | undefined
 
-  constructor(root: Root) {
-    this.root = root
-  }
+  constructor(readonly root: Root) {}
 
   /** From now on, the requests and jobs of a tenant that is being moved wait. */
-  holdDuringMoves(directory: Directory): void {
-    this.#waitingRoom = new WaitingRoom(directory, this)
+  holdDuringMoves(directory: DirectoryWithMoves): void {
+    this.#waitingRoom = new WaitingRoom<ScopeOwner>(directory, this)
   }
 
   /** Refuses the requests and jobs that wait for a move, since a process that is closing may not see its end. */

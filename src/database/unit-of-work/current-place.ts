@@ -1,7 +1,7 @@
 import type { TenantRecord } from '../../config/types.js'
+import { TenantUnavailable, withCause } from '../../errors.js'
 import { isFenced } from '../../moves/fence.js'
 import type { MoveEvents } from '../../moves/move-events.js'
-import { procedureCutOff } from '../../moves/move-failures.js'
 import { PlaceFollower, type Wait } from '../../moves/place-follower.js'
 import { type Tenant, toTenant } from '../../stores/tenant.js'
 import { readSql } from '../statements/guards/reading.js'
@@ -35,7 +35,7 @@ export class CurrentPlace {
   ) {
     const { moves } = context
     if (moves && url === first.connectionString) {
-      this.follower = new PlaceFollower(first, moves, (statement) => this.provider.send(statement))
+      this.follower = new PlaceFollower(first, moves, (query) => this.provider.send(fenceQuery(query)))
     }
   }
 
@@ -64,7 +64,7 @@ export class CurrentPlace {
     const { follower } = this
     if (!follower) return this.provider.send(statement)
     if (follower.isSettled && follower.record === this.first) return this.provider.send(statement, this.#onFenced)
-    return this.#sendWithCare(follower, statement)
+    return this.#sendThroughMove(follower, statement)
   }
 
   /** Fails what waits, now and later, and cancels what runs. */
@@ -81,9 +81,13 @@ export class CurrentPlace {
   }
 
   readonly #onFenced = (statement: Statement, error: unknown): Promise<unknown> =>
-    this.follower ? this.#sendWithCare(this.follower, statement, { at: this.first, error }) : Promise.reject(error)
+    this.follower ? this.#sendThroughMove(this.follower, statement, { at: this.first, error }) : Promise.reject(error)
 
-  async #sendWithCare(follower: PlaceFollower, given: Statement, firstRefusal?: { at: TenantRecord; error: unknown }) {
+  async #sendThroughMove(
+    follower: PlaceFollower,
+    given: Statement,
+    firstRefusal?: { at: TenantRecord; error: unknown },
+  ) {
     const wait: Wait = {}
     let statement = given
     this.activity.start()
@@ -111,4 +115,14 @@ export class CurrentPlace {
 /** Outside a transaction, a procedure can commit halfway. To send it again could double that half. */
 function mayHaveCommitted({ kind, texts: [text = ''] }: Statement): boolean {
   return kind === 'standalone' && readSql(text).form === 'procedure'
+}
+
+/** A follower's question, which is our own text and so needs no guard. */
+export function fenceQuery(text: string): Statement {
+  return { texts: [text], params: [], arrays: true, prepare: false, kind: 'single' }
+}
+
+function procedureCutOff(id: string, cause: unknown): Error {
+  const message = `A move of tenant "${id}" interrupted a CALL or a DO. Only what that had already committed was saved.`
+  return withCause(new TenantUnavailable(message), cause)
 }

@@ -1,10 +1,9 @@
-import type { AskPlace } from '../../moves/fence.js'
-import { unitLeftBehind } from '../../moves/move-failures.js'
+import { TenantUnavailable, withCause } from '../../errors.js'
 import type { PlaceFollower, Wait } from '../../moves/place-follower.js'
 import { isPlainRead } from '../../moves/plain-read.js'
 import type { Statement } from '../statements/statement.js'
 import type { ConnectionProvider } from './connection-provider.js'
-import type { CurrentPlace } from './current-place.js'
+import { type CurrentPlace, fenceQuery } from './current-place.js'
 
 const MOST_REMEMBERED = 1000
 
@@ -60,13 +59,13 @@ export class TransactionRelocator {
   }
 
   /** Whether a transaction that is open at `provider` has to roll back there before its next statement. */
-  async mustLeave(provider: ConnectionProvider, ask: AskPlace): Promise<boolean> {
+  async mustLeave(provider: ConnectionProvider, send: (statement: Statement) => Promise<unknown>): Promise<boolean> {
     // A snapshot is as right after a move as it was before.
     if (this.keepsSnapshot && this.#isTied) return false
     const { follower } = this
     // At a stricter level, the question would fix the snapshot. That transaction has run nothing, and can begin again.
     if (this.keepsSnapshot) return true
-    if (follower.record === provider.record) await follower.findPlace(ask)
+    if (follower.record === provider.record) await follower.findPlace((query) => send(fenceQuery(query)))
     if (follower.record !== provider.record) return true
     return follower.mustWait && !this.isInsideAnother && this.#isFree()
   }
@@ -101,4 +100,13 @@ export class TransactionRelocator {
     this.#reads = []
     return !this.#isTied
   }
+}
+
+/** Its cause has the code of a serialization failure, since it has the same cure: `retries` runs the unit again. */
+function unitLeftBehind(id: string): Error {
+  const cause = new Error(
+    'The unit of work held a lock or a snapshot, which does not carry over to the new place. Give the unit "retries", and it runs again there.',
+  )
+  const message = `A move of tenant "${id}" interrupted this transaction. Nothing was saved. Try again.`
+  return withCause(new TenantUnavailable(message), Object.assign(cause, { code: '40001' }))
 }

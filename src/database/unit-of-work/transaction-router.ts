@@ -14,12 +14,14 @@
  */
 
 import { setTimeout as sleep } from 'node:timers/promises'
+import { backOffMs } from '../../async.js'
 import type { TenantRecord } from '../../config/types.js'
 import type { AsyncContext } from '../../context.js'
 import { channels } from '../../diagnostics.js'
 import { ConfigInvalid, ScopeClosed } from '../../errors.js'
 import { isConflict } from '../../postgres/sqlstates.js'
 import type { Tenant } from '../../stores/tenant.js'
+import { timings } from '../../timings.js'
 import { rolledBack } from '../failures.js'
 import { type RowArrays, type Statement, toStatement } from '../statements/statement.js'
 import type { DriverOptions } from '../types.js'
@@ -31,8 +33,6 @@ import { Transaction } from './transaction.js'
 import type { TransactionFrame, Unit } from './transaction-frame.js'
 import { TransactionRelocator } from './transaction-relocator.js'
 import { beginWith, keepsSnapshot, requireIsolation } from './unit-options.js'
-
-const LONGEST_RETRY_DELAY_MS = 200
 
 export interface RouterContext extends PlaceContext {
   readonly context: AsyncContext<unknown, Unit>
@@ -179,7 +179,7 @@ export class TransactionRouter implements QueryExecutor {
       } catch (error) {
         this.#publish(start, 'rollback', number)
         if (number > (options.retries ?? 0) || !isConflict(error)) throw error
-        await sleep(Math.random() * Math.min(LONGEST_RETRY_DELAY_MS, 5 * 2 ** number))
+        await sleep(backOffMs(timings.unitRetryBackOff, number))
         continue
       }
       this.#publish(start, attempt.frame.isRollbackOnly ? 'rollback' : 'commit', number)
@@ -194,8 +194,9 @@ export class TransactionRouter implements QueryExecutor {
     const { provider, follower } = this.#open()
     const host = this.shared.sandbox.hostFor(provider, this.shared.context.unit(this.record.id))
     const isInsideAnother = this.#joinable() !== undefined
-    const passage = follower && new TransactionRelocator(this.#place, follower, keepsSnapshot(options), isInsideAnother)
-    const transaction = host?.transaction ?? new Transaction(provider, beginWith(options), isInsideAnother, passage)
+    const relocator =
+      follower && new TransactionRelocator(this.#place, follower, keepsSnapshot(options), isInsideAnother)
+    const transaction = host?.transaction ?? new Transaction(provider, beginWith(options), isInsideAnother, relocator)
     return new Attempt(transaction, host, true, options, this.shared.detached)
   }
 

@@ -1,15 +1,15 @@
 import type { Sql } from 'postgres'
 import { ProvisioningFailed, withCause } from '../../errors.js'
+import { codeOf, INSUFFICIENT_PRIVILEGE } from '../../postgres/sqlstates.js'
 import { type HoldTimes, timesOf, withHold } from '../hold-store.js'
 import { loggable } from '../outage.js'
-import { CHANNEL } from './tables.js'
+import { CHANNEL, lockCatalog } from './tables.js'
 
 /*
  * The holds are in the column `holds` of tenantry.catalog. A process that may read the catalog may read that too, and
  * finds it in the row that it polls anyway. A release that knows no holds names the columns that it reads.
  */
 const ADD_COLUMN = 'alter table tenantry.catalog add column if not exists holds jsonb'
-const NOT_PERMITTED = '42501'
 
 /** For a query on tenantry.catalog, with or without the column. The server's clock is the only one that counts. */
 export const HOLDS = `(to_jsonb(catalog) -> 'holds')::text as holds,
@@ -30,8 +30,7 @@ export async function writeHold(sql: Sql, id: string, ms: number): Promise<void>
   if (ms === 0 && !(before && holdsOf(before).has(id))) return
   if (before?.holds === null) await addColumn(sql)
   await sql.begin('isolation level read committed', async (tx) => {
-    await tx`select set_config('lock_timeout', '10s', true), set_config('idle_in_transaction_session_timeout', '30s', true)`
-    await tx`select from tenantry.catalog for update`
+    await lockCatalog(tx)
     const [answer] = await tx.unsafe<HoldsAnswer[]>(`select ${HOLDS} from tenantry.catalog`)
     const holds = answer && withHold(holdsOf(answer), id, ms, answer.now)
     await tx`update tenantry.catalog set holds = ${holds ? JSON.stringify(holds) : null}::text::jsonb where only_row`
@@ -49,7 +48,7 @@ async function addColumn(sql: Sql): Promise<void> {
     })
   } catch (error) {
     const cause = loggable(error)
-    const isRefused = 'code' in cause && cause.code === NOT_PERMITTED
+    const isRefused = codeOf(cause) === INSUFFICIENT_PRIVILEGE
     const fix = isRefused ? `Run this once as the owner of the catalog: ${ADD_COLUMN}` : 'Try again.'
     const message = `The catalog needs one more column before its first move, and it could not be added (${cause.message}). ${fix}`
     throw withCause(new ProvisioningFailed(message), cause)

@@ -9,56 +9,54 @@ import { isOwnError, TenantUnavailable, withCause } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import { timings } from '../../timings.js'
 import type { ChangeListener } from '../directory.js'
+import { poll, sharedRead } from '../following.js'
 import type { HoldStore, HoldsListener } from '../hold-store.js'
 import { loggable, storeUnavailable } from '../outage.js'
 import type { Draft, Source } from '../source.js'
-import { Mirror } from '../stored-tenants.js'
-import { CatalogConnection } from './catalog-connection.js'
+import { StoredTenants } from '../stored-tenants.js'
+import { type CatalogAddress, CatalogConnection } from './catalog-connection.js'
 import { writeHold } from './catalog-holds.js'
 import { CatalogReservations } from './catalog-reservations.js'
-import type { CatalogAddress } from './connect.js'
 import { type Changes, type Position, readChanges } from './read-changes.js'
-import { CHANNEL, ensureTables, type Queryable } from './tables.js'
+import { CHANNEL, ensureTables, lockCatalog, type Queryable } from './tables.js'
 
-/** The Postgres catalog, mirrored whole: a lookup is never a query, whatever it asks for. */
-export class CatalogSource implements Source {
+/** The Postgres catalog, copied whole: a lookup is never a query, whatever it asks for. */
+export class CatalogSource extends StoredTenants implements Source {
   readonly expandsAll = false
   readonly holds: HoldStore = {
     noticeMs: 2 * timings.catalogPollMs,
     read: () => this.#sync(),
     write: (id, ms) => this.#hold(id, ms).catch(asOwnError),
   }
-  readonly #onHolds: HoldsListener
-  readonly #url: string
   readonly #connection: CatalogConnection
-  readonly #mirror: Mirror
   readonly #reservations: CatalogReservations
-  readonly #log: Logger
   readonly #queue = new SerialQueue()
-  /** How far the mirror has come. Without it, everything is read. */
+  /** How far the copy has come. Without it, everything is read. */
   #position: Position | undefined
-  /** A sync that has not started, and so will see every change made until now. */
-  #nextSync: Promise<void> | undefined
-  #poll: NodeJS.Timeout | undefined
+  readonly #sync = sharedRead(this.#queue, () => this.#catchUp())
+  /** Set while the catalog is followed. */
+  #stopPolling: (() => void) | undefined
   #outage: string | undefined
 
-  constructor(address: CatalogAddress, rules: Rules, announce: ChangeListener, onHolds: HoldsListener, log: Logger) {
-    this.#onHolds = onHolds
-    this.#url = address.url
+  constructor(
+    private readonly address: CatalogAddress,
+    rules: Rules,
+    announce: ChangeListener,
+    private readonly onHolds: HoldsListener,
+    log: Logger,
+  ) {
+    super(rules, announce, log)
     this.#connection = new CatalogConnection(address, {
       onNotify: () => void this.#follow(),
       onReplaced: () => this.#reservations.startAfresh(),
     })
-    this.#mirror = new Mirror(rules, announce, log)
     this.#reservations = new CatalogReservations(address, this.#connection)
-    this.#log = log
     const weakness = tlsWeakness(address.url, address.options)
     if (weakness) log.warn(`${weakness.problem} ${weakness.fix}`)
   }
 
   async open(watch: boolean): Promise<this> {
-    if (watch)
-      this.#poll = setTimeout(() => this.#follow().then(() => this.#poll?.refresh()), timings.catalogPollMs).unref()
+    if (watch) this.#stopPolling = poll(timings.catalogPollMs, () => this.#follow())
     try {
       await this.#queue.run(() => ensureTables(this.#connection.sql))
       await this.#sync()
@@ -66,7 +64,7 @@ export class CatalogSource implements Source {
     } catch (error) {
       await this.close()
       if (isOwnError(error)) throw error
-      const { server, database } = parseConnectionString(this.#url)
+      const { server, database } = parseConnectionString(this.address.url)
       const cause = loggable(error)
       throw withCause(
         new TenantUnavailable(`The catalog in ${show(database)} on ${server} can't be opened: ${cause.message}`),
@@ -75,48 +73,28 @@ export class CatalogSource implements Source {
     }
   }
 
-  get index() {
-    return this.#mirror.index
-  }
-
-  byId(id: string) {
-    return this.#mirror.byId(id)
-  }
-
-  byHost(host: string) {
-    return this.#mirror.byHost(host)
-  }
-
-  invalid() {
-    return this.#mirror.invalid()
-  }
-
   async list() {
     // In an outage the last good state answers, and at once.
     if (this.#outage === undefined) await this.#sync().catch((error) => this.#noteOutage(error))
-    const rankOf = (id: string) => this.#mirror.rows.get(id)?.rank ?? 0
+    const rankOf = (id: string) => this.rows.get(id)?.rank ?? 0
     return [...this.index.records.values()].sort((a, b) => rankOf(a.id) - rankOf(b.id))
   }
 
-  prepare({ rules }: CheckedConfig) {
-    return this.#mirror.prepare({ ...rules, catalog: this.index.rules.catalog })
+  override prepare({ rules }: Pick<CheckedConfig, 'rules'>) {
+    return super.prepare({ rules: { ...rules, catalog: this.index.rules.catalog } })
   }
 
   refresh(): Promise<void> {
     const task = async () => {
       await this.#connection.head('read')
-      this.#take(await readChanges(this.#connection.sql, undefined, this.#mirror.rows))
+      this.#take(await readChanges(this.#connection.sql, undefined, this.rows))
     }
     return this.#queue.run(task).catch(asOwnError)
   }
 
   write<T>(id: string, fn: (draft: Draft) => Promise<T>): Promise<T> {
     const transaction = async (tx: Queryable, isPooled: boolean) => {
-      // A writer that hangs must not hold up all the others for good.
-      await tx`
-        select set_config('lock_timeout', '10s', true), set_config('idle_in_transaction_session_timeout', '30s', true),
-          set_config('tenantry.checked', 'on', true)`
-      await tx`select from tenantry.catalog for update`
+      await lockCatalog(tx)
       this.#take(await this.#read(tx))
       return { result: await fn(this.#draft(tx, id, isPooled)), changes: await this.#read(tx) }
     }
@@ -132,15 +110,15 @@ export class CatalogSource implements Source {
   }
 
   async close(): Promise<void> {
-    clearTimeout(this.#poll)
-    this.#poll = undefined
+    this.#stopPolling?.()
+    this.#stopPolling = undefined
     await Promise.all([this.#connection.close(), this.#reservations.close()])
   }
 
   #draft(tx: Queryable, id: string, isPooled: boolean): Draft {
     const json = (input: Data) => JSON.stringify(without(input, ['id']))
     return {
-      stored: () => this.#mirror.stored(id),
+      stored: () => this.stored(id),
       reservations: () => this.#reservations.live(tx),
       reserve: (reservation) => this.#reservations.reserve(tx, reservation, isPooled),
       async create(input) {
@@ -164,42 +142,38 @@ export class CatalogSource implements Source {
   }
 
   #read(sql: Queryable): Promise<Changes> {
-    return readChanges(sql, this.#position, this.#mirror.rows)
+    return readChanges(sql, this.#position, this.rows)
   }
 
   #take({ rows, ...position }: Changes): void {
     this.#position = position
-    this.#mirror.apply(rows)
-    if (this.#outage !== undefined) this.#log.info('The catalog is back')
+    this.apply(rows)
+    if (this.#outage !== undefined) this.log.info('The catalog is back')
     this.#outage = undefined
   }
 
-  #sync(): Promise<void> {
-    this.#nextSync ??= this.#queue.run(async () => {
-      this.#nextSync = undefined
-      const { revision, history, isDirect, isListening, holds } = await this.#connection.head('read')
-      const { sql } = this.#connection
-      if (revision !== this.#position?.revision || history !== this.#position.history) this.#take(await this.#read(sql))
-      this.#onHolds(holds)
-      // Through a pooler, LISTEN would stay behind on a connection that others use.
-      if (isListening || !isDirect || this.#poll === undefined) return
-      // The driver's own `listen` would take another connection, and keep the process alive. A standby refuses this.
-      await sql.unsafe(`listen ${CHANNEL}`).catch(() => {})
-    })
-    return this.#nextSync
+  async #catchUp(): Promise<void> {
+    const { revision, history, isDirect, isListening, holds } = await this.#connection.head('read')
+    const { sql } = this.#connection
+    if (revision !== this.#position?.revision || history !== this.#position.history) this.#take(await this.#read(sql))
+    this.onHolds(holds)
+    // Through a pooler, LISTEN would stay behind on a connection that others use.
+    if (isListening || !isDirect || !this.#stopPolling) return
+    // The driver's own `listen` would take another connection, and keep the process alive. A standby refuses this.
+    await sql.unsafe(`listen ${CHANNEL}`).catch(() => {})
   }
 
   async #follow(): Promise<void> {
-    await this.#sync().catch((error) => this.#poll && this.#noteOutage(error))
+    await this.#sync().catch((error) => this.#stopPolling && this.#noteOutage(error))
   }
 
   #noteOutage(error: unknown): void {
     this.#position = undefined
     const err = loggable(error)
     if (err.message !== this.#outage)
-      this.#log.error({ err }, "The catalog can't be read, and the last good state stays in use")
+      this.log.error({ err }, "The catalog can't be read, and the last good state stays in use")
     // With no poll to end an outage, every call tries for itself.
-    if (this.#poll) this.#outage = err.message
+    if (this.#stopPolling) this.#outage = err.message
   }
 }
 

@@ -3,7 +3,7 @@ import { ConfigInvalid } from '../../errors.js'
 
 export type Queryable = Sql | TransactionSql
 
-export const FORMAT = 1
+const FORMAT = 1
 export const CHANNEL = 'tenantry_catalog'
 /** The first key of the catalog's advisory locks: "tnry" in ASCII. The second is 0 while the tables are made. */
 export const LOCK_CLASS = 0x746e7279
@@ -97,6 +97,14 @@ export async function ensureTables(sql: Sql): Promise<void> {
     if (!schema) await tx`create schema tenantry`
     await tx.unsafe(TABLES).simple()
   })
+}
+
+/** Keeps every other writer out until the transaction ends. One that hangs must not hold up all the others for good. */
+export async function lockCatalog(tx: Queryable): Promise<void> {
+  await tx`
+    select set_config('lock_timeout', '10s', true), set_config('idle_in_transaction_session_timeout', '30s', true),
+      set_config('tenantry.checked', 'on', true)`
+  await tx`select from tenantry.catalog for update`
 }
 
 export function checkFormat(format: number | null): void {

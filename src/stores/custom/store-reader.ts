@@ -1,23 +1,21 @@
+import { within } from '../../async.js'
 import type { Problem } from '../../config/checks/problems.js'
 import { copyData } from '../../config/data.js'
 import { normalizeHost } from '../../config/hosts.js'
 import { normalizeId } from '../../config/ids.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../../config/limits.js'
 import type { Logger } from '../../log.js'
+import { isObject } from '../../options.js'
 import { timings } from '../../timings.js'
 import type { TenantStore } from '../store.js'
-import type { Mirror, Row } from '../stored-tenants.js'
-import { within } from './within.js'
+import type { Row, StoredTenants } from '../stored-tenants.js'
 
 const MOST_ATTEMPTS = 3
 
-/** Asks the user's store and puts the answers into the mirror, unless something newer was heard in the meantime. */
+/** Asks the user's store and puts the answers into `tenants`, unless something newer was heard in the meantime. */
 export class StoreReader {
-  /** When the store last vouched for each tenant in the mirror, the longest ago first. */
+  /** When the store last vouched for each of its tenants, the longest ago first. */
   readonly checkedAt = new Map<string, number>()
-  readonly #store: TenantStore
-  readonly #mirror: Mirror
-  readonly #log: Logger
   readonly #flights = new Map<string, Promise<unknown>>()
   /** Counts questions and notices, and so orders them. */
   #clock = 0
@@ -28,31 +26,30 @@ export class StoreReader {
   #lastNotice = 0
   #ranks = 0
 
-  constructor(store: TenantStore, mirror: Mirror, log: Logger) {
-    this.#store = store
-    this.#mirror = mirror
-    this.#log = log
-  }
+  constructor(
+    private readonly store: TenantStore,
+    private readonly tenants: StoredTenants,
+    private readonly log: Logger,
+  ) {}
 
   isAsking(key: string): boolean {
     return this.#flights.has(key)
   }
 
   async byId(id: string): Promise<void> {
-    await this.#once(`id ${id}`, () => this.#askById(id).then(() => this.#askRivals(id)))
+    await this.#once(`id ${id}`, () => this.#askById(id).then(() => this.#askBlockers(id)))
   }
 
   async byHost(host: string): Promise<void> {
     await this.#once(`host ${host}`, async () => {
       let found: string | undefined
       await this.#ask(
-        () => this.#store.byHost(host),
+        () => this.store.byHost(host),
         timings.storeLookupMs,
         (answer, tick, isLast) => {
           if (answer === undefined || answer === null) return isLast || this.#lastNotice < tick
           found = idOf(answer)
-          const hosts =
-            typeof answer === 'object' && 'hosts' in answer && Array.isArray(answer.hosts) ? answer.hosts : []
+          const hosts = isObject(answer) && 'hosts' in answer && Array.isArray(answer.hosts) ? answer.hosts : []
           if (found === undefined || !hosts.some((own) => normalizeHost(own) === host)) {
             throw new Error(
               `The store's byHost answered with ${describe(answer)}, which does not have "${host}" in its hosts.`,
@@ -61,7 +58,7 @@ export class StoreReader {
           return this.#accept([[found, answer]], tick)
         },
       )
-      if (found !== undefined) await this.#askRivals(found)
+      if (found !== undefined) await this.#askBlockers(found)
     })
   }
 
@@ -69,7 +66,7 @@ export class StoreReader {
   async list(): Promise<string[]> {
     const listed = new Map<string, unknown>()
     await this.#ask(
-      () => this.#store.list(),
+      () => this.store.list(),
       timings.storeListMs,
       (answers, tick) => {
         if (!Array.isArray(answers)) throw new Error("The store's list did not answer with an array.")
@@ -78,14 +75,14 @@ export class StoreReader {
         for (const answer of answers) {
           const id = idOf(answer)
           if (id !== undefined && !listed.has(id)) listed.set(id, answer)
-          else this.#log.error(`The store lists ${describe(answer)}${id ? ' twice' : ''}, which is passed over`)
+          else this.log.error(`The store lists ${describe(answer)}${id ? ' twice' : ''}, which is passed over`)
         }
         this.#accept(listed, tick)
         return true
       },
     )
     // Only byId removes a tenant, so that a list which leaves some out can't end their requests.
-    const unlisted = [...this.#mirror.rows.keys()].filter((id) => !listed.has(id))
+    const unlisted = [...this.tenants.rows.keys()].filter((id) => !listed.has(id))
     while (unlisted.length > 0) await Promise.all(unlisted.splice(-10).map((id) => this.#askById(id)))
     return [...listed.keys()]
   }
@@ -104,9 +101,9 @@ export class StoreReader {
 
   /** Takes `input` as the tenant once `save` has stored it, unless there may be newer word by then. */
   async write(id: string, input: unknown, save: () => unknown): Promise<void> {
-    const [before, lastNotice] = [this.#mirror.rows.get(id)?.json, this.#lastNotice]
+    const [before, lastNotice] = [this.tenants.rows.get(id)?.json, this.#lastNotice]
     await save()
-    const isQuiet = lastNotice === this.#lastNotice && before === this.#mirror.rows.get(id)?.json
+    const isQuiet = lastNotice === this.#lastNotice && before === this.tenants.rows.get(id)?.json
     this.notice(id)
     const tick = this.#clock
     if (isQuiet) this.#accept([[id, input]], tick)
@@ -115,7 +112,7 @@ export class StoreReader {
 
   #askById(id: string): Promise<void> {
     return this.#ask(
-      () => this.#store.byId(id),
+      () => this.store.byId(id),
       timings.storeLookupMs,
       (answer, tick) => {
         if (answer !== undefined && answer !== null && idOf(answer) !== id) {
@@ -127,8 +124,8 @@ export class StoreReader {
   }
 
   /** A conflict may be with a record that the store has changed since. */
-  async #askRivals(id: string): Promise<void> {
-    await Promise.all(this.#mirror.rivalsOf(id).map((rival) => this.#askById(rival)))
+  async #askBlockers(id: string): Promise<void> {
+    await Promise.all(this.tenants.blockersOf(id).map((blocker) => this.#askById(blocker)))
   }
 
   #once(key: string, start: () => Promise<unknown>): Promise<unknown> {
@@ -149,7 +146,7 @@ export class StoreReader {
       const tick = ++this.#clock
       this.#asking.add(tick)
       try {
-        if (take(await within(timeoutMs, question), tick, attempt === MOST_ATTEMPTS)) return
+        if (take(await answerWithin(timeoutMs, question()), tick, attempt === MOST_ATTEMPTS)) return
       } finally {
         this.#asking.delete(tick)
         const [oldest = Number.POSITIVE_INFINITY] = this.#asking
@@ -172,7 +169,7 @@ export class StoreReader {
       if (!this.checkedAt.delete(id) && answer === undefined) continue
       if (this.#asking.size > 1) this.#heard.set(id, tick)
       if (answer !== undefined) this.checkedAt.set(id, now)
-      const rank = this.#mirror.rows.get(id)?.rank ?? ++this.#ranks
+      const rank = this.tenants.rows.get(id)?.rank ?? ++this.#ranks
       rows.set(id, answer === undefined ? undefined : rowOf(answer, rank))
     }
     for (const id of this.checkedAt.keys()) {
@@ -180,14 +177,17 @@ export class StoreReader {
       this.checkedAt.delete(id)
       rows.set(id, undefined)
     }
-    this.#mirror.apply(rows)
+    this.tenants.apply(rows)
     return isCurrent
   }
 }
 
+export function answerWithin(ms: number, answer: unknown): Promise<unknown> {
+  return within(ms, answer, () => Promise.reject(new Error(`The store gave no answer within ${ms} ms.`)))
+}
+
 function idOf(answer: unknown): string | undefined {
-  const isRecord = typeof answer === 'object' && answer !== null && 'id' in answer
-  return isRecord && typeof answer.id === 'string' ? normalizeId(answer.id) : undefined
+  return isObject(answer) && 'id' in answer && typeof answer.id === 'string' ? normalizeId(answer.id) : undefined
 }
 
 function describe(answer: unknown): string {

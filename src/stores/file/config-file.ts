@@ -1,15 +1,17 @@
 import { createHash } from 'node:crypto'
-import { realpath } from 'node:fs/promises'
+import { realpath, stat } from 'node:fs/promises'
 import { dirname } from 'node:path'
 import { SerialQueue } from '../../async.js'
 import { type CheckedFile, checkFile, type FileMemory } from '../../config/checks/check-file.js'
 import { decode, encode } from '../../config/jsonc/encoding.js'
 import { runInSlices } from '../../config/steps.js'
 import { isOwnError } from '../../errors.js'
+import { codeOf } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
+import { poll } from '../following.js'
 import type { Apply } from '../source.js'
-import { codeOf, fileProblem, readBytes, replaceIfUnchanged } from './disk.js'
+import { fileProblem, readBytes, replaceIfUnchanged } from './disk.js'
 import { lock } from './lock.js'
-import { watchFile } from './watch.js'
 
 export interface OpenFile {
   /** With symlinks followed, so that every process locks and reserves in one place. */
@@ -24,8 +26,6 @@ class EditedMeanwhile extends Error {}
 
 /** The tenants file on disk. Readings and writes take turns, so the last to be applied is the newest. */
 export class ConfigFile {
-  readonly path: string
-  readonly #hasStore: boolean
   readonly #queue = new SerialQueue()
   /** Of the bytes in force. */
   #applied: string | undefined
@@ -34,10 +34,10 @@ export class ConfigFile {
   #memory: FileMemory | undefined
   #stopWatching: (() => void) | undefined
 
-  constructor(path: string, hasStore: boolean) {
-    this.path = path
-    this.#hasStore = hasStore
-  }
+  constructor(
+    readonly path: string,
+    private readonly hasStore: boolean,
+  ) {}
 
   load(apply: Apply): Promise<void> {
     return this.#queue.run(async () => this.#adopt(await readBytes(this.path), apply))
@@ -109,12 +109,12 @@ export class ConfigFile {
   }
 
   #check(text: string): Promise<CheckedFile> {
-    const origin = { folder: dirname(this.path), hasStore: this.#hasStore }
+    const origin = { folder: dirname(this.path), hasStore: this.hasStore }
     return runInSlices(checkFile(text, this.path, origin, this.#memory))
   }
 
   #explain(error: unknown): unknown {
-    const code = codeOf(error)
+    const code = String(codeOf(error))
     if (isOwnError(error) || !/^E[A-Z]+$/.test(code)) return error
     const fix = 'The file and its folder must exist and be writable. Where they are read-only, use a catalog.'
     return fileProblem(this.path, `can't be written (${code}). ${fix}`)
@@ -123,4 +123,34 @@ export class ConfigFile {
 
 function digestOf(bytes: Buffer): string {
   return createHash('sha256').update(bytes).digest('base64')
+}
+
+/**
+ * Calls `check` whenever the file may have changed, and gives the function that stops. It polls, because `fs.watch`
+ * loses a file that is replaced, misses a swapped symlink above it, and hears nothing on many mounted volumes.
+ */
+function watchFile(path: string, check: () => Promise<void>): () => void {
+  let last: string | undefined
+  let quietTicks = 0
+  let restlessTicks = 0
+  let isStopped = false
+  const ticksToSettle = Math.ceil(timings.fileTimeGrainMs / timings.filePollMs)
+
+  const stop = poll(timings.filePollMs, async () => {
+    const signature = await stat(path).then(
+      ({ dev, ino, size, mtimeMs, ctimeMs }) => [dev, ino, size, mtimeMs, ctimeMs].join(),
+      () => 'missing',
+    )
+    quietTicks = signature === last ? quietTicks + 1 : 0
+    restlessTicks = signature === last ? 0 : restlessTicks + 1
+    last = signature
+    // One quiet tick lets an editor finish. A file that never rests is still read now and then.
+    const isDue = quietTicks === 1 || quietTicks === ticksToSettle || restlessTicks % 4 === 3
+    if (isDue && !isStopped) await check()
+  })
+
+  return () => {
+    isStopped = true
+    stop()
+  }
 }

@@ -3,16 +3,13 @@ import { constants, createReadStream } from 'node:fs'
 import { access, open, rename, rm, stat } from 'node:fs/promises'
 import { invalid } from '../../config/checks/problems.js'
 import { MOST_BYTES } from '../../config/limits.js'
+import { codeOf } from '../../postgres/sqlstates.js'
 
 const TOO_LARGE = 'is larger than 64 MB, which is the limit.'
 const REASONS: Record<string, string> = {
   ENOENT: 'does not exist. Create it, or give the path of another.',
   EISDIR: 'is a folder. Give the path of the tenants file in it.',
   EACCES: "can't be read by this user.",
-}
-
-export function codeOf(error: unknown): string {
-  return error instanceof Error && 'code' in error ? String(error.code) : 'unknown error'
 }
 
 export function fileProblem(path: string, message: string, line?: number): Error {
@@ -27,7 +24,8 @@ export async function readBytes(path: string): Promise<Buffer> {
       bytes = Buffer.concat(await createReadStream(path, { end: MOST_BYTES, highWaterMark: 1 << 20 }).toArray())
     }
   } catch (error) {
-    throw fileProblem(path, REASONS[codeOf(error)] ?? `can't be read (${codeOf(error)}).`)
+    const code = String(codeOf(error) ?? 'unknown error')
+    throw fileProblem(path, REASONS[code] ?? `can't be read (${code}).`)
   }
   if (bytes === undefined || bytes.length > MOST_BYTES) throw fileProblem(path, TOO_LARGE)
   return bytes

@@ -1,26 +1,26 @@
 import { rmdirSync, statSync } from 'node:fs'
 import { mkdir, rmdir, stat, utimes } from 'node:fs/promises'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { SerialQueue } from '../../async.js'
+import { backOffMs, SerialQueue } from '../../async.js'
+import { codeOf } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
-import { codeOf, fileProblem } from './disk.js'
+import { fileProblem } from './disk.js'
 
 /*
  * The lock is an empty folder, `<file>.lock`, whose holder keeps touching it. One that has not been touched for ten
  * seconds belongs to a dead process. That is the protocol of proper-lockfile, which release 0.1 uses, so the two exclude
  * each other. The library itself installs signal handlers, which would end a process that wants to drain on SIGTERM.
  */
-const LONGEST_PAUSE_MS = 80
 
 /** Waits for the right to write `file`, and gives the function that returns it. That function never rejects. */
 export async function lock(file: string): Promise<() => Promise<void>> {
   const folder = `${file}.lock`
   const deadline = performance.now() + timings.fileLockWaitMs
-  for (let pauseMs = 5; !(await take(folder)); pauseMs = Math.min(pauseMs * 1.3, LONGEST_PAUSE_MS)) {
+  for (let failures = 1; !(await take(folder)); failures++) {
     if (performance.now() > deadline) {
       throw fileProblem(file, `is locked by another process that is writing it (${folder}). Try again.`)
     }
-    await sleep(pauseMs * (0.5 + Math.random() / 2))
+    await sleep(backOffMs(timings.fileLockBackOff, failures))
   }
   return hold(folder, (await stat(folder)).mtimeMs)
 }
