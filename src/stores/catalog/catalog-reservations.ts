@@ -1,11 +1,12 @@
 import { randomInt } from 'node:crypto'
 import type { Sql } from 'postgres'
 import { within } from '../../async.js'
+import { LOCK_CLASS } from '../../postgres/markers.js'
 import { timings } from '../../timings.js'
 import { type Reservation, reservationSchema } from '../reservations.js'
 import type { CatalogConnection } from './catalog-connection.js'
 import { type CatalogAddress, connect } from './catalog-connection.js'
-import { LOCK_CLASS, type Queryable } from './tables.js'
+import type { Queryable } from './tables.js'
 
 /** The claims in `$3`, and after them the time at which the reservation ends, in the shape of one more claim. */
 const CLAIMS_WITH_EXPIRY = `($3::text::jsonb || jsonb_build_array(
@@ -33,7 +34,7 @@ export class CatalogReservations {
     await tx`
       delete from tenantry.reservations where case
         when holder < 0 then (claims -> -1 ->> 'at')::timestamptz < clock_timestamp()
-        else pg_try_advisory_xact_lock(${LOCK_CLASS}::int, holder) end`
+        else pg_try_advisory_xact_lock(${LOCK_CLASS.catalog}::int, holder) end`
     const rows = await tx`select id, claims from tenantry.reservations`
     return rows.flatMap((row) => reservationSchema.safeParse(row).data ?? [])
   }
@@ -137,7 +138,7 @@ class LockHolder {
     await session`begin isolation level read committed`
     await session`
       select set_config('idle_in_transaction_session_timeout', '30s', true),
-        pg_advisory_xact_lock(${LOCK_CLASS}::int, ${this.key}::int)`
+        pg_advisory_xact_lock(${LOCK_CLASS.catalog}::int, ${this.key}::int)`
     // The simple protocol leaves no snapshot behind, which CREATE INDEX CONCURRENTLY would wait for.
     const beat = () => session`select 1`.simple()
     await beat()

@@ -1,4 +1,5 @@
-import type { Sql } from 'postgres'
+import type { RowList, Sql } from 'postgres'
+import { isBackend } from '../../postgres/select.js'
 import type { HoldTimes } from '../hold-store.js'
 import type { Row } from '../stored-tenants.js'
 import { HOLDS, type HoldsAnswer, holdsOf } from './catalog-holds.js'
@@ -63,7 +64,7 @@ export async function readHead(sql: Sql): Promise<Head> {
     sql`select set_config('lock_timeout', '1500ms', true)`,
     sql.unsafe<Answer[]>(`select ${HEAD} ${FROM}`, [], EXTENDED),
   ])
-  return headOf(result[0], result.state.pid)
+  return headOf(result)
 }
 
 /** What happened after `position`, or without one everything. One statement, so that it sees one moment. */
@@ -84,7 +85,7 @@ export async function readChanges(
     [since],
   )
   const [answer] = result
-  const { revision, history } = headOf(answer, result.state.pid)
+  const { revision, history } = headOf(result)
   if (position && (history !== position.history || revision < since)) return readChanges(sql, undefined, known)
 
   const rows = new Map<string, Row | undefined>()
@@ -96,13 +97,13 @@ export async function readChanges(
   return { revision, history, rows }
 }
 
-function headOf(answer: Answer | undefined, toldPid: number): Head {
+function headOf(result: RowList<Answer[]>): Head {
+  const [answer] = result
   if (!answer || (answer.triggers === null && answer.format === null)) throw notWhole()
   checkFormat(answer.format)
   const { triggers, pid, listens, isReadOnly, isStandby, startedAt } = answer
   if (triggers === null) throw notWhole()
-  // A pooler makes up the process id that it tells its client.
-  const isDirect = pid === toldPid
+  const isDirect = isBackend(result, pid)
   return {
     revision: Number(answer.revision),
     history: `${triggers} ${startedAt} ${isDirect && pid}`,

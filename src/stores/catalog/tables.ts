@@ -1,12 +1,11 @@
 import type { Sql, TransactionSql } from 'postgres'
 import { ConfigInvalid } from '../../errors.js'
+import { LOCK_CLASS } from '../../postgres/markers.js'
 
 export type Queryable = Sql | TransactionSql
 
 const FORMAT = 1
 export const CHANNEL = 'tenantry_catalog'
-/** The first key of the catalog's advisory locks: "tnry" in ASCII. The second is 0 while the tables are made. */
-export const LOCK_CLASS = 0x746e7279
 
 /**
  * The triggers number every change, also one made by hand. Each writer first updates the one row of `catalog`, so
@@ -89,7 +88,7 @@ export const TRIGGERS = `
 export async function ensureTables(sql: Sql): Promise<void> {
   if ((await existing(sql)).tables) return
   await sql.begin('isolation level read committed', async (tx) => {
-    await tx`select pg_advisory_xact_lock(${LOCK_CLASS}::int, 0)`
+    await tx`select pg_advisory_xact_lock(${LOCK_CLASS.catalog}::int, 0)`
     const { schema, tables, parts } = await existing(tx)
     if (tables) return
     // Tables that are made now would make the restore fail, or mix with what it brings.

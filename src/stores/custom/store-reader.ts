@@ -183,7 +183,8 @@ export class StoreReader {
 }
 
 export function answerWithin(ms: number, answer: unknown): Promise<unknown> {
-  return within(ms, answer, () => Promise.reject(new Error(`The store gave no answer within ${ms} ms.`)))
+  // `within` gives up a turn of the event loop after its timer, and `ms` includes that turn.
+  return within(ms - 1, answer, () => Promise.reject(new Error(`The store gave no answer within ${ms} ms.`)))
 }
 
 function idOf(answer: unknown): string | undefined {
