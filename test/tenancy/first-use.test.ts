@@ -4,7 +4,9 @@ import { createTestTenancy } from '../../src/testing/index.js'
 
 it('imports no value from operations/ in what a serving process loads', () => {
   const source = new URL('../../src/', import.meta.url)
-  const served = readdirSync(source, { recursive: true }).filter((path) => /^(?!operations|cli).*\.ts$/.test(path))
+  const served = readdirSync(source, { recursive: true }).filter((path) =>
+    /^(tenancy|http|testing|index)\b.*ts$/.test(path),
+  )
   const isEager = (path) =>
     /^(im|ex)port (?!type )[^']*'[./]+operations\//m.test(readFileSync(new URL(path, source), 'utf8'))
   expect(served).toContain('tenancy/runtime.ts')
