@@ -1,5 +1,5 @@
 import type { Sql } from 'postgres'
-import { cancelSafeSockets } from '../stores/cancel-safe-sockets.js'
+import { cancelSafeSockets } from './cancel-safe-sockets.js'
 import type { DriverOptions } from './types.js'
 
 /** Mends the driver's cancel requests, the only use that an open connection has for another socket. */
