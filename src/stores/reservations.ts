@@ -4,13 +4,17 @@ import type { Problem } from '../config/checks/problems.js'
 import { type Claim, conflicts } from '../config/claims/claims.js'
 import { clash } from '../config/claims/needs.js'
 
+/** @internal Left out of the declarations, because users don't have zod. */
 export const reservationSchema = z.object({
   id: z.string(),
   claims: z.array(z.object({ digest: z.string(), group: z.string().optional() })),
 })
 
 /** The claims of a tenant that is being provisioned. They are hashed, because they hold expanded variables. */
-export type Reservation = z.infer<typeof reservationSchema>
+export interface Reservation {
+  id: string
+  claims: { digest: string; group?: string }[]
+}
 
 export function reservationOf(id: string, claims: readonly Claim[]): Reservation {
   return { id, claims: claims.map((claim) => ({ digest: digestOf(claim), group: claim.group })) }

@@ -10,7 +10,7 @@ import { ConfigInvalid } from '../errors.js'
 /** As in package.json, which a bundle does not have. Fastify checks its own version when the plugin is registered. */
 export const SUPPORTED_PEERS = {
   awilix: '^12.0.0 || ^13.0.0 || ^14.0.0',
-  'drizzle-orm': '^0.45.0 || ^1.0.0-rc.6',
+  'drizzle-orm': '^0.45.0 || 1.0.0-rc.6',
   postgres: '^4.3.0',
 }
 
@@ -45,7 +45,8 @@ function findProblems(): string[] {
 /** Gives no versions inside a bundle, because the packages that lie near a bundle are not the ones in it. */
 function versionsOnDisk(): (name: Peer) => string | undefined {
   const resolve = attempt(() => createRequire(import.meta.url).resolve)
-  const isBundled = !resolve || attempt(() => manifestOf(resolve('./peers.js')).name) !== 'fastify-tenantry'
+  // In our own build, this code lies one folder below the main entry.
+  const isBundled = !resolve || attempt(() => manifestOf(resolve('../index.js')).name) !== 'fastify-tenantry'
   return (name) => (isBundled ? undefined : attempt(() => manifestOf(resolve(name)).version))
 }
 

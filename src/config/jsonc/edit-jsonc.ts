@@ -1,4 +1,5 @@
-import jsonc, { type Node } from 'jsonc-parser'
+import type { Node } from 'jsonc-parser'
+import * as jsonc from 'jsonc-parser'
 import type { Path } from '../checks/problems.js'
 import { isData } from '../data.js'
 import { JSONC } from './parse-jsonc.js'

@@ -1,4 +1,4 @@
-import jsonc from 'jsonc-parser'
+import * as jsonc from 'jsonc-parser'
 import type { Problem } from '../checks/problems.js'
 import { type Data, put } from '../data.js'
 import { DEEPEST, MOST_TENANTS, TOO_DEEP, TOO_MANY_TENANTS } from '../limits.js'
