@@ -24,7 +24,7 @@ const given = new Command('npm run bench --')
   .option(...list('--scale', 'only these scale figures', scales))
   .option('--tenants <count>', 'how many tenants the routes serve', positive(), 100)
   .option('--heats <count>', 'how often each route is run with new processes', positive(), 5)
-  .option('--rounds <count>', 'turns of each contestant in a heat', positive(), 5)
+  .option('--rounds <count>', 'turns of each contestant in a heat, or samples of an import or a sign-up', positive(), 5)
   .option('--seconds <seconds>', 'length of a turn', positive({ whole: false }), 0.6)
   .option('--warm-up <seconds>', 'load before the first turn', positive({ whole: false }), 2)
   .option('--profile <folder>', 'save a CPU profile of each contestant and print its top; this slows them')
@@ -39,7 +39,7 @@ const options = { ...given, contestants: given.contestants ?? Object.keys(contes
 const routeNames = given.routes ?? (given.scale ? [] : Object.keys(routes))
 const scaleNames = given.scale ?? (isPartial ? [] : Object.keys(scales))
 
-if (given.build) execFileSync('npx', ['tsc', '--noCheck'], { cwd: inRepository(''), stdio: 'inherit' })
+if (given.build) execFileSync(process.execPath, [inRepository('build.js')], { stdio: 'inherit' })
 
 const data = createData()
 const results = { speed: [] }

@@ -10,6 +10,10 @@ export function summary(values) {
   return { median: (sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2, min: sorted[0], max: sorted.at(-1) }
 }
 
+/** The summary of each figure that the samples have. */
+export const summaries = (samples) =>
+  Object.fromEntries(Object.keys(samples[0]).map((key) => [key, summary(samples.map((sample) => sample[key]))]))
+
 /**
  * Runs each entry `{ name, job, ids, traffic }` in its own process. They take turns, in an order that rotates, so
  * that a slow spell of the machine falls on all of them; a ratio to `baseline` is taken within each round. Two

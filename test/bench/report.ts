@@ -109,7 +109,24 @@ function transferTable({ version, cases }) {
   )
 }
 
+function importTable(ways) {
+  return table(
+    ['Loaded with', 'Fastify, CPU ms', 'fastify-tenantry after its peers, CPU ms', 'Times'],
+    ways.map(({ way, fastify, ours, ratio }) => [`\`${way}\``, spread(fastify), spread(ours), spread(ratio, 2)]),
+  )
+}
+
+function signUpTable(isolations) {
+  const cells = ({ ms, connections }) => [spread(ms), number(connections.max)]
+  return table(
+    ['Isolation', '`create`, ms', 'Connections opened', '`clone`, ms', 'Connections opened'],
+    isolations.map(({ isolation, create, clone }) => [`\`${isolation}\``, ...cells(create), ...cells(clone)]),
+  )
+}
+
 export const scaleTables = {
+  import: importTable,
+  signup: signUpTable,
   transfer: transferTable,
   growth: growthTable,
   memory: memoryTable,

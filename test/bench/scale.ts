@@ -3,7 +3,9 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { startChild } from '../support/child.js'
 import { tenantIds } from './data.js'
-import { race, summary } from './race.js'
+import { measureImport } from './import-cost.js'
+import { race, summaries } from './race.js'
+import { measureSignUp } from './sign-up.js'
 import { measureTransfer } from './transfer/measure-transfer.js'
 
 const SIZES = [10_000, 100_000]
@@ -45,7 +47,7 @@ const growth = (_data, options) =>
     const requests = await race(entries, { ...options, baseline: entries[0].name })
     return sizes.map(({ count, samples }, index) => ({
       count,
-      ...Object.fromEntries(Object.keys(samples[0]).map((key) => [key, summary(samples.map((one) => one[key]))])),
+      ...summaries(samples),
       cpu: requests[index].cpu,
     }))
   })
@@ -73,6 +75,8 @@ const pooling = (label, kind, route, count, pool) => async (data, options) => {
 }
 
 export const scales = {
+  import: measureImport,
+  signup: measureSignUp,
   transfer: measureTransfer,
   growth,
   memory,

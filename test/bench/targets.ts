@@ -3,12 +3,17 @@ const atMost = (what, value, most) => line(what, value, value <= most, `at most 
 const atLeast = (what, value, least) => line(what, value, value >= least, `at least ${least}`)
 
 /** The project's own targets, for whoever runs the benchmark. They are printed, and never written to the docs. */
-export function verdicts({ speed, growth, memory, transfer }) {
+export function verdicts({ speed, import: ways = [], signup = [], growth, memory, transfer }) {
   const lines = []
   for (const { label, target, leastThroughput, results } of speed) {
     const { ratio, throughputRatio } = results.find(({ ours }) => ours) ?? {}
     if (ratio && target) lines.push(atMost(`${label}, CPU`, ratio.median, target))
     if (ratio && leastThroughput) lines.push(atLeast(`${label}, throughput`, throughputRatio.median, leastThroughput))
+  }
+  for (const { way, ratio } of ways) lines.push(atMost(`Loading with ${way}, times Fastify's CPU`, ratio.median, 1))
+  for (const { isolation, create, clone } of signup) {
+    lines.push(atMost(`Connections of a create, ${isolation} isolation`, create.connections.max, 4))
+    lines.push(atMost(`Connections of a clone, ${isolation} isolation`, clone.connections.max, 8))
   }
   if (growth) {
     const times = (key) => growth[1][key].median / growth[0][key].median

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import postgres from 'postgres'
 import { startChild } from '../../support/child.js'
 import { writeMigration } from '../../support/migrations.js'
-import { summary } from '../race.js'
+import { summaries } from '../race.js'
 import { findTools, PROGRAMS, startToolsServer, timeDump } from './dump-tools.js'
 import { rowsFor, TABLES } from './tenant-data.js'
 
@@ -78,8 +78,7 @@ export async function measureTransfer() {
         if (moved.rows !== count) throw new Error(`The move copied ${moved.rows} rows, and not ${count}.`)
         samples.push({ ...moved, dumpMs, ratio: moved.copyMs / dumpMs })
       }
-      const summaries = Object.keys(samples[0]).map((key) => [key, summary(samples.map((sample) => sample[key]))])
-      cases.push({ megabytes, isolation, ...Object.fromEntries(summaries) })
+      cases.push({ megabytes, isolation, ...summaries(samples) })
     }
     return { version, cases }
   } finally {
