@@ -6,7 +6,7 @@ import { isObject } from '../options.js'
 import { explain, hasCode } from '../postgres/sqlstates.js'
 import { findRuntime } from '../tenancy/create-tenancy.js'
 import type { Runtime } from '../tenancy/runtime.js'
-import { UsageError } from './exit-codes.js'
+import { UsageError } from './command.js'
 
 /** Imports the application's module, and gives the runtime of the tenancy that it exports. */
 export async function loadApp(path: string): Promise<Runtime> {

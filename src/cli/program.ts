@@ -1,24 +1,18 @@
+import util from 'node:util'
 import { createRequire } from 'node:module'
 import { Command, CommanderError, Option } from 'commander'
-import { isOwnError } from '../errors.js'
+import { isOwnError, quote } from '../errors.js'
 import { explain } from '../postgres/sqlstates.js'
-import { examples, type Invocation, type Result, repeated } from './command.js'
-import { addCreate } from './create.js'
+import { examples, type Invocation, type Result, repeated, EXIT, NotRunnable, UsageError } from './command.js'
+import { addCreate, addList, addRemove, addResume, addShow, addSuspend, addUpdate } from './tenant-commands.js'
 import { withDeployment } from './deployment.js'
 import { addDoctor } from './doctor.js'
-import { loadEnvFiles } from './env-file.js'
 import { addExec } from './exec/exec.js'
-import { EXIT, NotRunnable, UsageError } from './exit-codes.js'
-import { addList } from './list.js'
 import { loadApp } from './load-app.js'
 import { addMigrate } from './migrate.js'
-import { addRemove } from './remove.js'
-import { addResume } from './resume.js'
-import { addShow } from './show.js'
-import { addSuspend } from './suspend.js'
 import { json, paint, paragraph } from './terminal.js'
-import { addTransferCommands } from './transfer/commands.js'
-import { addUpdate } from './update.js'
+import { addTransferCommands } from './transfer-commands.js'
+import { readFileSync } from 'node:fs'
 
 const AFTER_HELP = `${examples(
   'create acme --name "Acme Ltd" --host portal.acme.test',
@@ -117,4 +111,23 @@ function describe(error: unknown): { code: string; message: string } {
   }
   const isOurs = error instanceof UsageError || error instanceof NotRunnable || isOwnError(error)
   return { code: isOurs ? error.code : 'FAILED', message: explain(error) }
+}
+
+/** By Node's own rules: a later file overrides an earlier one, and the environment overrides them all. */
+function loadEnvFiles(paths: readonly string[]): void {
+  if (paths.length > 0 && typeof util.parseEnv !== 'function') {
+    throw new UsageError(`--env-file needs Node 20.12 or later, and this is ${process.version}. Export the variables.`)
+  }
+  const variables: Record<string, string> = Object.assign({}, ...paths.map((path) => util.parseEnv(read(path))))
+  for (const [name, value] of Object.entries(variables)) process.env[name] ??= value
+}
+
+function read(path: string): string {
+  try {
+    // Unlike a Buffer's toString, this takes off a byte order mark, which would become part of the first name.
+    return new TextDecoder().decode(readFileSync(path))
+  } catch (error) {
+    const code = error instanceof Error && 'code' in error ? error.code : error
+    throw new UsageError(`Can't read the --env-file ${quote(path, 300)} (${code}).`)
+  }
 }
