@@ -1,17 +1,14 @@
-import { InvalidArgumentError } from 'commander'
-import type { OpenDeployment } from './deployment.js'
+import { type Command, InvalidArgumentError } from 'commander'
+import type { InvalidTenant, OpenDeployment } from './deployment.js'
 import { paint, paragraph, plain } from './terminal.js'
 
-/** What a command came to, for a script and for a person. */
-export interface Result {
-  document: { ok: boolean } & Record<string, unknown>
-  lines: string[]
-}
-
 /** What the program gives each command. */
-export interface Invocation {
+export interface Cli {
+  /** Adds a command. Its help ends with the note and the examples. */
+  command(name: string, description: string, examples: string[], note?: string): Command
   open<T>(fn: (opened: OpenDeployment) => Promise<T>): Promise<T>
-  report(result: Result): void
+  /** Prints what a command came to: the document for a script, or the text for a person. `ok: false` fails it. */
+  done(document: { ok?: boolean } & Record<string, unknown>, text: string): void
   wantsJson(): boolean
   /** For a command that leaves the output to another program. */
   exitWith(code: number): void
@@ -26,9 +23,7 @@ export function positiveInteger(value: string): number {
   return Number(value)
 }
 
-export const examples = (...lines: string[]) => `\nExamples:\n${lines.map((line) => `  tenantry ${line}`).join('\n')}`
-
-export function showInvalid(invalid: OpenDeployment['invalid']): string[] {
+export function showInvalid(invalid: readonly InvalidTenant[]): string[] {
   return invalid.map(
     ({ tenant, error }) => `${paint('red', 'invalid ')} ${plain(tenant)}: ${paragraph(error, ' '.repeat(9))}`,
   )

@@ -4,12 +4,12 @@ import { AsyncContext } from '../context.js'
 import { createDatabases, type DatabasesOptions } from '../database/create-databases.js'
 import type { PostgresOptions } from '../database/types.js'
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
-import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
 import { openDirectoryWithMoves } from '../moves/move-events.js'
 import { createDatabase } from '../operations/places/maintenance-database.js'
 import { databaseOf } from '../operations/places/migration-target.js'
 import type { Wiring } from '../operations/types.js'
+import { isObject } from '../options.js'
 import { explain, isMissingDatabase } from '../postgres/sqlstates.js'
 import { catalogAddress } from '../stores/catalog/catalog-connection.js'
 import { configOf, type DirectoryOptions } from '../stores/open-directory.js'
@@ -19,9 +19,17 @@ import type { AnyTenancyOptions } from '../tenancy/runtime.js'
 import { paint, plain } from './terminal.js'
 
 export interface OpenDeployment extends Wiring {
-  /** The catalog's tenants that `directory.list()` leaves out, as when a variable of theirs is unset here. */
-  invalid: { tenant: string; error: string }[]
   postgres: PostgresOptions | undefined
+}
+
+export interface InvalidTenant {
+  tenant: string
+  error: string
+}
+
+/** The stored tenants that `directory.list()` leaves out, as when a variable of theirs is unset here. */
+export function invalidTenants(directory: Wiring['directory']): InvalidTenant[] {
+  return directory.invalid().map(({ tenant, error }) => ({ tenant, error: explain(error) }))
 }
 
 /** Opens the store and the databases for as long as `fn` runs. `createsCatalog` makes a missing catalog's database. */
@@ -32,13 +40,10 @@ export async function withDeployment<T>(
 ): Promise<T> {
   requireSupportedPeers()
   const { schema, postgres, centralPostgres } = options
-  const invalid: OpenDeployment['invalid'] = []
-  const log = logger((first, message) => {
-    if (typeof first === 'object' && 'tenantId' in first && 'err' in first && first.err instanceof ConfigInvalid) {
-      invalid.push({ tenant: String(first.tenantId), error: explain(first.err) })
-    } else warn(first, message)
-  })
-  const store = { ...storeOptionsOf(options), log, onChange: ignore, watch: false }
+  const log = logger(warn)
+  // The commands name each invalid tenant themselves, so the store's line about it would only say it twice.
+  const storeLog = logger((first, message) => (isObject(first) && 'tenantId' in first) || warn(first, message))
+  const store = { ...storeOptionsOf(options), log: storeLog, onChange: ignore, watch: false }
   const directory = await openDirectoryWithMoves(store).catch(async (error: unknown) => {
     if (!createsCatalog || !isMissingDatabase(error)) throw error
     await createCatalogDatabase(store)
@@ -47,7 +52,15 @@ export async function withDeployment<T>(
   try {
     const databases = quietDatabases(directory.deployment.pool, { postgres, centralPostgres })
     try {
-      return await fn({ directory, databases, schema, postgres, log, invalid, drained: async () => {} })
+      return await fn({
+        directory,
+        databases,
+        schema,
+        postgres,
+        log,
+        invalidTenants: directory.invalid,
+        drained: async () => {},
+      })
     } finally {
       await databases.close()
     }

@@ -1,37 +1,32 @@
-import type { Command } from 'commander'
 import { ConfigInvalid, TenantUnavailable } from '../errors.js'
 import { type Diagnosis, diagnose } from '../operations/doctor/doctor.js'
 import type { Finding } from '../operations/doctor/finding.js'
 import { explain } from '../postgres/sqlstates.js'
-import { examples, type Invocation, positiveInteger } from './command.js'
-import type { OpenDeployment } from './deployment.js'
+import { type Cli, positiveInteger } from './command.js'
+import { invalidTenants, type OpenDeployment } from './deployment.js'
 import { count, paint, paragraph, plain, someOf } from './terminal.js'
 
-export function addDoctor(program: Command, { open, report }: Invocation): void {
-  program
-    .command('doctor')
-    .description('check the file, the connections, the migrations and the isolation')
+export function addDoctor({ command, open, done }: Cli): void {
+  command('doctor', 'check the file, the connections, the migrations and the isolation', [
+    'doctor',
+    'doctor --processes 4 --strict',
+  ])
     .option('--processes <n>', 'how many processes serve at once, for the check of the cap', positiveInteger, 1)
     .option('--strict', 'exit with 1 for a warning too')
-    .addHelpText('after', examples('doctor', 'doctor --processes 4 --strict'))
     .action(async ({ processes, strict }: { processes: number; strict?: boolean }) => {
       const { tenants, findings } = await open((opened) => examine(opened, processes)).catch(unopened)
       const errors = findings.filter(({ severity }) => severity === 'error').length
       const found = `${count(errors, 'error')}, ${count(findings.length - errors, 'warning')}`
-      report({
-        document: { ok: strict ? findings.length === 0 : errors === 0, tenants, findings },
-        lines: [
-          ...findings.map(showFinding),
-          `Checked ${count(tenants, 'tenant')}: ${findings.length > 0 ? found : 'all is well'}.`,
-        ],
-      })
+      const summary = `Checked ${count(tenants, 'tenant')}: ${findings.length > 0 ? found : 'all is well'}.`
+      const ok = strict ? findings.length === 0 : errors === 0
+      done({ ok, tenants, findings }, [...findings.map(showFinding), summary].join('\n'))
     })
 }
 
 async function examine(opened: OpenDeployment, processes: number): Promise<Diagnosis> {
   const { tenants, findings } = await diagnose(opened, processes)
   const fix = "Set the variable, or correct the tenant's row in the catalog."
-  const invalid = opened.invalid.map(
+  const invalid = invalidTenants(opened.directory).map(
     ({ tenant, error }): Finding => ({ severity: 'error', check: 'config', tenants: [tenant], problem: error, fix }),
   )
   return { tenants: tenants + invalid.length, findings: [...invalid, ...findings] }

@@ -1,7 +1,7 @@
-import { type Command, InvalidArgumentError } from 'commander'
+import { InvalidArgumentError } from 'commander'
 import { createOperations, type MigrationOutcome } from '../operations/create-operations.js'
 import { groupBy } from '../operations/places/migration-target.js'
-import { examples, type Invocation, positiveInteger, repeated, showInvalid } from './command.js'
+import { type Cli, positiveInteger, repeated, showInvalid } from './command.js'
 import { showFinding } from './doctor.js'
 import { createProgressBar } from './progress-bar.js'
 import { type Colour, count, paint, paragraph, someOf } from './terminal.js'
@@ -15,10 +15,13 @@ interface Flags {
   markApplied?: string[]
 }
 
-export function addMigrate(program: Command, { open, report, wantsJson }: Invocation): void {
-  program
-    .command('migrate')
-    .description('apply the pending migrations to every tenant')
+export function addMigrate({ command, open, done, wantsJson }: Cli): void {
+  command('migrate', 'apply the pending migrations to every tenant', [
+    'migrate',
+    'migrate --dry-run',
+    'migrate --tenant acme --tenant globex',
+    'migrate --tenant acme --mark-applied 0007_add_slug',
+  ])
     .option('-t, --tenant <id>', 'only this tenant; may be repeated', repeated)
     .option('--dry-run', 'show what is pending or would be refused, and change nothing')
     .option('--create-databases', 'create the databases that are missing')
@@ -29,43 +32,24 @@ export function addMigrate(program: Command, { open, report, wantsJson }: Invoca
       milliseconds,
     )
     .option('--mark-applied <tag>', 'record a migration without running it; may be repeated', repeated)
-    .addHelpText(
-      'after',
-      examples(
-        'migrate',
-        'migrate --dry-run',
-        'migrate --tenant acme --tenant globex',
-        'migrate --tenant acme --mark-applied 0007_add_slug',
-      ),
-    )
     .action(async ({ tenant: tenants, lockTimeout: lockTimeoutMs, ...flags }: Flags) => {
       const {
         ok,
         targets,
         warnings,
         invalid = [],
-      } = await open(async (wiring) => {
+      } = await open((wiring) => {
         const bar = wantsJson() ? undefined : createProgressBar(process.stderr)
+        const options = { tenants, lockTimeoutMs, ...flags, onProgress: bar?.advance }
         bar?.start()
-        try {
-          return await createOperations({ ...wiring, invalidTenants: () => wiring.invalid }).migrate({
-            tenants,
-            lockTimeoutMs,
-            ...flags,
-            onProgress: bar?.advance,
-          })
-        } finally {
-          bar?.end()
-        }
+        return createOperations(wiring).migrate(options).finally(bar?.end)
       })
-      report({
-        document: { ok, targets, warnings, invalid },
-        lines: [
-          ...showInvalid(invalid),
-          ...warnings.map((warning) => showFinding({ severity: 'warning', ...warning })),
-          ...summarise(targets, flags.dryRun === true),
-        ],
-      })
+      const lines = [
+        ...showInvalid(invalid),
+        ...warnings.map((warning) => showFinding({ severity: 'warning', ...warning })),
+        ...summarise(targets, flags.dryRun === true),
+      ]
+      done({ ok, targets, warnings, invalid }, lines.join('\n'))
     })
 }
 

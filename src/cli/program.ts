@@ -1,25 +1,27 @@
-import util from 'node:util'
+import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
+import util from 'node:util'
 import { Command, CommanderError, Option } from 'commander'
 import { isOwnError, quote } from '../errors.js'
 import { explain } from '../postgres/sqlstates.js'
-import { examples, type Invocation, type Result, repeated, EXIT, NotRunnable, UsageError } from './command.js'
-import { addCreate, addList, addRemove, addResume, addShow, addSuspend, addUpdate } from './tenant-commands.js'
+import { type Cli, EXIT, NotRunnable, repeated, UsageError } from './command.js'
 import { withDeployment } from './deployment.js'
 import { addDoctor } from './doctor.js'
 import { addExec } from './exec/exec.js'
 import { loadApp } from './load-app.js'
 import { addMigrate } from './migrate.js'
+import { addChangingCommands, addReadingCommands } from './tenant-commands.js'
 import { json, paint, paragraph } from './terminal.js'
 import { addTransferCommands } from './transfer-commands.js'
-import { readFileSync } from 'node:fs'
 
-const AFTER_HELP = `${examples(
+const showExamples = (lines: string[]) => `\nExamples:\n${lines.map((line) => `  tenantry ${line}`).join('\n')}`
+
+const AFTER_HELP = `${showExamples([
   'create acme --name "Acme Ltd" --host portal.acme.test',
   'migrate --dry-run',
   'exec acme -- psql',
   'doctor --config deploy/tenants.json --env-file .env',
-)}
+])}
 
 Exit codes:
   0  done
@@ -52,7 +54,12 @@ export async function run(args: readonly string[]): Promise<number> {
     const { createDatabases, dryRun } = command.opts()
     createsCatalog = createDatabases === true && dryRun !== true
   })
-  const invocation: Invocation = {
+  const cli: Cli = {
+    command: (name, description, examples, note) =>
+      program
+        .command(name)
+        .description(description)
+        .addHelpText('after', (note ? `\n${note}\n` : '') + showExamples(examples)),
     wantsJson,
     afterDashes: args.slice(ownArgs.length + 1),
     exitWith(given) {
@@ -64,26 +71,13 @@ export async function run(args: readonly string[]): Promise<number> {
       const runtime = app === undefined ? undefined : await loadApp(app)
       return withDeployment(runtime?.options ?? { config }, createsCatalog, fn).finally(() => runtime?.close())
     },
-    report({ document, lines }: Result) {
-      process.stdout.write(`${wantsJson() ? json(document) : lines.join('\n')}\n`)
-      code = document.ok ? EXIT.ok : EXIT.failed
+    done({ ok = true, ...document }, text) {
+      process.stdout.write(`${wantsJson() ? json({ ok, ...document }) : text}\n`)
+      code = ok ? EXIT.ok : EXIT.failed
     },
   }
-  for (const add of [
-    addList,
-    addShow,
-    addCreate,
-    addUpdate,
-    addSuspend,
-    addResume,
-    addRemove,
-    addMigrate,
-    addDoctor,
-    addExec,
-    addTransferCommands,
-  ]) {
-    add(program, invocation)
-  }
+  for (const add of [addReadingCommands, addChangingCommands, addMigrate, addDoctor, addExec, addTransferCommands])
+    add(cli)
 
   try {
     await program.parseAsync(args, { from: 'user' })

@@ -1,28 +1,37 @@
-import type { Command } from 'commander'
-import { databaseOf } from '../operations/places/migration-target.js'
-import { examples, type Invocation, showInvalid, repeated } from './command.js'
-import { paint, plain } from './terminal.js'
-import { normalizeId } from '../config/ids.js'
-import { ConfigInvalid, quote } from '../errors.js'
-import { requireTenant } from '../operations/options.js'
-import { createOperations } from '../operations/create-operations.js'
-import { keysOf, type TenantFlags, withTenantFlags } from './tenant-flags.js'
 import { tenantSchema } from '../config/checks/schema.js'
 import { isData } from '../config/data.js'
-import { UsageError } from './command.js'
+import { normalizeId } from '../config/ids.js'
+import { ConfigInvalid, quote } from '../errors.js'
+import { createOperations } from '../operations/create-operations.js'
+import { requireTenant } from '../operations/options.js'
+import { databaseOf } from '../operations/places/migration-target.js'
+import { type Cli, repeated, showInvalid, UsageError } from './command.js'
+import { invalidTenants } from './deployment.js'
+import { keysOf, type TenantFlags, withTenantFlags } from './tenant-flags.js'
+import { paint, plain } from './terminal.js'
+
+interface CreateFlags extends TenantFlags {
+  adopt?: boolean
+  markApplied?: string[]
+}
+
+interface UpdateFlags extends TenantFlags {
+  limits?: string
+  databases?: string
+  unset?: string[]
+}
 
 const HEADINGS = ['ID', 'STATUS', 'ISOLATION', 'DATABASE', 'HOSTS', 'NAME']
+const KEYS = Object.keys(tenantSchema.shape).filter((key) => key !== 'id')
+const DATA = { database: 'database', schema: 'schema', row: 'rows' }
 
-export function addList(program: Command, { open, report }: Invocation): void {
-  program
-    .command('list')
-    .description('list the tenants, and where their data is')
-    .addHelpText('after', examples('list', `list --json | jq -r '.tenants[].id'`))
-    .action(async () => {
-      const { records, invalid } = await open(async ({ directory, invalid }) => ({
-        records: await directory.list(),
-        invalid,
-      }))
+/** The commands that read the tenants' records. */
+export function addReadingCommands({ command, open, done }: Cli): void {
+  command('list', 'list the tenants, and where their data is', ['list', `list --json | jq -r '.tenants[].id'`]).action(
+    async () => {
+      const [records, invalid] = await open(
+        async ({ directory }) => [await directory.list(), invalidTenants(directory)] as const,
+      )
       const tenants = records.map((record) => {
         const { id, name, hosts, status, isolation, schemaName } = record
         return { id, name, hosts, status, isolation, database: databaseOf(record), schema: schemaName }
@@ -31,7 +40,105 @@ export function addList(program: Command, { open, report }: Invocation): void {
         [id, status, isolation, schema ? `${database} (${schema})` : database, hosts.join(',') || '-', name].map(plain),
       )
       const lines = [...(rows.length > 0 ? table(rows) : []), ...showInvalid(invalid)]
-      report({ document: { ok: true, tenants, invalid }, lines: lines.length > 0 ? lines : ['There are no tenants.'] })
+      done({ tenants, invalid }, lines.join('\n') || 'There are no tenants.')
+    },
+  )
+
+  command('show', "show a tenant's record, with its defaults applied and its passwords hidden", [
+    'show acme',
+    'show acme --settings --json',
+  ])
+    .argument('<id>', 'the tenant')
+    .option('--settings', 'show the values of its settings too, which may hold secrets')
+    .action(async (id: string, flags: { settings?: boolean }) => {
+      const record = await open(({ directory }) =>
+        requireTenant(directory, id).catch((error: unknown) => {
+          const flawed = invalidTenants(directory).find(({ tenant }) => tenant === normalizeId(id))
+          throw flawed ? new ConfigInvalid(flawed.error) : error
+        }),
+      )
+      const hidden = Object.fromEntries(Object.keys(record.settings).map((key) => [key, '***']))
+      // Both forms of output hide the password of every URL.
+      const tenant = { ...record, settings: flags.settings ? record.settings : hidden }
+      const rows = Object.entries(tenant).flatMap(([key, value]) => rowsOf(key, value))
+      const width = rows.reduce((widest, [key]) => Math.max(widest, key.length), 0)
+      done({ tenant }, rows.map(([key, text]) => `${paint('dim', key.padEnd(width))}  ${text}`).join('\n'))
+    })
+}
+
+/** The commands that add, change and remove a tenant. */
+export function addChangingCommands({ command, open, done }: Cli): void {
+  const update = (id: string, changes: Record<string, unknown>) =>
+    open((wiring) => createOperations(wiring).tenants.update(id, changes))
+
+  withTenantFlags(
+    command('create', "make and migrate a tenant's database or schema, then let it serve", [
+      `create acme --name "Acme Ltd" --host portal.acme.test --settings '{"plan":"pro"}'`,
+      "create initech --isolation schema --connection-string '${DATABASE_SERVER}/shared'",
+      'create globex --isolation row --tenant-column organization_id --tenant-value org_2NxQ --adopt',
+    ]),
+  )
+    .argument('<id>', 'lower-case letters, digits, "_" and "-"')
+    .option('--adopt', 'take over the data that is already there')
+    .option('--mark-applied <tag>', 'with --adopt, record a migration without running it; may be repeated', repeated)
+    .action(async (id: string, { adopt, markApplied, ...flags }: CreateFlags) => {
+      const input = { id, ...keysOf(flags) }
+      const tenant = await open((wiring) => createOperations(wiring).tenants.create(input, { adopt, markApplied }))
+      done({ tenant }, `Created ${tenant.id} (${tenant.isolation} isolation).`)
+    })
+
+  const merging = 'A repeated flag replaces the whole list. JSON objects are merged, and null removes an entry.'
+  const updates = [
+    'update acme --name "Acme Inc" --host portal.acme.test --host acme.test',
+    `update acme --settings '{"plan":"pro","trial":null}' --limits '{"connections":20}'`,
+    'update acme --unset hosts',
+  ]
+  withTenantFlags(command('update', "change a tenant's record; it copies no data", updates, merging))
+    .argument('<id>', 'the tenant')
+    .option('--limits <json>', 'its limits, as a JSON object')
+    .option('--databases <json>', 'its further connection strings by name, as a JSON object')
+    .option('--unset <key>', 'remove a key of the record, so that its default applies; may be repeated', repeated)
+    .action(async (id: string, flags: UpdateFlags) => {
+      const changes = changesOf(flags)
+      const tenant = await update(id, changes)
+      done({ tenant }, `Updated ${tenant.id}: ${Object.keys(changes).join(', ')}.`)
+    })
+
+  command('suspend', "refuse a tenant's requests with 403, and keep its data", [
+    'suspend acme',
+    'suspend acme --maintenance',
+  ])
+    .argument('<id>', 'the tenant')
+    .option('--maintenance', 'answer 503 instead, which tells clients to come back')
+    .action(async (id: string, { maintenance }: { maintenance?: boolean }) => {
+      const tenant = await update(id, { status: maintenance ? 'maintenance' : 'suspended' })
+      done({ tenant }, `${tenant.id} is ${maintenance ? 'in maintenance' : 'suspended'}.`)
+    })
+
+  command('resume', 'let a tenant serve again', ['resume acme'])
+    .argument('<id>', 'the tenant')
+    .action(async (id: string) => {
+      const tenant = await update(id, { status: 'active' })
+      done({ tenant }, `${tenant.id} is active.`)
+    })
+
+  command('remove', 'remove a tenant; its data stays unless you say --drop', [
+    'remove acme',
+    'remove acme --drop --confirm acme',
+  ])
+    .argument('<id>', 'the tenant')
+    .option('--drop', 'also drop its database, schema or rows, for good')
+    .option('--confirm <id>', "the tenant's id again, which --drop needs")
+    .action(async (id: string, { drop = false, confirm }: { drop?: boolean; confirm?: string }) => {
+      if (confirm !== undefined && !drop) throw new UsageError('--confirm goes with --drop. Nothing was removed.')
+      if (drop && (confirm === undefined || normalizeId(confirm) !== normalizeId(id))) {
+        throw new UsageError(`--drop erases the data of ${quote(id)} for good. To go on, give that id to --confirm.`)
+      }
+      const tenant = await open((wiring) => createOperations(wiring).tenants.remove(id, { drop }))
+      done(
+        { tenant, dropped: drop },
+        `Removed ${tenant.id}, and ${drop ? 'dropped' : 'kept'} its ${DATA[tenant.isolation]}.`,
+      )
     })
 }
 
@@ -47,30 +154,6 @@ function table(rows: readonly string[][]): string[] {
   return [paint('dim', line(HEADINGS)), ...rows.map(line)]
 }
 
-export function addShow(program: Command, { open, report }: Invocation): void {
-  program
-    .command('show')
-    .description("show a tenant's record, with its defaults applied and its passwords hidden")
-    .argument('<id>', 'the tenant')
-    .option('--settings', 'show the values of its settings too, which may hold secrets')
-    .addHelpText('after', examples('show acme', 'show acme --settings --json'))
-    .action(async (id: string, flags: { settings?: boolean }) => {
-      const record = await open(({ directory, invalid }) =>
-        requireTenant(directory, id).catch((error: unknown) => {
-          const flawed = invalid.find(({ tenant }) => tenant === normalizeId(id))
-          throw flawed ? new ConfigInvalid(flawed.error) : error
-        }),
-      )
-      const hidden = Object.fromEntries(Object.keys(record.settings).map((key) => [key, '***']))
-      // Both forms of output hide the password of every URL.
-      const tenant = { ...record, settings: flags.settings ? record.settings : hidden }
-      const rows = Object.entries(tenant).flatMap(([key, value]) => rowsOf(key, value))
-      const width = rows.reduce((widest, [key]) => Math.max(widest, key.length), 0)
-      const lines = rows.map(([key, text]) => `${paint('dim', key.padEnd(width))}  ${text}`)
-      report({ document: { ok: true, tenant }, lines })
-    })
-}
-
 /** An object gets a row for each of its entries, and a key with nothing in it gets none. */
 function rowsOf(key: string, value: unknown): [key: string, text: string][] {
   const text = (item: unknown) => plain(typeof item === 'string' ? item : JSON.stringify(item))
@@ -81,68 +164,7 @@ function rowsOf(key: string, value: unknown): [key: string, text: string][] {
     .map(([name, item]) => [plain(`${key}.${name}`), text(item)])
 }
 
-interface Flags extends TenantFlags {
-  adopt?: boolean
-  markApplied?: string[]
-}
-
-export function addCreate(program: Command, { open, report }: Invocation): void {
-  withTenantFlags(program.command('create'))
-    .description("make and migrate a tenant's database or schema, then let it serve")
-    .argument('<id>', 'lower-case letters, digits, "_" and "-"')
-    .option('--adopt', 'take over the data that is already there')
-    .option('--mark-applied <tag>', 'with --adopt, record a migration without running it; may be repeated', repeated)
-    .addHelpText(
-      'after',
-      examples(
-        `create acme --name "Acme Ltd" --host portal.acme.test --settings '{"plan":"pro"}'`,
-        "create initech --isolation schema --connection-string '${DATABASE_SERVER}/shared'",
-        'create globex --isolation row --tenant-column organization_id --tenant-value org_2NxQ --adopt',
-      ),
-    )
-    .action(async (id: string, { adopt, markApplied, ...flags }: Flags) => {
-      const tenant = await open((wiring) =>
-        createOperations(wiring).tenants.create({ id, ...keysOf(flags) }, { adopt, markApplied }),
-      )
-      report({ document: { ok: true, tenant }, lines: [`Created ${tenant.id} (${tenant.isolation} isolation).`] })
-    })
-}
-
-const KEYS = Object.keys(tenantSchema.shape).filter((key) => key !== 'id')
-
-interface Flags extends TenantFlags {
-  limits?: string
-  databases?: string
-  unset?: string[]
-}
-
-export function addUpdate(program: Command, { open, report }: Invocation): void {
-  withTenantFlags(program.command('update'))
-    .description("change a tenant's record; it copies no data")
-    .argument('<id>', 'the tenant')
-    .option('--limits <json>', 'its limits, as a JSON object')
-    .option('--databases <json>', 'its further connection strings by name, as a JSON object')
-    .option('--unset <key>', 'remove a key of the record, so that its default applies; may be repeated', repeated)
-    .addHelpText(
-      'after',
-      '\nA repeated flag replaces the whole list. JSON objects are merged, and null removes an entry.',
-    )
-    .addHelpText(
-      'after',
-      examples(
-        'update acme --name "Acme Inc" --host portal.acme.test --host acme.test',
-        `update acme --settings '{"plan":"pro","trial":null}' --limits '{"connections":20}'`,
-        'update acme --unset hosts',
-      ),
-    )
-    .action(async (id: string, flags: Flags) => {
-      const changes = changesOf(flags)
-      const tenant = await open((wiring) => createOperations(wiring).tenants.update(id, changes))
-      report({ document: { ok: true, tenant }, lines: [`Updated ${tenant.id}: ${Object.keys(changes).join(', ')}.`] })
-    })
-}
-
-function changesOf({ limits, databases, unset = [], ...flags }: Flags): Record<string, unknown> {
+function changesOf({ limits, databases, unset = [], ...flags }: UpdateFlags): Record<string, unknown> {
   const changes: Record<string, unknown> = {
     ...keysOf(flags),
     ...(limits !== undefined && { limits: parseObject('--limits', limits) }),
@@ -164,53 +186,4 @@ function parseObject(flag: string, text: string): object {
     if (isData(value)) return value
   } catch {}
   throw new UsageError(`${flag} takes a JSON object, such as '{"name":"value"}'.`)
-}
-
-export function addSuspend(program: Command, { open, report }: Invocation): void {
-  program
-    .command('suspend')
-    .description("refuse a tenant's requests with 403, and keep its data")
-    .argument('<id>', 'the tenant')
-    .option('--maintenance', 'answer 503 instead, which tells clients to come back')
-    .addHelpText('after', examples('suspend acme', 'suspend acme --maintenance'))
-    .action(async (id: string, { maintenance }: { maintenance?: boolean }) => {
-      const status = maintenance ? 'maintenance' : 'suspended'
-      const tenant = await open((wiring) => createOperations(wiring).tenants.update(id, { status }))
-      report({ document: { ok: true, tenant }, lines: [`${tenant.id} is ${maintenance ? 'in maintenance' : status}.`] })
-    })
-}
-
-export function addResume(program: Command, { open, report }: Invocation): void {
-  program
-    .command('resume')
-    .description('let a tenant serve again')
-    .argument('<id>', 'the tenant')
-    .addHelpText('after', examples('resume acme'))
-    .action(async (id: string) => {
-      const tenant = await open((wiring) => createOperations(wiring).tenants.update(id, { status: 'active' }))
-      report({ document: { ok: true, tenant }, lines: [`${tenant.id} is active.`] })
-    })
-}
-
-const DATA = { database: 'database', schema: 'schema', row: 'rows' }
-
-export function addRemove(program: Command, { open, report }: Invocation): void {
-  program
-    .command('remove')
-    .description('remove a tenant; its data stays unless you say --drop')
-    .argument('<id>', 'the tenant')
-    .option('--drop', 'also drop its database, schema or rows, for good')
-    .option('--confirm <id>', "the tenant's id again, which --drop needs")
-    .addHelpText('after', examples('remove acme', 'remove acme --drop --confirm acme'))
-    .action(async (id: string, { drop = false, confirm }: { drop?: boolean; confirm?: string }) => {
-      if (confirm !== undefined && !drop) throw new UsageError('--confirm goes with --drop. Nothing was removed.')
-      if (drop && (confirm === undefined || normalizeId(confirm) !== normalizeId(id))) {
-        throw new UsageError(`--drop erases the data of ${quote(id)} for good. To go on, give that id to --confirm.`)
-      }
-      const tenant = await open((wiring) => createOperations(wiring).tenants.remove(id, { drop }))
-      report({
-        document: { ok: true, tenant, dropped: drop },
-        lines: [`Removed ${tenant.id}, and ${drop ? 'dropped' : 'kept'} its ${DATA[tenant.isolation]}.`],
-      })
-    })
 }

@@ -1,7 +1,6 @@
 import { type Command, Option } from 'commander'
 import type { TenantInput } from '../config/types.js'
-import { repeated } from './command.js'
-import { UsageError } from './command.js'
+import { repeated, UsageError } from './command.js'
 
 /** The flags that say where a tenant's data lies, as commander gives them. */
 export interface PlaceFlags

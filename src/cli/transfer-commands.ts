@@ -1,76 +1,71 @@
-import type { Command } from 'commander'
-import { examples, type Invocation, type Result, positiveInteger } from './command.js'
-import { count, plain } from './terminal.js'
-import type { ImportResult, MoveResult, TransferOptions, Transfers } from '../operations/transfer-types.js'
-import { keysOf, type TenantFlags, withTenantFlags, type PlaceFlags, withPlaceFlags } from './tenant-flags.js'
-import { DEFAULT_HOLD_MS } from '../operations/transfer/move/move.js'
-import { UsageError } from './command.js'
 import { readConnectionString } from '../config/connection-strings/connection-string.js'
 import { normalizeId } from '../config/ids.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import { dropLeftover } from '../operations/transfer/leftovers/drop-leftover.js'
+import { DEFAULT_HOLD_MS } from '../operations/transfer/move/move.js'
 import { createTransfers } from '../operations/transfer/transfers.js'
+import type { ImportResult, MoveResult, TransferOptions, Transfers } from '../operations/transfer-types.js'
+import { type Cli, positiveInteger, UsageError } from './command.js'
 import { createTransferBar } from './progress-bar.js'
+import { keysOf, type PlaceFlags, type TenantFlags, withPlaceFlags, withTenantFlags } from './tenant-flags.js'
+import { count, plain } from './terminal.js'
 
-export function addExport(program: Command, invocation: Invocation): void {
-  program
-    .command('export')
-    .description("write a snapshot of a tenant's data to a folder")
-    .argument('<id>', 'the tenant')
-    .argument('<folder>', 'a new or empty folder')
-    .addHelpText('after', examples('export acme backups/acme'))
-    .action(async (id: string, folder: string) => {
-      const result = await runWithProgress(invocation, (tenants, options) => tenants.export(id, folder, options))
-      invocation.report({
-        document: { ok: true, folder, ...result },
-        lines: [plain(`Exported ${count(result.rows, 'row')} of ${id} to ${folder}.`)],
-      })
-    })
-}
-
-export function addImport(program: Command, invocation: Invocation): void {
-  withTenantFlags(program.command('import'))
-    .description('create a tenant, filled from an export')
-    .argument('<id>', 'the new tenant')
-    .argument('<folder>', 'the export')
-    .addHelpText('after', examples('import acme-yesterday backups/acme'))
-    .action(async (id: string, folder: string, flags: TenantFlags) => {
-      const input = { id, ...keysOf(flags) }
-      const result = await runWithProgress(invocation, (tenants, options) => tenants.import(input, folder, options))
-      invocation.report(showFilled(result))
-    })
-}
-
-export function showFilled(result: ImportResult): Result {
-  const { tenant, rows } = result
-  return {
-    document: { ok: true, ...result },
-    lines: [`Created ${tenant.id} (${tenant.isolation} isolation) with ${count(rows, 'row')}.`],
-  }
-}
-
-export function addClone(program: Command, invocation: Invocation): void {
-  withTenantFlags(program.command('clone'))
-    .description("create a tenant, filled with another tenant's data")
-    .argument('<id>', 'the tenant whose data is copied')
-    .argument('<new-id>', 'the new tenant')
-    .addHelpText('after', examples('clone acme acme-sandbox --name "Acme sandbox"'))
-    .action(async (id: string, newId: string, flags: TenantFlags) => {
-      const input = { id: newId, ...keysOf(flags) }
-      const result = await runWithProgress(invocation, (tenants, options) => tenants.clone(id, input, options))
-      invocation.report(showFilled(result))
-    })
-}
-
-interface Flags extends PlaceFlags {
+interface MoveFlags extends PlaceFlags {
   database?: Record<string, string | null>
   hold: number
   dryRun?: boolean
 }
 
-export function addMove(program: Command, invocation: Invocation): void {
-  withPlaceFlags(program.command('move'))
-    .description("copy a tenant's data to another place, and switch the tenant to it")
+interface DropFlags {
+  from: string
+  confirm?: string
+  connectionString?: string
+}
+
+const SIGNALS = ['SIGINT', 'SIGTERM'] as const
+
+/** The commands that copy a tenant's data, and that drop what a copy leaves behind. */
+export function addTransferCommands(cli: Cli): void {
+  const { command, open, done } = cli
+  const filled = (result: ImportResult) => {
+    const { tenant, rows } = result
+    done({ ...result }, `Created ${tenant.id} (${tenant.isolation} isolation) with ${count(rows, 'row')}.`)
+  }
+
+  command('export', "write a snapshot of a tenant's data to a folder", ['export acme backups/acme'])
+    .argument('<id>', 'the tenant')
+    .argument('<folder>', 'a new or empty folder')
+    .action(async (id: string, folder: string) => {
+      const result = await runWithProgress(cli, (tenants, options) => tenants.export(id, folder, options))
+      done({ folder, ...result }, plain(`Exported ${count(result.rows, 'row')} of ${id} to ${folder}.`))
+    })
+
+  withTenantFlags(command('import', 'create a tenant, filled from an export', ['import acme-yesterday backups/acme']))
+    .argument('<id>', 'the new tenant')
+    .argument('<folder>', 'the export')
+    .action(async (id: string, folder: string, flags: TenantFlags) => {
+      const input = { id, ...keysOf(flags) }
+      filled(await runWithProgress(cli, (tenants, options) => tenants.import(input, folder, options)))
+    })
+
+  withTenantFlags(
+    command('clone', "create a tenant, filled with another tenant's data", [
+      'clone acme acme-sandbox --name "Acme sandbox"',
+    ]),
+  )
+    .argument('<id>', 'the tenant whose data is copied')
+    .argument('<new-id>', 'the new tenant')
+    .action(async (id: string, newId: string, flags: TenantFlags) => {
+      const input = { id: newId, ...keysOf(flags) }
+      filled(await runWithProgress(cli, (tenants, options) => tenants.clone(id, input, options)))
+    })
+
+  withPlaceFlags(
+    command('move', "copy a tenant's data to another place, and switch the tenant to it", [
+      "move acme --isolation database --connection-string '${BIG_SERVER}/acme' --dry-run",
+      "move acme --isolation database --connection-string '${BIG_SERVER}/acme'",
+    ]),
+  )
     .argument('<id>', 'the tenant; with no new place, a move that was cut off is settled')
     .option(
       '--database <name=url>',
@@ -79,57 +74,22 @@ export function addMove(program: Command, invocation: Invocation): void {
     )
     .option('--hold <ms>', 'how long requests may wait before the move is undone', positiveInteger, DEFAULT_HOLD_MS)
     .option('--dry-run', 'check the move, estimate the hold, and move nothing')
-    .addHelpText(
-      'after',
-      examples(
-        "move acme --isolation database --connection-string '${BIG_SERVER}/acme' --dry-run",
-        "move acme --isolation database --connection-string '${BIG_SERVER}/acme'",
-      ),
-    )
-    .action(async (id: string, { database, hold: holdMs, dryRun = false, ...flags }: Flags) => {
+    .action(async (id: string, { database, hold: holdMs, dryRun = false, ...flags }: MoveFlags) => {
       const place = { ...keysOf(flags), databases: database }
-      const result = await runWithProgress(invocation, (tenants, options) =>
+      const result = await runWithProgress(cli, (tenants, options) =>
         tenants.move(id, place, { ...options, holdMs, dryRun }),
       )
-      invocation.report({
-        document: { ok: true, dryRun, ...result },
-        lines: [plain(summarise(id, result, dryRun))],
-      })
+      done({ dryRun, ...result }, plain(summarise(id, result, dryRun)))
     })
-}
 
-function summarise(id: string, { rows, heldMs }: MoveResult, dryRun: boolean): string {
-  const seconds = `${(heldMs / 1000).toFixed(1)} s`
-  if (heldMs === 0)
-    return `The data of ${id} is in that place already.${dryRun ? ' Nothing was changed.' : ' It serves from there.'}`
-  if (dryRun)
-    return `The move would copy ${count(rows, 'row')}, and hold requests for about ${seconds}. Nothing was changed.`
-  return `Moved ${id} with ${count(rows, 'row')}; requests were held for ${seconds}. The old copy is kept: "tenantry doctor" gives the command that drops it.`
-}
-
-/** A URL may hold a password, so this error, unlike commander's own, does not repeat it. */
-function parseDatabase(text: string, earlier: Flags['database']): Flags['database'] {
-  const [, name, url] = /^([^=:/]+)=(.*)$/s.exec(text) ?? []
-  if (name === undefined) throw new UsageError('--database takes name=url, or name= to remove that database.')
-  return { ...earlier, [name]: url || null }
-}
-
-interface Flags {
-  from: string
-  confirm?: string
-  connectionString?: string
-}
-
-export function addDrop(program: Command, { open, report }: Invocation): void {
-  program
-    .command('drop')
-    .description("drop an old copy, or a removed tenant's data, that doctor lists")
+  command('drop', "drop an old copy, or a removed tenant's data, that doctor lists", [
+    'drop acme --from db.internal:5432/app_acme --confirm acme',
+  ])
     .argument('<id>', 'the tenant that left the data')
     .requiredOption('--from <place>', 'where the data lies, as doctor prints it')
     .option('--confirm <id>', "the tenant's id again")
     .option('--connection-string <url>', 'that database, if no tenant uses its server any more')
-    .addHelpText('after', examples('drop acme --from db.internal:5432/app_acme --confirm acme'))
-    .action(async (rawId: string, { from, confirm = '', connectionString }: Flags) => {
+    .action(async (rawId: string, { from, confirm = '', connectionString }: DropFlags) => {
       const id = normalizeId(rawId)
       if (id === undefined || normalizeId(confirm) !== id) {
         throw new UsageError(`This erases data of ${quote(rawId)} for good. To go on, give that id to --confirm.`)
@@ -137,20 +97,19 @@ export function addDrop(program: Command, { open, report }: Invocation): void {
       const problem = connectionString === undefined ? undefined : readConnectionString(connectionString)
       if (typeof problem === 'string') throw new UsageError(`--connection-string ${problem}`)
       await open((wiring) => {
-        if (!wiring.invalid.some(({ tenant }) => tenant === id)) return dropLeftover(wiring, id, from, connectionString)
+        if (!wiring.directory.invalid().some(({ tenant }) => tenant === id))
+          return dropLeftover(wiring, id, from, connectionString)
         throw new ConfigInvalid(
           `The record of tenant "${id}" is not valid here, so it may still use that data. Mend it first.`,
         )
       })
-      report({ document: { ok: true, id, from }, lines: [plain(`Dropped the data that ${id} left at ${from}.`)] })
+      done({ id, from }, plain(`Dropped the data that ${id} left at ${from}.`))
     })
 }
 
-const SIGNALS = ['SIGINT', 'SIGTERM'] as const
-
 /** Runs a transfer under a progress bar. The first Ctrl-C undoes it, and a second one ends the process at once. */
 function runWithProgress<T>(
-  { open, wantsJson }: Invocation,
+  { open, wantsJson }: Cli,
   fn: (tenants: Transfers, options: TransferOptions) => Promise<T>,
 ): Promise<T> {
   return open(async (wiring) => {
@@ -172,6 +131,18 @@ function runWithProgress<T>(
   })
 }
 
-export function addTransferCommands(program: Command, invocation: Invocation): void {
-  for (const add of [addExport, addImport, addClone, addMove, addDrop]) add(program, invocation)
+function summarise(id: string, { rows, heldMs }: MoveResult, dryRun: boolean): string {
+  const seconds = `${(heldMs / 1000).toFixed(1)} s`
+  if (heldMs === 0)
+    return `The data of ${id} is in that place already.${dryRun ? ' Nothing was changed.' : ' It serves from there.'}`
+  if (dryRun)
+    return `The move would copy ${count(rows, 'row')}, and hold requests for about ${seconds}. Nothing was changed.`
+  return `Moved ${id} with ${count(rows, 'row')}; requests were held for ${seconds}. The old copy is kept: "tenantry doctor" gives the command that drops it.`
+}
+
+/** A URL may hold a password, so this error, unlike commander's own, does not repeat it. */
+function parseDatabase(text: string, earlier: MoveFlags['database']): MoveFlags['database'] {
+  const [, name, url] = /^([^=:/]+)=(.*)$/s.exec(text) ?? []
+  if (name === undefined) throw new UsageError('--database takes name=url, or name= to remove that database.')
+  return { ...earlier, [name]: url || null }
 }

@@ -1,33 +1,25 @@
-import type { Command } from 'commander'
-import { requireTenant } from '../../operations/options.js'
-import { toTenant } from '../../stores/tenant.js'
-import { examples, type Invocation } from '../command.js'
-import { UsageError, EXIT, NotRunnable } from '../command.js'
-import { sessionSettings } from './session-settings.js'
-import { tenantEnvironment } from './tenant-environment.js'
 import { spawn } from 'node:child_process'
 import { constants } from 'node:os'
 import { isatty } from 'node:tty'
 import { quote } from '../../errors.js'
+import { requireTenant } from '../../operations/options.js'
+import { toTenant } from '../../stores/tenant.js'
+import { type Cli, EXIT, NotRunnable, UsageError } from '../command.js'
+import { sessionSettings } from './session-settings.js'
+import { tenantEnvironment } from './tenant-environment.js'
 
-export function addExec(program: Command, { open, exitWith, afterDashes }: Invocation): void {
-  program
-    .command('exec')
-    .description("run a program with DATABASE_URL and the PG variables set to a tenant's data")
+export function addExec({ command, open, exitWith, afterDashes }: Cli): void {
+  command('exec', "run a program with DATABASE_URL and the PG variables set to a tenant's data", [
+    'exec acme -- psql',
+    `exec acme -- psql -c 'select count(*) from notes'`,
+    'exec acme -- npx drizzle-kit studio',
+  ])
     .usage('[options] <id> -- <command...>')
     .argument('<id>', 'the tenant')
     .argument('<command...>', 'the program and its arguments')
-    .addHelpText(
-      'after',
-      examples(
-        'exec acme -- psql',
-        `exec acme -- psql -c 'select count(*) from notes'`,
-        'exec acme -- npx drizzle-kit studio',
-      ),
-    )
-    .action(async (id: string, [command = '', ...args]: string[]) => {
+    .action(async (id: string, [program = '', ...args]: string[]) => {
       // Without the dashes, a flag of the program, such as psql's -c, would be taken for one of ours.
-      if (command === '' || afterDashes.length <= args.length) {
+      if (program === '' || afterDashes.length <= args.length) {
         throw new UsageError('Put "--" between the id and the command, as in: tenantry exec acme -- psql')
       }
       const env = await open(async (opened) => {
@@ -36,7 +28,7 @@ export function addExec(program: Command, { open, exitWith, afterDashes }: Invoc
         const own = (typeof postgres === 'function' ? postgres(toTenant(record)) : postgres) ?? {}
         return tenantEnvironment(record.connectionString, own, await sessionSettings(opened, record, own))
       })
-      exitWith(await runChild(command, args, env))
+      exitWith(await runChild(program, args, env))
     })
 }
 
