@@ -1,5 +1,5 @@
 import type { Sql } from 'postgres'
-import type { Neighbours } from '../config/claims/tenant-index.js'
+import type { Neighbours } from '../config/conflicts/tenant-index.js'
 import { parseConnectionString } from '../config/connection-strings/connection-string.js'
 import { CENTRAL_ID } from '../config/ids.js'
 import type { PoolConfig, TenantRecord } from '../config/types.js'

@@ -10,7 +10,7 @@
  * statement first asks whether its place is an old copy.
  */
 
-import { samePlace } from '../config/claims/needs.js'
+import { samePlace } from '../config/conflicts/database-parts.js'
 import type { TenantRecord } from '../config/types.js'
 import { TenantUnavailable, withCause } from '../errors.js'
 import { timings } from '../timings.js'

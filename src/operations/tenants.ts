@@ -1,5 +1,5 @@
 import { z } from 'zod'
-import { PLACE_KEYS, samePlace } from '../config/claims/needs.js'
+import { PLACE_KEYS, samePlace } from '../config/conflicts/database-parts.js'
 import type { TenantInput, TenantRecord } from '../config/types.js'
 import { ConfigInvalid, ProvisioningFailed, withCause } from '../errors.js'
 import { explain } from '../postgres/sqlstates.js'

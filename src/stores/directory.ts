@@ -1,4 +1,4 @@
-import type { Neighbours } from '../config/claims/tenant-index.js'
+import type { Neighbours } from '../config/conflicts/tenant-index.js'
 import type { Deployment, TenantInput, TenantRecord } from '../config/types.js'
 import type { MoveChannel } from './hold-store.js'
 import type { InvalidTenant, Lookup } from './source.js'

@@ -1,5 +1,5 @@
 import type { CheckedConfig } from '../config/checks/check-config.js'
-import { TenantIndex } from '../config/claims/tenant-index.js'
+import { TenantIndex } from '../config/conflicts/tenant-index.js'
 import type { ChangeListener } from './directory.js'
 import type { Draft, Source } from './source.js'
 

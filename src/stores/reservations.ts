@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto'
 import { z } from 'zod'
 import type { Problem } from '../config/checks/problems.js'
-import { type Claim, conflicts } from '../config/claims/claims.js'
-import { clash } from '../config/claims/needs.js'
+import { clash } from '../config/conflicts/database-parts.js'
+import { type Claim, conflicts } from '../config/conflicts/resources.js'
 
 /** @internal Left out of the declarations, because users don't have zod. */
 export const reservationSchema = z.object({

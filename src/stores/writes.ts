@@ -1,7 +1,7 @@
 import { checkTenant } from '../config/checks/check-tenant.js'
 import { formatPath, invalid, type Path, type Problem, show } from '../config/checks/problems.js'
 import { escapeVariables, LITERAL_KEYS } from '../config/checks/variables.js'
-import { samePlace } from '../config/claims/needs.js'
+import { samePlace } from '../config/conflicts/database-parts.js'
 import { copyData, type Data, isData, put, sameData } from '../config/data.js'
 import { isDeploymentHost } from '../config/hosts.js'
 import { normalizeId } from '../config/ids.js'

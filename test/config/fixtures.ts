@@ -1,6 +1,6 @@
 import { checkObject } from '../../src/config/checks/check-config.js'
 import { checkFile } from '../../src/config/checks/check-file.js'
-import { runAtOnce } from '../../src/config/steps.js'
+import { runAtOnce } from '../../src/config/pausable.js'
 
 const origin = { folder: '/srv/app', hasStore: false }
 

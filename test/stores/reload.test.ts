@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path'
 import { setImmediate } from 'node:timers/promises'
 import { afterEach, expect, it, onTestFinished, vi } from 'vitest'
 import { checkText } from '../../src/config/checks/check-text.js'
-import { runAtOnce } from '../../src/config/steps.js'
+import { runAtOnce } from '../../src/config/pausable.js'
 import { openDirectory } from '../../src/stores/open-directory.js'
 import { seededRandom } from '../support/random.js'
 

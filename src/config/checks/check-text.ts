@@ -1,7 +1,7 @@
 import { isData } from '../data.js'
 import { parseJsonc, withLines } from '../jsonc/parse-jsonc.js'
 import { parseSpan, type Span, withEmptySpans } from '../jsonc/tenant-spans.js'
-import type { Steps } from '../steps.js'
+import type { Steps } from '../pausable.js'
 import { type CheckedConfig, checkValue, type Origin } from './check-config.js'
 import { countOf, invalid, type Problem } from './problems.js'
 

@@ -1,6 +1,6 @@
 import type { Problem } from '../checks/problems.js'
 import { MOST_TENANTS } from '../limits.js'
-import type { Steps } from '../steps.js'
+import type { Steps } from '../pausable.js'
 import { parseJsonc } from './parse-jsonc.js'
 
 /** Where the object of one tenant stands in the text of the tenants file. */

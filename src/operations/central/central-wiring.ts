@@ -1,4 +1,4 @@
-import { TenantIndex } from '../../config/claims/tenant-index.js'
+import { TenantIndex } from '../../config/conflicts/tenant-index.js'
 import type { CentralConfig } from '../../config/types.js'
 import type { Wiring } from '../types.js'
 

@@ -1,5 +1,5 @@
 import { inParallel } from '../../async.js'
-import { routeOf } from '../../config/claims/claims.js'
+import { routeOf } from '../../config/conflicts/resources.js'
 import type { TenantRecord } from '../../config/types.js'
 import { explain } from '../../postgres/sqlstates.js'
 import { centralWiring } from '../central/central-wiring.js'

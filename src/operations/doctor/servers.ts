@@ -1,4 +1,4 @@
-import { showRoute } from '../../config/claims/claims.js'
+import { showRoute } from '../../config/conflicts/resources.js'
 import { tlsWeakness } from '../../config/connection-strings/tls.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { identify } from '../places/identity.js'

@@ -1,6 +1,6 @@
 import { inParallel } from '../../async.js'
-import { routeOf } from '../../config/claims/claims.js'
-import type { TenantUrl } from '../../config/claims/namesakes.js'
+import type { TenantUrl } from '../../config/conflicts/database-names.js'
+import { routeOf } from '../../config/conflicts/resources.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import { MOST_RIVALS } from '../../database/isolation/rivals.js'

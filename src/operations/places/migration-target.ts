@@ -1,4 +1,4 @@
-import { routeOf } from '../../config/claims/claims.js'
+import { routeOf } from '../../config/conflicts/resources.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'

@@ -1,7 +1,7 @@
-import { ClaimHolders } from '../../config/claims/claim-holders.js'
-import { routeOf, showRoute } from '../../config/claims/claims.js'
-import type { TenantUrl } from '../../config/claims/namesakes.js'
-import { needsOf } from '../../config/claims/needs.js'
+import type { TenantUrl } from '../../config/conflicts/database-names.js'
+import { needsOf } from '../../config/conflicts/database-parts.js'
+import { ClaimHolders } from '../../config/conflicts/resource-holders.js'
+import { routeOf, showRoute } from '../../config/conflicts/resources.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { groupBy } from './migration-target.js'
 

@@ -1,6 +1,6 @@
 import type { Sql } from 'postgres'
 import { CATALOG_SCHEMA } from '../../config/checks/names.js'
-import { wouldShareData } from '../../config/claims/needs.js'
+import { wouldShareData } from '../../config/conflicts/database-parts.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import type { Databases } from '../../database/types.js'

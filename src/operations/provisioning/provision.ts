@@ -1,6 +1,6 @@
 import type { Sql } from 'postgres'
-import { routeOf } from '../../config/claims/claims.js'
-import { samePlace } from '../../config/claims/needs.js'
+import { samePlace } from '../../config/conflicts/database-parts.js'
+import { routeOf } from '../../config/conflicts/resources.js'
 import type { TenantRecord } from '../../config/types.js'
 import { checkIsolation, describeProblems } from '../../database/isolation/isolation-checks.js'
 import { ProvisioningFailed, quote } from '../../errors.js'

@@ -1,5 +1,5 @@
 import { inParallel } from '../../../async.js'
-import { routeOf } from '../../../config/claims/claims.js'
+import { routeOf } from '../../../config/conflicts/resources.js'
 import type { Databases } from '../../../database/types.js'
 import { explain } from '../../../postgres/sqlstates.js'
 import type { MigrationFile } from '../../migrations/migration-files.js'

@@ -1,5 +1,5 @@
 import { inParallel } from '../../../async.js'
-import { wouldShareData } from '../../../config/claims/needs.js'
+import { wouldShareData } from '../../../config/conflicts/database-parts.js'
 import { parseConnectionString } from '../../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { withSession } from '../../../postgres/admin-session.js'

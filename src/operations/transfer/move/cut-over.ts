@@ -1,5 +1,5 @@
 import { unlessAborted } from '../../../async.js'
-import { samePlace } from '../../../config/claims/needs.js'
+import { samePlace } from '../../../config/conflicts/database-parts.js'
 import { ProvisioningFailed } from '../../../errors.js'
 import { type AdminSession, withSession } from '../../../postgres/admin-session.js'
 import { explain } from '../../../postgres/sqlstates.js'

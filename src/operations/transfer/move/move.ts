@@ -1,4 +1,4 @@
-import { samePlace } from '../../../config/claims/needs.js'
+import { samePlace } from '../../../config/conflicts/database-parts.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { atPlace, withSession } from '../../../postgres/admin-session.js'

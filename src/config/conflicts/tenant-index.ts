@@ -2,10 +2,10 @@ import type { Rules } from '../checks/check-tenant.js'
 import type { Problem } from '../checks/problems.js'
 import { sameData } from '../data.js'
 import type { TenantRecord } from '../types.js'
-import { ClaimHolders } from './claim-holders.js'
-import { type Claim, claimsOf, conflicts, HOST, routeKey } from './claims.js'
-import { Namesakes } from './namesakes.js'
-import { CENTRAL_DATABASE } from './needs.js'
+import { Namesakes } from './database-names.js'
+import { CENTRAL_DATABASE } from './database-parts.js'
+import { ClaimHolders } from './resource-holders.js'
+import { type Claim, claimsOf, conflicts, HOST, routeKey } from './resources.js'
 
 /** Everyone with whom a tenant might share a database. */
 export interface Neighbours {

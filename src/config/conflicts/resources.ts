@@ -3,7 +3,7 @@ import { type Path, type Problem, show } from '../checks/problems.js'
 import { type ConnectionTarget, parseConnectionString } from '../connection-strings/connection-string.js'
 import { labelUnder } from '../hosts.js'
 import type { TenantRecord } from '../types.js'
-import { needsOf } from './needs.js'
+import { needsOf } from './database-parts.js'
 
 /** Something that a tenant needs: a name, a database or a schema. */
 export interface Claim {

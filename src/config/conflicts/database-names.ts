@@ -1,8 +1,8 @@
 import { parseConnectionString } from '../connection-strings/connection-string.js'
 import type { TenantRecord } from '../types.js'
-import { ClaimHolders } from './claim-holders.js'
-import { routeKey } from './claims.js'
-import { needsOf } from './needs.js'
+import { needsOf } from './database-parts.js'
+import { ClaimHolders } from './resource-holders.js'
+import { routeKey } from './resources.js'
 
 /** One of the URLs that a tenant is served from. */
 export interface TenantUrl {

@@ -1,4 +1,4 @@
-import { clash } from './needs.js'
+import { clash } from './database-parts.js'
 
 type Group = string | undefined
 
