@@ -1,21 +1,21 @@
 import { setImmediate } from 'node:timers/promises'
 
 /** Long work that yields wherever it may be paused. */
-export type Steps<Result> = Generator<void, Result, void>
+export type Pausable<Result> = Generator<void, Result, void>
 
 const SLICE_MS = 5
 
-export function runAtOnce<Result>(steps: Steps<Result>): Result {
+export function runAtOnce<Result>(work: Pausable<Result>): Result {
   for (;;) {
-    const step = steps.next()
+    const step = work.next()
     if (step.done) return step.value
   }
 }
 
 /** Lets the event loop turn every few milliseconds, so that requests are served meanwhile. */
-export async function runInSlices<Result>(steps: Steps<Result>): Promise<Result> {
+export async function runInSlices<Result>(work: Pausable<Result>): Promise<Result> {
   for (let pauseAt = performance.now() + SLICE_MS; ; ) {
-    const step = steps.next()
+    const step = work.next()
     if (step.done) return step.value
     if (performance.now() < pauseAt) continue
     await setImmediate()

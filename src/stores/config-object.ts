@@ -2,7 +2,7 @@ import { SerialQueue } from '../async.js'
 import { type CheckedConfig, checkObject, type Origin } from '../config/checks/check-config.js'
 import { checkTenant } from '../config/checks/check-tenant.js'
 import { copyData, type Data, sameData } from '../config/data.js'
-import { runAtOnce, runInSlices, type Steps } from '../config/pausable.js'
+import { type Pausable, runAtOnce, runInSlices } from '../config/pausable.js'
 import type { TenancyConfig } from '../config/types.js'
 import type { ChangeListener } from './directory.js'
 import { ListedSource } from './listed-source.js'
@@ -42,7 +42,7 @@ export class ConfigObject {
     return this.queue.idle()
   }
 
-  *#check(): Steps<{ checked: CheckedConfig; inputs: Map<string, unknown> }> {
+  *#check(): Pausable<{ checked: CheckedConfig; inputs: Map<string, unknown> }> {
     // The application may change its list at any pause.
     const listed = this.config?.tenants
     const config = Array.isArray(listed) ? { ...this.config, tenants: [...listed] } : this.config

@@ -4,7 +4,7 @@ import type { CheckedConfig } from '../config/checks/check-config.js'
 import { invalid } from '../config/checks/problems.js'
 import type { DriverOptions } from '../config/connection-strings/driver-options.js'
 import { sameData } from '../config/data.js'
-import { runInSlices, type Steps } from '../config/pausable.js'
+import { type Pausable, runInSlices } from '../config/pausable.js'
 import type { Deployment, TenancyConfig } from '../config/types.js'
 import { ConfigInvalid } from '../errors.js'
 import type { Logger } from '../log.js'
@@ -49,7 +49,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     }
   }
 
-  function* applying(config: CheckedConfig): Steps<void> {
+  function* applying(config: CheckedConfig): Pausable<void> {
     if ((config.catalog === undefined) !== (catalog === undefined)) {
       const message = 'was added or removed, and that needs a restart.'
       throw invalid('The config was not applied', [{ path: ['catalog'], message }])

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto'
 import { z } from 'zod'
 import type { Problem } from '../config/checks/problems.js'
 import { clash } from '../config/conflicts/database-parts.js'
-import { type Claim, conflicts } from '../config/conflicts/resources.js'
+import { conflicts, type Resource } from '../config/conflicts/resources.js'
 
 /** @internal Left out of the declarations, because users don't have zod. */
 export const reservationSchema = z.object({
@@ -16,11 +16,11 @@ export interface Reservation {
   claims: { digest: string; group?: string }[]
 }
 
-export function reservationOf(id: string, claims: readonly Claim[]): Reservation {
+export function reservationOf(id: string, claims: readonly Resource[]): Reservation {
   return { id, claims: claims.map((claim) => ({ digest: digestOf(claim), group: claim.group })) }
 }
 
-export function conflictsWith(reservations: readonly Reservation[], claims: readonly Claim[]): Problem[] {
+export function conflictsWith(reservations: readonly Reservation[], claims: readonly Resource[]): Problem[] {
   if (reservations.length === 0) return []
   return conflicts(claims, (claim) => {
     const { group } = claim
@@ -43,6 +43,6 @@ export class LocalReservations {
 }
 
 /** A database that is still being made can't be asked who it is, so URLs that differ only in their user count as one. */
-function digestOf({ key, keyForAnyUser = key }: Claim): string {
+function digestOf({ key, keyForAnyUser = key }: Resource): string {
   return createHash('sha256').update(keyForAnyUser).digest('base64url')
 }

@@ -1,7 +1,7 @@
 import type { CheckedConfig } from '../config/checks/check-config.js'
 import type { TenantIndex } from '../config/conflicts/tenant-index.js'
 import type { Data } from '../config/data.js'
-import type { Steps } from '../config/pausable.js'
+import type { Pausable } from '../config/pausable.js'
 import type { TenantRecord } from '../config/types.js'
 import type { MoveChannel } from './hold-store.js'
 import type { Reservation } from './reservations.js'
@@ -28,7 +28,7 @@ export interface Source extends MoveChannel {
   /** For a store whose tenants are checked one by one. */
   invalid?(): InvalidTenant[]
   /** Throws if the tenants can't live under `config`. Otherwise gives the function that swaps and announces. */
-  prepare(config: CheckedConfig): Steps<() => void>
+  prepare(config: CheckedConfig): Pausable<() => void>
   /** Catches up with whatever is not in the config. */
   refresh(): Promise<void>
   /** Calls `fn` while nobody else writes, and maybe more than once. What it saved is in `index` when this resolves. */

@@ -5,7 +5,7 @@ import { LITERAL_KEYS } from '../config/checks/variables.js'
 import { TenantIndex } from '../config/conflicts/tenant-index.js'
 import { isData, sameData } from '../config/data.js'
 import { isDeploymentHost, labelUnder } from '../config/hosts.js'
-import type { Steps } from '../config/pausable.js'
+import type { Pausable } from '../config/pausable.js'
 import type { TenantRecord } from '../config/types.js'
 import { TenantUnavailable, withCause } from '../errors.js'
 import type { Logger } from '../log.js'
@@ -77,7 +77,7 @@ export class StoredTenants {
   blockersOf(id: string): string[] {
     const record = this.#refused.get(id)?.record
     return record
-      ? [...new Set(this.index.claimsOf(record).flatMap((claim) => this.index.rivalOf(id, claim) ?? []))]
+      ? [...new Set(this.index.resourcesOf(record).flatMap((claim) => this.index.conflictingTenant(id, claim) ?? []))]
       : []
   }
 
@@ -104,7 +104,7 @@ export class StoredTenants {
   }
 
   /** Throws if `rules` would refuse a row that is sound now. Otherwise gives the function to swap them in at once. */
-  *prepare({ rules }: { rules: Rules }): Steps<() => void> {
+  *prepare({ rules }: { rules: Rules }): Pausable<() => void> {
     const variables = { ...process.env }
     if (isDeepStrictEqual([rules, variables], [this.index.rules, this.#variables])) return () => {}
     const index = new TenantIndex(rules)
@@ -113,8 +113,8 @@ export class StoredTenants {
       const lastGood = this.index.records.get(id)
       if (!lastGood) continue
       // A record that is being served comes first. Its rival is checked again below, and so is named.
-      for (const claim of index.claimsOf(lastGood)) {
-        const rival = index.rivalOf(id, claim)
+      for (const claim of index.resourcesOf(lastGood)) {
+        const rival = index.conflictingTenant(id, claim)
         if (rival !== undefined && !this.#refused.has(rival)) index.delete(rival)
       }
       if (index.conflicts(lastGood).length === 0) index.set(lastGood)
@@ -135,7 +135,7 @@ export class StoredTenants {
   }
 
   /** Rows may change at each pause. Those that did, and those that `index` refuses, are left out of it. */
-  *#admitSoundRows(index: TenantIndex): Steps<void> {
+  *#admitSoundRows(index: TenantIndex): Pausable<void> {
     const admitted = new Map<string, string>()
     for (const [id, { json }] of this.rows) {
       if (!this.#refused.has(id) && this.#admit(index, [id]).size === 0) admitted.set(id, json)
@@ -163,7 +163,7 @@ export class StoredTenants {
     for (;;) {
       for (const { record } of candidates) index.delete(record.id)
       const admitted = candidates.filter(({ record }) => {
-        const claims = index.claimsOf(record)
+        const claims = index.resourcesOf(record)
         const problems = index.conflicts(record, claims)
         if (problems.length === 0) index.set(record, claims)
         else refused.set(record.id, { problems, record })

@@ -179,7 +179,7 @@ function examine(source: Source, reservations: readonly Reservation[], input: Da
   const { index } = source
   const { record, problems: flaws } = checkTenant(input, index.rules, source.expandsAll ? [] : LITERAL_KEYS)
   if (record === undefined) return { record, claims: [], flaws, conflicts: [] }
-  const claims = index.claimsOf(record)
+  const claims = index.resourcesOf(record)
   const others = reservations.filter(({ id }) => id !== record.id)
   const conflicts = [...ownHosts(source, record), ...index.conflicts(record, claims), ...conflictsWith(others, claims)]
   return { record, claims, flaws, conflicts }

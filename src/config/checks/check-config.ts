@@ -5,7 +5,7 @@ import { type IndexPatch, TenantIndex } from '../conflicts/tenant-index.js'
 import { readConnectionString } from '../connection-strings/connection-string.js'
 import { type Data, isData, without } from '../data.js'
 import { MOST_TENANTS, TOO_MANY_TENANTS } from '../limits.js'
-import type { Steps } from '../pausable.js'
+import type { Pausable } from '../pausable.js'
 import type { Deployment, IdentifyConfig } from '../types.js'
 import { checkCentral } from './check-central.js'
 import { checkDefaults } from './check-defaults.js'
@@ -39,7 +39,7 @@ const PARTS = ['identify', 'defaults', 'tenants', '$schema']
 const outerSchema = configSchema.extend(Object.fromEntries(PARTS.map((key) => [key, z.unknown().optional()])))
 
 /** Checks a config that was given as an object, and throws `CONFIG_INVALID` with every problem and its path. */
-export function* checkObject(raw: unknown, origin: Origin): Steps<CheckedConfig> {
+export function* checkObject(raw: unknown, origin: Origin): Pausable<CheckedConfig> {
   const problems: Problem[] = []
   const config = yield* checkValue(raw, origin, problems)
   if (config && problems.length === 0) return config
@@ -52,7 +52,7 @@ export function* checkValue(
   { folder, hasStore }: Origin,
   problems: Problem[],
   checkedIds?: readonly string[],
-): Steps<CheckedConfig | undefined> {
+): Pausable<CheckedConfig | undefined> {
   if (!isData(raw)) {
     problems.push({ path: [], message: 'must be an object, such as { "tenants": [{ "id": "acme", … }] }.' })
     return undefined
@@ -101,7 +101,7 @@ function checkSource(raw: Data, hasStore: boolean, broken: ReadonlySet<unknown>,
   }
 }
 
-function* checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Steps<TenantIndex | undefined> {
+function* checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Pausable<TenantIndex | undefined> {
   if (!Array.isArray(inputs)) {
     problems.push({ path: ['tenants'], message: 'must be a list in [ ], such as [{ "id": "acme", … }].' })
     return undefined
@@ -118,9 +118,9 @@ function* checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Step
       const message = `repeats the id "${record.id}". Ids that differ only in case are the same id.`
       own.push({ path: ['id'], kind: 'id-taken', message })
     } else if (record) {
-      const claims = index.claimsOf(record)
-      for (const conflict of index.conflicts(record, claims)) own.push(conflict)
-      index.set(record, claims)
+      const resources = index.resourcesOf(record)
+      for (const conflict of index.conflicts(record, resources)) own.push(conflict)
+      index.set(record, resources)
     }
     for (const problem of own) problems.push({ ...problem, path: ['tenants', i, ...problem.path] })
     yield

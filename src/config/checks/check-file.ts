@@ -4,7 +4,7 @@ import { isData } from '../data.js'
 import { parseJsonc } from '../jsonc/parse-jsonc.js'
 import { findTenantSpans, parseSpan, type Span } from '../jsonc/tenant-spans.js'
 import { MOST_TENANTS } from '../limits.js'
-import type { Steps } from '../pausable.js'
+import type { Pausable } from '../pausable.js'
 import type { TenantRecord } from '../types.js'
 import { type CheckedConfig, checkValue, type Origin } from './check-config.js'
 import { checkTenant } from './check-tenant.js'
@@ -32,7 +32,7 @@ const MOST_PATCHED = 500
 const digestOf = (text: string) => createHash('sha256').update(text).digest().toString('latin1', 0, 16)
 
 /** Checks the text of a tenants file, and throws `CONFIG_INVALID` with every problem and its line. */
-export function* checkFile(text: string, name: string, origin: Origin, memory?: FileMemory): Steps<CheckedFile> {
+export function* checkFile(text: string, name: string, origin: Origin, memory?: FileMemory): Pausable<CheckedFile> {
   const spans = yield* findTenantSpans(text)
   const rest = withoutTenants(text, spans)
   if (rest === undefined) return { config: yield* checkText(text, spans, name, origin), memory: undefined }
@@ -76,7 +76,7 @@ function* findPatch(
   spans: readonly Span[],
   digests: readonly string[],
   { index, ids }: FileMemory,
-): Steps<IndexPatch | undefined> {
+): Pausable<IndexPatch | undefined> {
   const leaving = new Set(index.records.keys())
   const arriving: TenantRecord[] = []
   const order: string[] = []
@@ -102,7 +102,7 @@ function* checkAround(
   origin: Origin,
   tenants: TenantIndex,
   patch: IndexPatch,
-): Steps<CheckedConfig | undefined> {
+): Pausable<CheckedConfig | undefined> {
   const problems: Problem[] = []
   const config = yield* checkValue(rest, origin, problems, patch.order)
   return config && problems.length === 0 ? { ...config, tenants, patch } : undefined

@@ -1,7 +1,7 @@
 import { isData } from '../data.js'
 import { parseJsonc, withLines } from '../jsonc/parse-jsonc.js'
 import { parseSpan, type Span, withEmptySpans } from '../jsonc/tenant-spans.js'
-import type { Steps } from '../pausable.js'
+import type { Pausable } from '../pausable.js'
 import { type CheckedConfig, checkValue, type Origin } from './check-config.js'
 import { countOf, invalid, type Problem } from './problems.js'
 
@@ -9,7 +9,12 @@ import { countOf, invalid, type Problem } from './problems.js'
  * Checks the whole text of a tenants file, and throws `CONFIG_INVALID` with every problem and its line. The parser
  * can't pause, so it gets each of the `spans` on its own, and then the rest. The spans don't change the outcome.
  */
-export function* checkText(text: string, spans: readonly Span[], name: string, origin: Origin): Steps<CheckedConfig> {
+export function* checkText(
+  text: string,
+  spans: readonly Span[],
+  name: string,
+  origin: Origin,
+): Pausable<CheckedConfig> {
   const tenants: unknown[] = []
   for (const span of spans) {
     tenants.push(parseSpan(text, span))

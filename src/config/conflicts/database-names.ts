@@ -1,7 +1,7 @@
 import { parseConnectionString } from '../connection-strings/connection-string.js'
 import type { TenantRecord } from '../types.js'
-import { needsOf } from './database-parts.js'
-import { ClaimHolders } from './resource-holders.js'
+import { databasePartsOf } from './database-parts.js'
+import { ResourceHolders } from './resource-holders.js'
 import { routeKey } from './resources.js'
 
 /** One of the URLs that a tenant is served from. */
@@ -11,20 +11,20 @@ export interface TenantUrl {
 }
 
 /** The tenants whose URLs have one database name. */
-interface Family {
+interface NameUsers {
   readonly ids: Set<string>
   /** The route that all of them take, until a second one is seen. */
   route: string | undefined
   /** Made when it is first needed, which for tenants of one route is never. */
-  holders?: ClaimHolders
+  holders?: ResourceHolders
 }
 
 export const servedUrls = (record: TenantRecord) => [record.connectionString, ...Object.values(record.databases)]
 
 /** Tenants by the names of their databases, whatever the host or the user: those that may turn out to share one. */
-export class Namesakes {
+export class DatabaseNameIndex {
   /** A name that a single tenant uses costs only that tenant's id. */
-  readonly #byName = new Map<string, string | Family>()
+  readonly #byName = new Map<string, string | NameUsers>()
 
   constructor(private readonly records: ReadonlyMap<string, TenantRecord>) {}
 
@@ -35,11 +35,11 @@ export class Namesakes {
         this.#byName.set(target.database, known)
         continue
       }
-      const family = this.#familyOf(known, target.database)
-      this.#byName.set(target.database, family)
-      family.ids.add(record.id)
-      if (family.route !== routeKey(target)) family.route = undefined
-      if (family.holders) hold(family.holders, record)
+      const users = this.#usersOf(known, target.database)
+      this.#byName.set(target.database, users)
+      users.ids.add(record.id)
+      if (users.route !== routeKey(target)) users.route = undefined
+      if (users.holders) hold(users.holders, record)
     }
   }
 
@@ -48,7 +48,7 @@ export class Namesakes {
       const known = this.#byName.get(database)
       if (typeof known === 'object') {
         known.ids.delete(record.id)
-        for (const { part, group } of needsOf(record)) known.holders?.delete(record.id, part, group)
+        for (const { part, group } of databasePartsOf(record)) known.holders?.delete(record.id, part, group)
       }
       if (typeof known === 'object' ? known.ids.size === 0 : known === record.id) this.#byName.delete(database)
     }
@@ -59,24 +59,24 @@ export class Namesakes {
   }
 
   /** Other tenants' URLs to a database called `name`, which must not lead to the database that `route` leads to. */
-  *rivalsOf(record: TenantRecord, route: string, name: string): Generator<TenantUrl> {
+  *possibleConflicts(record: TenantRecord, route: string, name: string): Generator<TenantUrl> {
     const known = this.#byName.get(name)
     if (known === undefined || known === record.id) return
-    const family = this.#familyOf(known, name)
-    if (family.route === route) return
-    family.holders ??= this.#holdersOf(family)
-    for (const { part, group } of needsOf(record)) {
-      for (const id of family.holders.clashingWith(part, group)) {
-        const rival = this.records.get(id)
-        if (rival === undefined || id === record.id) continue
-        for (const url of servedUrls(rival)) {
-          if (parseConnectionString(url).database === name) yield { record: rival, url }
+    const users = this.#usersOf(known, name)
+    if (users.route === route) return
+    users.holders ??= this.#holdersOf(users)
+    for (const { part, group } of databasePartsOf(record)) {
+      for (const id of users.holders.clashingWith(part, group)) {
+        const other = this.records.get(id)
+        if (other === undefined || id === record.id) continue
+        for (const url of servedUrls(other)) {
+          if (parseConnectionString(url).database === name) yield { record: other, url }
         }
       }
     }
   }
 
-  #familyOf(known: string | Family, name: string): Family {
+  #usersOf(known: string | NameUsers, name: string): NameUsers {
     if (typeof known === 'object') return known
     const record = this.records.get(known)
     const targets = (record ? targetsOf(record) : []).filter(({ database }) => database === name)
@@ -84,8 +84,8 @@ export class Namesakes {
     return { ids: new Set([known]), route: second === undefined ? route : undefined }
   }
 
-  #holdersOf({ ids }: Family): ClaimHolders {
-    const holders = new ClaimHolders()
+  #holdersOf({ ids }: NameUsers): ResourceHolders {
+    const holders = new ResourceHolders()
     for (const id of ids) {
       const record = this.records.get(id)
       if (record) hold(holders, record)
@@ -97,6 +97,6 @@ export class Namesakes {
 /** A record that is being reported as not valid may have no connection string. */
 const targetsOf = (record: TenantRecord) => servedUrls(record).filter(Boolean).map(parseConnectionString)
 
-function hold(holders: ClaimHolders, record: TenantRecord): void {
-  for (const { part, group } of needsOf(record)) holders.add(record.id, part, group)
+function hold(holders: ResourceHolders, record: TenantRecord): void {
+  for (const { part, group } of databasePartsOf(record)) holders.add(record.id, part, group)
 }

@@ -3,7 +3,7 @@ import { clash } from './database-parts.js'
 type Group = string | undefined
 
 /** Which tenants hold each key, and in which group. */
-export class ClaimHolders {
+export class ResourceHolders {
   /** The id of the one tenant that has a key, or the tenants that have it in common, by their groups. */
   readonly #holders = new Map<string, string | Map<Group, Set<string>>>()
 
@@ -26,7 +26,7 @@ export class ClaimHolders {
     if (typeof holders === 'object' ? holders.size === 0 : holders === id) this.#holders.delete(key)
   }
 
-  /** The ids of the tenants that stand in the way of a claim to `key` in `group`. */
+  /** The ids of the tenants that stand in the way of taking `key` in `group`. */
   *clashingWith(key: string, group: Group): Generator<string> {
     const holders = this.#holders.get(key)
     if (typeof holders === 'string') yield holders

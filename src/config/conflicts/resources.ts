@@ -3,19 +3,19 @@ import { type Path, type Problem, show } from '../checks/problems.js'
 import { type ConnectionTarget, parseConnectionString } from '../connection-strings/connection-string.js'
 import { labelUnder } from '../hosts.js'
 import type { TenantRecord } from '../types.js'
-import { needsOf } from './database-parts.js'
+import { databasePartsOf } from './database-parts.js'
 
-/** Something that a tenant needs: a name, a database or a schema. */
-export interface Claim {
+/** Something that a tenant takes up: a name, a database or a schema. */
+export interface Resource {
   readonly key: string
-  /** For a claim on data: its key if the URL's user made no difference, as it makes none without a pooler. */
+  /** For a database or a part of one: its key if the URL's user made no difference, as it makes none without a pooler. */
   readonly keyForAnyUser?: string
-  /** Tenants may have the same key if they all claim it in the same group. With none, it is the tenant's alone. */
+  /** Tenants may have the same key if they all take it in the same group. With none, it is the tenant's alone. */
   readonly group: string | undefined
-  /** The key of the tenant that makes the claim. */
+  /** The key of the tenant that asks for it. */
   readonly path: Path
   /** The rest of a sentence about that key, given a description of the other party. */
-  explain(rival: string): string
+  explain(other: string): string
 }
 
 /** Starts the key of a host. That of an id is the id itself. */
@@ -37,58 +37,62 @@ export function showRoute(url: string): string {
   return quote(`${user}@${server}/${database}`, 400)
 }
 
-export function claimsOf(record: TenantRecord, domains: readonly string[]): Claim[] {
+export function resourcesOf(record: TenantRecord, domains: readonly string[]): Resource[] {
   const { id, hosts, connectionString, adminConnectionString, databases } = record
-  const claims = [claim(id, undefined, ['id'], (rival) => `is "${id}", whose subdomain is a host of ${rival}.`)]
+  const resources = [resource(id, undefined, ['id'], (other) => `is "${id}", whose subdomain is a host of ${other}.`)]
   hosts.forEach((host, i) => {
     const path = ['hosts', i]
-    claims.push(claim(HOST + host, undefined, path, (rival) => `is "${host}", which is also a host of ${rival}.`))
+    resources.push(resource(HOST + host, undefined, path, (other) => `is "${host}", which is also a host of ${other}.`))
     const label = labelUnder(host, domains)
     if (label === undefined || label === id) return
-    claims.push(claim(label, 'hosts', path, (rival) => `is "${host}", which is the subdomain of ${rival}.`))
+    resources.push(resource(label, 'hosts', path, (other) => `is "${host}", which is the subdomain of ${other}.`))
   })
 
-  if (connectionString) claimData(record, connectionString, ['connectionString'], claims)
+  if (connectionString) addData(record, connectionString, ['connectionString'], resources)
   // Two poolers with different names can stand in front of one server, which the admin URLs then give away.
-  if (adminConnectionString) claimData(record, adminConnectionString, ['adminConnectionString'], claims)
-  for (const [name, url] of Object.entries(databases)) claimData(record, url, ['databases', name], claims)
-  return claims
+  if (adminConnectionString) addData(record, adminConnectionString, ['adminConnectionString'], resources)
+  for (const [name, url] of Object.entries(databases)) addData(record, url, ['databases', name], resources)
+  return resources
 }
 
-/** One problem for each rival in names, and one in data: a shared database would otherwise be told several times. */
-export function conflicts(claims: readonly Claim[], rivalOf: (claim: Claim) => string | undefined): Problem[] {
+/** One problem for each other party in names, and one in data: a shared database would otherwise be told several times. */
+export function conflicts(
+  resources: readonly Resource[],
+  otherPartyOf: (resource: Resource) => string | undefined,
+): Problem[] {
   const problems: Problem[] = []
   let told: Set<string> | undefined
-  for (const claim of claims) {
-    const rival = rivalOf(claim)
-    if (rival === undefined) continue
-    const topic = `${rival}\0${claim.path[0] === 'hosts' || claim.path[0] === 'id' ? claim.path : 'data'}`
+  for (const resource of resources) {
+    const other = otherPartyOf(resource)
+    if (other === undefined) continue
+    const topic = `${other}\0${resource.path[0] === 'hosts' || resource.path[0] === 'id' ? resource.path : 'data'}`
     told ??= new Set()
-    if (!told.has(topic)) problems.push({ path: claim.path, kind: kindOf(claim), message: claim.explain(rival) })
+    if (!told.has(topic))
+      problems.push({ path: resource.path, kind: kindOf(resource), message: resource.explain(other) })
     told.add(topic)
   }
   return problems
 }
 
-function kindOf({ path: [key] }: Claim): ProblemKind {
+function kindOf({ path: [key] }: Resource): ProblemKind {
   if (key === 'id') return 'id-taken'
   return key === 'hosts' ? 'host-taken' : 'other'
 }
 
-function claim(key: string, group: Claim['group'], path: Path, explain: Claim['explain']): Claim {
+function resource(key: string, group: Resource['group'], path: Path, explain: Resource['explain']): Resource {
   return { key, group, path, explain }
 }
 
-function claimData(record: TenantRecord, url: string, path: Path, claims: Claim[]): void {
+function addData(record: TenantRecord, url: string, path: Path, resources: Resource[]): void {
   const target = parseConnectionString(url)
   const route = routeKey(target)
-  for (const { part, group, at, describe } of needsOf(record)) {
-    claims.push({
+  for (const { part, group, at, describe } of databasePartsOf(record)) {
+    resources.push({
       key: route + part,
       keyForAnyUser: `database\0${target.server}\0${target.database}${part}`,
       group,
       path: at ?? path,
-      explain: (rival) => describe(`the database ${show(target.database)} on ${target.server}`, rival),
+      explain: (other) => describe(`the database ${show(target.database)} on ${target.server}`, other),
     })
   }
 }

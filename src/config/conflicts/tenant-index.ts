@@ -2,10 +2,10 @@ import type { Rules } from '../checks/check-tenant.js'
 import type { Problem } from '../checks/problems.js'
 import { sameData } from '../data.js'
 import type { TenantRecord } from '../types.js'
-import { Namesakes } from './database-names.js'
+import { DatabaseNameIndex } from './database-names.js'
 import { CENTRAL_DATABASE } from './database-parts.js'
-import { ClaimHolders } from './resource-holders.js'
-import { type Claim, claimsOf, conflicts, HOST, routeKey } from './resources.js'
+import { ResourceHolders } from './resource-holders.js'
+import { conflicts, HOST, type Resource, resourcesOf, routeKey } from './resources.js'
 
 /** Everyone with whom a tenant might share a database. */
 export interface Neighbours {
@@ -27,13 +27,13 @@ export interface IndexPatch {
 
 const NOBODY: ReadonlySet<string> = new Set()
 
-/** Tenants by id and by host, and what each has claimed. */
+/** Tenants by id and by host, and the resources that each holds. */
 export class TenantIndex {
   readonly rules: Rules
   readonly records = new Map<string, TenantRecord>()
   readonly hosts = new Map<string, TenantRecord>()
-  readonly namesakes = new Namesakes(this.records)
-  readonly #holders = new ClaimHolders()
+  readonly byDatabaseName = new DatabaseNameIndex(this.records)
+  readonly #holders = new ResourceHolders()
   readonly #catalogKey: string | undefined
   readonly #centralKeys: readonly string[]
 
@@ -43,12 +43,12 @@ export class TenantIndex {
     this.#centralKeys = rules.central.map(routeKey)
   }
 
-  claimsOf(record: TenantRecord): Claim[] {
-    return claimsOf(record, this.rules.identify.domains)
+  resourcesOf(record: TenantRecord): Resource[] {
+    return resourcesOf(record, this.rules.identify.domains)
   }
 
-  /** The id of a tenant, other than `id` and those `leaving`, that stands in the way of `claim`. */
-  rivalOf(id: string, { key, group }: Claim, leaving = NOBODY): string | undefined {
+  /** The id of a tenant, other than `id` and those `leaving`, that stands in the way of `resource`. */
+  conflictingTenant(id: string, { key, group }: Resource, leaving = NOBODY): string | undefined {
     if (key.startsWith(HOST)) {
       const holder = this.hosts.get(key.slice(HOST.length))?.id
       return holder === undefined || holder === id || leaving.has(holder) ? undefined : holder
@@ -58,23 +58,23 @@ export class TenantIndex {
   }
 
   /** What keeps `record` from being added, or from replacing the record with its id. */
-  conflicts(record: TenantRecord, claims = this.claimsOf(record)): Problem[] {
-    return conflicts(claims, (claim) => {
-      if (this.#centralKeys.includes(claim.key)) return CENTRAL_DATABASE
-      if (claim.key === this.#catalogKey && claim.group === undefined) return 'the catalog'
-      const rival = this.rivalOf(record.id, claim)
-      return rival && `tenant "${rival}"`
+  conflicts(record: TenantRecord, resources = this.resourcesOf(record)): Problem[] {
+    return conflicts(resources, (resource) => {
+      if (this.#centralKeys.includes(resource.key)) return CENTRAL_DATABASE
+      if (resource.key === this.#catalogKey && resource.group === undefined) return 'the catalog'
+      const other = this.conflictingTenant(record.id, resource)
+      return other && `tenant "${other}"`
     })
   }
 
   /** Adds or replaces a record. */
-  set(record: TenantRecord, claims = this.claimsOf(record)): void {
+  set(record: TenantRecord, resources = this.resourcesOf(record)): void {
     const { id } = record
     this.#release(id)
     this.records.set(id, record)
     for (const host of record.hosts) this.hosts.set(host, record)
-    for (const { key, group } of claims) if (!key.startsWith(HOST)) this.#holders.add(id, key, group)
-    this.namesakes.add(record)
+    for (const { key, group } of resources) if (!key.startsWith(HOST)) this.#holders.add(id, key, group)
+    this.byDatabaseName.add(record)
   }
 
   delete(id: string): void {
@@ -87,18 +87,18 @@ export class TenantIndex {
     const arrived = new TenantIndex(this.rules)
     return arriving.every((record) => {
       const { id } = record
-      const claims = this.claimsOf(record)
+      const resources = this.resourcesOf(record)
       const isRepeated = arrived.records.has(id) || (this.records.has(id) && !leaving.has(id))
-      if (isRepeated || arrived.conflicts(record, claims).length > 0) return false
-      arrived.set(record, claims)
-      return claims.every((claim) => this.rivalOf(id, claim, leaving) === undefined)
+      if (isRepeated || arrived.conflicts(record, resources).length > 0) return false
+      arrived.set(record, resources)
+      return resources.every((resource) => this.conflictingTenant(id, resource, leaving) === undefined)
     })
   }
 
   /** Applies a patch that `admits` has accepted, and gives the ids of the tenants that changed or left. */
   patch({ leaving, arriving, order }: IndexPatch): string[] {
     const before = new Map([...leaving].map((id) => [id, this.records.get(id)]))
-    // All claims go first, so that two tenants can trade a host.
+    // All resources are released first, so that two tenants can trade a host.
     for (const id of leaving) this.delete(id)
     for (const record of arriving) {
       const earlier = before.get(record.id)
@@ -130,7 +130,7 @@ export class TenantIndex {
     const record = this.records.get(id)
     if (record === undefined) return
     for (const host of record.hosts) this.hosts.delete(host)
-    for (const { key, group } of this.claimsOf(record)) this.#holders.delete(id, key, group)
-    this.namesakes.delete(record)
+    for (const { key, group } of this.resourcesOf(record)) this.#holders.delete(id, key, group)
+    this.byDatabaseName.delete(record)
   }
 }

@@ -1,6 +1,6 @@
 import type { Problem } from '../checks/problems.js'
 import { MOST_TENANTS } from '../limits.js'
-import type { Steps } from '../pausable.js'
+import type { Pausable } from '../pausable.js'
 import { parseJsonc } from './parse-jsonc.js'
 
 /** Where the object of one tenant stands in the text of the tenants file. */
@@ -21,7 +21,7 @@ const LINE_BREAK = /\r\n|\r|\n/
  * Finds the objects in the top-level list "tenants", so that each can be read on its own. It only follows brackets,
  * strings and comments. Whether the text is valid is for the parser to say.
  */
-export function* findTenantSpans(text: string): Steps<Span[]> {
+export function* findTenantSpans(text: string): Pausable<Span[]> {
   const spans: Span[] = []
   /** The last three tokens, or inside the list those since the last span. */
   let recent: string[] = []
@@ -96,7 +96,7 @@ export function* withEmptySpans(
   spans: readonly Span[],
   keeps: (index: number) => boolean,
   keepsPlaces: boolean,
-): Steps<string> {
+): Pausable<string> {
   const pieces: string[] = []
   let at = 0
   for (const [index, { start, end }] of spans.entries()) {

@@ -32,10 +32,10 @@ export function rivalsOf(own: TenantUrl, seen: DatabaseIdentity, { index, catalo
     yield target.database
     if (seen.name === target.database) return
     yield seen.name
-    yield* index.namesakes.names()
+    yield* index.byDatabaseName.names()
   }
   function* candidates(): Generator<TenantUrl> {
-    for (const name of names()) yield* index.namesakes.rivalsOf(record, route, name)
+    for (const name of names()) yield* index.byDatabaseName.possibleConflicts(record, route, name)
   }
 
   const byRoute = new Map<string, Rival>()

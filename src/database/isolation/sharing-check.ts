@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { servedUrls, type TenantUrl } from '../../config/conflicts/database-names.js'
-import { CENTRAL_DATABASE, needsOf, wouldShareData } from '../../config/conflicts/database-parts.js'
+import { CENTRAL_DATABASE, databasePartsOf, wouldShareData } from '../../config/conflicts/database-parts.js'
 import { routeOf, showRoute } from '../../config/conflicts/resources.js'
 import type { Neighbours } from '../../config/conflicts/tenant-index.js'
 import type { Logger } from '../../log.js'
@@ -124,7 +124,7 @@ export class SharingCheck {
         `More than ${MOST_RIVALS} other URLs could lead to this tenant's database. It is compared with ${MOST_RIVALS} of them, and with the tenants that this process serves. Run "tenantry doctor" after editing tenants by hand: it compares them all.`,
       )
     }
-    for (const { part, group } of needsOf(own.record)) {
+    for (const { part, group } of databasePartsOf(own.record)) {
       const place = seen.database + part
       const resident = this.#residents.get(place)
       const record = resident && resident.id !== own.record.id && neighbours.index.records.get(resident.id)

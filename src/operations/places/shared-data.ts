@@ -1,6 +1,6 @@
 import type { TenantUrl } from '../../config/conflicts/database-names.js'
-import { needsOf } from '../../config/conflicts/database-parts.js'
-import { ClaimHolders } from '../../config/conflicts/resource-holders.js'
+import { databasePartsOf } from '../../config/conflicts/database-parts.js'
+import { ResourceHolders } from '../../config/conflicts/resource-holders.js'
 import { routeOf, showRoute } from '../../config/conflicts/resources.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { groupBy } from './migration-target.js'
@@ -22,10 +22,11 @@ export function findSharedData(
   const byDatabase = groupBy(urls, ({ url }) => sightings.get(routeOf(url))?.database ?? '')
   byDatabase.delete('')
   return [...byDatabase.values()].flatMap((group) => {
-    const holders = new ClaimHolders()
-    for (const { record } of group) for (const { part, group } of needsOf(record)) holders.add(record.id, part, group)
+    const holders = new ResourceHolders()
+    for (const { record } of group)
+      for (const { part, group } of databasePartsOf(record)) holders.add(record.id, part, group)
     const clashing = group.filter(({ record }) =>
-      needsOf(record).some(({ part, group }) => {
+      databasePartsOf(record).some(({ part, group }) => {
         for (const id of holders.clashingWith(part, group)) if (id !== record.id) return true
         return false
       }),
