@@ -1,14 +1,14 @@
 import type { AwilixContainer } from 'awilix'
 import type { Logger } from '../log.js'
+import { type Cache, cacheOf } from './awilix-internals.js'
 import type { MarkedResolver } from './lifetimes/registration.js'
 
-type Cache = AwilixContainer['cache']
 type Owner = { readonly log: Logger }
 type Context = { detached<T>(fn: () => T): T }
 
 /** Disposes what the container has built, and then lets awilix mark it as disposed. */
 export function disposeContainer(container: AwilixContainer, owner: Owner, context: Context): Promise<void> {
-  return Promise.resolve(disposeCache(container.cache, owner, context))
+  return Promise.resolve(disposeCache(cacheOf(container), owner, context))
     .then(() => container.dispose())
     .catch(alreadyDisposing)
 }

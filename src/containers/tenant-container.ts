@@ -1,5 +1,5 @@
 import type { AwilixContainer } from 'awilix'
-import { settlesWithin } from '../async.js'
+import { backOffMs, settlesWithin } from '../async.js'
 import type { TenantRecord } from '../config/types.js'
 import { channels } from '../diagnostics.js'
 import { quote, TenantUnavailable, withCause } from '../errors.js'
@@ -28,9 +28,6 @@ export interface BuildFailure {
   readonly attempts: number
   readonly retryAt: number
 }
-
-const FIRST_BACK_OFF_MS = 250
-const LONGEST_BACK_OFF_MS = 10_000
 
 /** One tenant's awilix child container. It is disposed once it is retired and its last lease has ended. */
 export class TenantContainer implements TenantHome {
@@ -115,7 +112,7 @@ export class TenantContainer implements TenantHome {
       this.#root.override(this.container, await overrides)
       await this.#startServices(await overrides)
     } catch (cause) {
-      const backOff = Math.min(FIRST_BACK_OFF_MS * 2 ** failedAttempts, LONGEST_BACK_OFF_MS)
+      const backOff = Math.round(backOffMs(timings.containerBuildBackOff, failedAttempts + 1))
       this.failure = { cause, attempts: failedAttempts + 1, retryAt: performance.now() + backOff }
       this.log.error({ err: cause }, `Could not build the tenant's container; trying again in ${backOff} ms`)
       // The container stays in the cache to remember its back-off, but what it has started must not run that long.

@@ -1,6 +1,48 @@
-import type { Sql } from 'postgres'
+/*
+ * What we use of the `postgres` driver beyond its documented interface.
+ *
+ * - `sql.options` is the object that the driver itself reads, and reads late. We change `socket`, `ssl` and
+ *   `connect_timeout` in it after construction. `statements/` reads its `parsers`, `serializers`, `types` and `transform`.
+ * - A batch has `cancel`, which the driver's types leave out.
+ * - A query that has not been sent shows its `text` and `parameters`, and typed parameters share one class.
+ *
+ * A unit of work does not rely on any of this to stay in its transaction: it checks `Connection.lost` before it sends.
+ */
+
+import postgres, { type Sql } from 'postgres'
 import { cancelSafeSockets } from './cancel-safe-sockets.js'
 import type { DriverOptions } from './types.js'
+
+/** Each part that can be checked without a server, and whether it is as we expect. */
+export const DRIVER_CHECKS = {
+  'sql.options'() {
+    const sql = createBuilder()
+    const { transform } = createBuilder({ column: { to: () => 'changed' } }).options
+    Object.assign(sql.options, { transform })
+    return sql`${sql('name')}`.text === '"changed"'
+  },
+  'the cancelling of a batch': () => isCancellable(createBuilder().batch([])),
+  'the text and parameters of a query'() {
+    const { text, parameters } = createBuilder()`select ${1}`
+    return text === 'select $1' && parameters.length === 1
+  },
+}
+
+/** An instance of the driver that turns templates into text and parameters, and can't connect. */
+export function createBuilder(transform?: DriverOptions['transform']): Sql {
+  return postgres({ host: 'localhost', user: 'none', infer: false, transform, socket: refuseToConnect })
+}
+
+/** The driver would otherwise replace a lost connection, with one that is outside the cap and outside any transaction. */
+export function forbidReconnecting(sql: Sql): void {
+  Object.assign(sql.options, { socket: refuseToConnect })
+}
+
+/** Call after a failed attempt to connect. With its time used up, the driver reports the failure rather than try again. */
+export function stopConnecting(sql: Sql): void {
+  sql.options.connect_timeout = Number.MIN_VALUE
+  forbidReconnecting(sql)
+}
 
 /** Mends the driver's cancel requests, the only use that an open connection has for another socket. */
 export function keepCancelSocketsOpen(sql: Sql, { socket }: DriverOptions): void {
@@ -8,4 +50,12 @@ export function keepCancelSocketsOpen(sql: Sql, { socket }: DriverOptions): void
   // direct TLS may speak nothing else.
   const isDirect = sql.options.sslnegotiation === 'direct'
   Object.assign(sql.options, { socket: cancelSafeSockets(socket) }, !isDirect && { ssl: false })
+}
+
+export function isCancellable(query: object | undefined): query is Promise<unknown> & { cancel(): Promise<void> } {
+  return query !== undefined && 'cancel' in query
+}
+
+function refuseToConnect(): never {
+  throw new Error('The connection has closed.')
 }

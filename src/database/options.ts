@@ -1,43 +1,41 @@
 import { ConfigInvalid, quote } from '../errors.js'
+import {
+  ANY_RULE,
+  checkOptions,
+  choiceRule,
+  isFunction,
+  isObject,
+  type OptionRule,
+  type OptionRules,
+  oneOf,
+} from '../options.js'
 import { IS_DRIZZLE_1 } from './drizzle-internals.js'
 import type { DriverOptions, DrizzleOptions } from './types.js'
 
-type Rule = readonly [expected: string, accepts: (value: unknown) => boolean]
-
-const BOOLEAN: Rule = ['a boolean', (value) => typeof value === 'boolean']
-const LOGGER: Rule = [
+const BOOLEAN: OptionRule = ['a boolean', oneOf(true, false)]
+const LOGGER: OptionRule = [
   'a boolean, or an object with a logQuery method',
-  (value) => typeof value === 'boolean' || typeof Object(value).logQuery === 'function',
+  (value) => typeof value === 'boolean' || isFunction(Object(value).logQuery),
 ]
-const CASING: Rule = ['"snake_case" or "camelCase"', (value) => value === 'snake_case' || value === 'camelCase']
-const CODECS: Rule = ['an object of codecs', (value) => typeof value === 'object' && value !== null]
 
-const RULES = new Map<string, Rule>(
-  Object.entries(
-    IS_DRIZZLE_1
-      ? { logger: LOGGER, jit: BOOLEAN, paramsInErrors: BOOLEAN, codecs: CODECS }
-      : { casing: CASING, logger: LOGGER },
-  ),
-)
+/** The options of the installed drizzle that are safe to share between tenants. */
+const DRIZZLE_RULES: OptionRules = IS_DRIZZLE_1
+  ? { logger: LOGGER, jit: BOOLEAN, paramsInErrors: BOOLEAN, codecs: ['an object of codecs', isObject] }
+  : { casing: choiceRule(['snake_case', 'camelCase']), logger: LOGGER }
 
-/** Throws unless the installed drizzle has each of these options, and it is safe to share between tenants. */
-function requireKnownOptions(options: DrizzleOptions): void {
-  for (const [key, value] of Object.entries(options)) {
-    if (value === undefined) continue
-    const rule = RULES.get(key)
-    if (!rule) throw new ConfigInvalid(refusalOf(key))
-    if (!rule[1](value)) throw new ConfigInvalid(`"drizzle.${key}" must be ${rule[0]}.`)
-  }
+export function checkDrizzleOptions(options: DrizzleOptions = {}): DrizzleOptions {
+  checkOptions(givenIn(options, 'drizzle'), DRIZZLE_RULES, '"drizzle"', { prefix: 'drizzle.', unknown: notForDrizzle })
+  return options
 }
 
-function refusalOf(key: string): string {
+function notForDrizzle(key: string): string {
   if (key === 'cache') {
     return `The "drizzle" option can't have a "cache": it is keyed by the SQL alone, so one tenant would get another's rows.`
   }
   if (key === 'casing') {
     return 'drizzle-orm 1.0 has no "casing" option. Remove "drizzle.casing", and declare the tables with snakeCase.table() or camelCase.table().'
   }
-  const known = new Intl.ListFormat('en').format([...RULES.keys()].map((name) => quote(name)))
+  const known = new Intl.ListFormat('en').format(Object.keys(DRIZZLE_RULES).map((name) => quote(name)))
   const fix = key === 'schema' || key === 'relations' ? ` Give ${quote(key)} beside "drizzle", not inside it.` : ''
   return `The "drizzle" option takes ${known}, but not ${quote(key)}.${fix}`
 }
@@ -48,6 +46,8 @@ const ALLOWED = [
   ...['types', 'transform', 'infer', 'fetch_types', 'query_timeout', 'cancel_timeout'],
   ...['debug', 'onnotice', 'onparameter', 'onclose'],
 ]
+
+const DRIVER_RULES: OptionRules = Object.fromEntries(ALLOWED.map((key) => [key, ANY_RULE]))
 
 const SET_ELSEWHERE: [keys: string[], where: string][] = [
   [['host', 'hostname', 'port', 'path', 'database', 'db', 'user', 'username'], 'the connection string'],
@@ -61,17 +61,9 @@ const SET_ELSEWHERE: [keys: string[], where: string][] = [
 const GUARDED_SETTING =
   /^(?:user|database|replication|role|session_authorization|search_path|standard_conforming_strings|tenantry\..*)$/i
 
-/** Returns the options without the keys that are `undefined`, which would hide the connection string's values. */
-export function checkDriverOptions(options: DriverOptions | undefined, option = 'postgres'): DriverOptions {
-  if (options === undefined) return {}
-  requireObject(option, options)
-  const given = Object.entries(options).filter(([, value]) => value !== undefined)
-  for (const [key] of given) {
-    if (ALLOWED.includes(key)) continue
-    const where = SET_ELSEWHERE.find(([keys]) => keys.includes(key))?.[1]
-    const fix = where ? `Use ${where} in the tenants file.` : `It takes these keys: ${ALLOWED.join(', ')}.`
-    throw new ConfigInvalid(`The "${option}" option can't set ${quote(key)}. ${fix}`)
-  }
+export function checkDriverOptions(options: DriverOptions = {}, option = 'postgres'): DriverOptions {
+  const given = givenIn(options, option)
+  checkOptions(given, DRIVER_RULES, `"${option}"`, { unknown: (key) => notForDriver(key, option) })
 
   const { options: switches = '', ...settings } = options.connection ?? {}
   const switched = Array.from(String(switches).matchAll(/(?:-c\s*|--)([\w.-]+)=/g), ([, name = '']) => name)
@@ -81,18 +73,19 @@ export function checkDriverOptions(options: DriverOptions | undefined, option = 
       `The "${option}" option can't set ${quote(guarded)} in "connection": the tenant's connection string and isolation decide it.`,
     )
   }
-  return Object.fromEntries(given)
+  return given
 }
 
-export function checkDrizzleOptions(options: DrizzleOptions | undefined): DrizzleOptions {
-  if (options === undefined) return {}
-  requireObject('drizzle', options)
-  requireKnownOptions(options)
-  return options
+function notForDriver(key: string, option: string): string {
+  const where = SET_ELSEWHERE.find(([keys]) => keys.includes(key))?.[1]
+  const fix = where ? `Use ${where} in the tenants file.` : `It takes these keys: ${ALLOWED.join(', ')}.`
+  return `The "${option}" option can't set ${quote(key)}. ${fix}`
 }
 
-function requireObject(name: string, options: unknown): void {
-  if (typeof options !== 'object' || options === null || Array.isArray(options) || options instanceof Promise) {
+/** The options without the keys that are `undefined`, which would hide the connection string's values. */
+function givenIn(options: unknown, name: string): object {
+  if (!isObject(options) || options instanceof Promise) {
     throw new ConfigInvalid(`The "${name}" option must give a plain object of options, not a promise or another value.`)
   }
+  return Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined))
 }

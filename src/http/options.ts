@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
-import { checkOptions, isFunction, isObject, listOf, type OptionRules, oneOf } from '../options.js'
+import { ANY_RULE, checkOptions, isFunction, isObject, listOf, type OptionRules, oneOf } from '../options.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { Awaitable, Cradle, Overrides, Services, Tenancy } from '../tenancy/cradle.js'
 import { TENANCY_RULES, type TenancyOptions } from '../tenancy/options.js'
@@ -35,8 +35,6 @@ interface ReadyTenancy {
 export type TenantryOptions = HttpOptions & (OwnTenancy | ReadyTenancy)
 
 const HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler']
-/** Fastify hands a plugin the options that are meant for `register` too. */
-const FASTIFY_OWN = ['read by Fastify', () => true] as const
 
 const RULES: OptionRules = {
   ...TENANCY_RULES,
@@ -46,9 +44,10 @@ const RULES: OptionRules = {
   authorize: ['a function', isFunction],
   exclude: ['an array of paths that start with "/"', listOf((item) => typeof item === 'string' && item[0] === '/')],
   unitOfWork: ["'writes' or false", oneOf('writes', false)],
-  prefix: FASTIFY_OWN,
-  logLevel: FASTIFY_OWN,
-  logSerializers: FASTIFY_OWN,
+  // Fastify hands a plugin the options that are meant for `register` too.
+  prefix: ANY_RULE,
+  logLevel: ANY_RULE,
+  logSerializers: ANY_RULE,
 }
 
 /** Checks the plugin's options, and picks out those that are for `createTenancy`. */

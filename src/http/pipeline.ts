@@ -5,24 +5,17 @@ import { TenantForbidden } from '../errors.js'
 import type { Directory } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { Runtime } from '../tenancy/runtime.js'
+import { type Handler, untilSent } from './fastify-internals.js'
 import { Identifier } from './identifier.js'
 import { Instrumenter } from './instrumenter.js'
 import type { HttpOptions } from './options.js'
-import { OWNER, RequestScopeOwner, type TrackedRequest, untilSent } from './request-scope-owner.js'
+import { OWNER, RequestScopeOwner, type TrackedRequest } from './request-scope-owner.js'
 import { isExcluded, type Route, readRoute } from './route.js'
 import { runInUnit } from './route-unit.js'
 import { hideFromDefaultHandler, hideFromOnSend } from './sql-errors.js'
-import { type Handler, type Tracker, trackErrorHandler, trackHook, trackResult } from './tracking.js'
+import { type Tracker, trackErrorHandler, trackHook, trackResult } from './tracking.js'
 
 const WRITES = new Set(['POST', 'PUT', 'PATCH', 'DELETE'])
-
-/** The plugin's own hooks track themselves. Fastify binds every hook, so they can be told only by their names. */
-const OWN_HOOK = /^bound tenantry[A-Z]/
-
-/** Names one of the plugin's own hooks in a way that a minifier leaves alone. */
-export function ownHook<Hook extends object>(name: `tenantry${Capitalize<string>}`, hook: Hook): Hook {
-  return Object.defineProperty(hook, 'name', { value: name })
-}
 
 /** A request's way through the plugin: open, identify, authorize, and the handler. */
 export class Pipeline implements Tracker {
@@ -40,7 +33,6 @@ export class Pipeline implements Tracker {
     this.#instrumenter = new Instrumenter({
       route: (config) => readRoute(config, options),
       hook: (name, hook) => {
-        if (OWN_HOOK.test(hook.name)) return hook
         const tracked = trackHook(this, name, hook)
         return name === 'onSend' ? hideFromOnSend(tracked) : tracked
       },

@@ -16,8 +16,9 @@ import type { Directory } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { AppCradle, Tenancy } from '../tenancy/cradle.js'
 import { createTenancy, runtimeOf } from '../tenancy/create-tenancy.js'
+import { ownHook, requireKnownFastify } from './fastify-internals.js'
 import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './options.js'
-import { ownHook, Pipeline } from './pipeline.js'
+import { Pipeline } from './pipeline.js'
 import { OWNER, type TrackedRequest } from './request-scope-owner.js'
 import { readRoute } from './route.js'
 import { closeWithApp, type Shutdown } from './shutdown.js'
@@ -76,6 +77,7 @@ async function mount(app: FastifyInstance, options: TenantryOptions): Promise<vo
 
   // A mistake in a route's config is refused at start where this hook sees it, and else on the route's first request.
   app.addHook('onRoute', (route) => void readRoute({ ...route.config, url: route.url }, options))
+  app.addHook('onReady', async () => requireKnownFastify(app))
   // The wiring is checked only now, so that it includes what other plugins registered in the meantime.
   app.addHook('onReady', async () => void (await runtime.start()))
 }

@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { type OwnerRegistry, ScopeOwner } from '../containers/scopes/scope-owner.js'
 import type { Logger } from '../log.js'
+import { untilSent } from './fastify-internals.js'
 import type { IdentifyFunction } from './options.js'
 
 export const OWNER = Symbol('fastify-tenantry.owner')
@@ -128,12 +129,6 @@ export class RequestScopeOwner extends ScopeOwner {
     this.onClose?.()
     void this.close()
   }
-}
-
-/** Fastify's own `then`, which never settles for a client that left before the reply was sent. */
-export function untilSent(reply: FastifyReply): Promise<void> {
-  const { then }: FastifyReply = Object.getPrototypeOf(reply)
-  return new Promise((resolve, reject) => then.call(reply, resolve, reject))
 }
 
 function parkUntilSent(this: FastifyReply, sent: () => void, failed?: (error: Error) => void): void {

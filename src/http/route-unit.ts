@@ -1,8 +1,9 @@
 import type { FastifyReply } from 'fastify'
 import type { UnitOfWork, UnitOfWorkOptions } from '../database/types.js'
+import { type Handler, untilSent } from './fastify-internals.js'
 import { HeldReply } from './held-reply.js'
-import { type RequestScopeOwner, untilSent } from './request-scope-owner.js'
-import { type Handler, isThenable, trackResult } from './tracking.js'
+import type { RequestScopeOwner } from './request-scope-owner.js'
+import { isThenable, trackResult } from './tracking.js'
 
 export interface RouteUnit {
   owner: RequestScopeOwner

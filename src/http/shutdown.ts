@@ -2,7 +2,7 @@ import type { Http2Session } from 'node:http2'
 import type { Server, Socket } from 'node:net'
 import type { FastifyInstance } from 'fastify'
 import type { Runtime } from '../tenancy/runtime.js'
-import { onFurtherServer } from './instrumenter.js'
+import { onFurtherServer } from './fastify-internals.js'
 
 /**
  * The connections that clients have to one server. Node's own `closeAllConnections` does not reach an upgraded socket,

@@ -1,6 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import { causesOf } from '../errors.js'
-import { type ErrorHandler, type Hook, isThenable } from './tracking.js'
+import type { ErrorHandler, Hook } from './fastify-internals.js'
+import { isThenable } from './tracking.js'
 
 /*
  * Fastify's default error handler sends an error's message to the client. drizzle's message holds the statement and its

@@ -1,10 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { ContextValue } from '../context.js'
+import { type ErrorHandler, HOOKS, type Hook, type HookName } from './fastify-internals.js'
 import type { RequestScopeOwner } from './request-scope-owner.js'
-
-export type Hook = (request: FastifyRequest, ...rest: unknown[]) => unknown
-export type Handler = (request: FastifyRequest, reply: FastifyReply) => unknown
-export type ErrorHandler = (error: unknown, request: FastifyRequest, reply: FastifyReply) => unknown
 
 export interface Tracker {
   open(request: FastifyRequest, reply: FastifyReply | undefined): RequestScopeOwner
@@ -14,22 +11,6 @@ export interface Tracker {
     ...args: Args
   ): T
 }
-
-/** Each of Fastify's request hooks: where it takes `done`, and whether it runs before the reply. */
-export const HOOKS = {
-  onRequest: { doneAt: 2, early: true },
-  preParsing: { doneAt: 3, early: true },
-  preValidation: { doneAt: 2, early: true },
-  preHandler: { doneAt: 2, early: true },
-  preSerialization: { doneAt: 3, early: false },
-  onError: { doneAt: 3, early: false },
-  onSend: { doneAt: 3, early: false },
-  onResponse: { doneAt: 2, early: false },
-  onTimeout: { doneAt: 2, early: false },
-  onRequestAbort: { doneAt: 1, early: false },
-} as const
-
-export type HookName = keyof typeof HOOKS
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === 'object' && value !== null && 'then' in value && typeof value.then === 'function'

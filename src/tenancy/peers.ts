@@ -3,8 +3,10 @@ import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
 import * as awilix from 'awilix'
 import satisfies from 'semver/functions/satisfies.js'
-import { createBuilder } from '../database/drizzle/client.js'
-import { DRIZZLE_VERSION } from '../database/drizzle-internals.js'
+import { AWILIX_CHECKS } from '../containers/awilix-internals.js'
+import { createBuilder, DRIVER_CHECKS } from '../database/driver-internals.js'
+import { QuickDialect } from '../database/drizzle/v0/quick-dialect.js'
+import { DRIZZLE_VERSION, drizzleChecks } from '../database/drizzle-internals.js'
 import { ConfigInvalid } from '../errors.js'
 
 /** As in package.json, which a bundle does not have. Fastify checks its own version when the plugin is registered. */
@@ -15,9 +17,6 @@ export const SUPPORTED_PEERS = {
 }
 
 type Peer = keyof typeof SUPPORTED_PEERS
-
-/** drizzle publishes snapshots such as 1.0.0-rc.1-1a2b3c4, which semver would rank above rc.6. */
-const COMMIT = /-[0-9a-f]{7}$/
 
 let problems: string[] | undefined
 
@@ -35,11 +34,21 @@ function findProblems(): string[] {
     'drizzle-orm': DRIZZLE_VERSION,
     postgres: versionOf('postgres') ?? ('batch' in createBuilder() ? undefined : '3 or older'),
   }
+  const checks = { awilix: AWILIX_CHECKS, 'drizzle-orm': drizzleChecks(QuickDialect), postgres: DRIVER_CHECKS }
   return (Object.keys(versions) as Peer[]).flatMap((name) => {
     const [version, range] = [versions[name], SUPPORTED_PEERS[name]]
-    if (version === undefined || satisfies(version.replace(COMMIT, ''), range, { includePrerelease: true })) return []
+    if (version === undefined || satisfies(version, range, { includePrerelease: true })) {
+      return changesIn(name, checks[name]) ?? []
+    }
     return `fastify-tenantry does not support ${name} ${version}. Install a version that it does support: npm install "${name}@${range}".`
   })
+}
+
+/** A release that is within range may still change a private part. Gives the refusal if a check fails or throws. */
+export function changesIn(peer: string, checks: Record<string, () => boolean>): string | undefined {
+  const changed = Object.entries(checks).flatMap(([part, holds]) => (attempt(holds) ? [] : part))
+  if (changed.length === 0) return undefined
+  return `fastify-tenantry does not support the installed ${peer}, which has changed ${changed.join(', ')}. Upgrade fastify-tenantry, or install an earlier ${peer}.`
 }
 
 /** Gives no versions inside a bundle, because the packages that lie near a bundle are not the ones in it. */

@@ -1,6 +1,7 @@
 import type { AwilixContainer } from 'awilix'
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { Logger } from '../../log.js'
+import { cacheOf } from '../awilix-internals.js'
 import { label, type Name } from '../lifetimes/registration.js'
 import { initOf } from './lifecycle-options.js'
 import type { LifecyclePlan, PlannedService } from './lifecycle-plan.js'
@@ -42,7 +43,7 @@ export class Lifecycle {
     this.#stopped = true
     for (const service of this.#plan.asyncDispose) {
       const { name } = service
-      const cached = this.#owner.container.cache.get(name)
+      const cached = cacheOf(this.#owner.container).get(name)
       const dispose = () => this.#dispose(service, cached ? cached.value : this.#instances.get(name))
       // An init that is still running may yet open something, and may never end, so nobody waits for its disposal.
       if (this.#current?.name === name) void this.#current.done.then(dispose, dispose)

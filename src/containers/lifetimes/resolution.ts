@@ -1,6 +1,7 @@
 import { type AwilixContainer, AwilixResolutionError, type ResolveOptions } from 'awilix'
 import { channels } from '../../diagnostics.js'
 import { LifetimeViolation, NoCurrentTenant, quote, ScopeClosed } from '../../errors.js'
+import { cacheOf } from '../awilix-internals.js'
 import { homeOf, type TenantHome } from '../ownership.js'
 import { languageProperty, viewOf } from './guarded-container.js'
 import { describeViolation, holderOf, outlives, printPath } from './lifetimes.js'
@@ -61,7 +62,7 @@ export class Resolution {
   }
 
   #singleton(registration: Registration): unknown {
-    const cached = this.#root.container.cache.get(registration.name)
+    const cached = cacheOf(this.#root.container).get(registration.name)
     return cached ? cached.value : this.#buildLongLived(registration, this.#root)
   }
 
@@ -73,7 +74,7 @@ export class Resolution {
       )
     }
     if (registration.builtIn && tenant.state !== 'disposed') return tenant.builtIn(registration)
-    const { cache } = tenant.container
+    const cache = cacheOf(tenant.container)
     const cached = cache.get(registration.name)
     if (cached) return cached.value
 
@@ -94,7 +95,7 @@ export class Resolution {
     const view = this.#viewFor([registration], container)
     const value = this.#root.detached(() => this.#build(registration, view))
     const resolver: MarkedResolver = { resolve: () => value, dispose: registration.dispose }
-    container.cache.set(registration.name, { resolver, value })
+    cacheOf(container).set(registration.name, { resolver, value })
     return value
   }
 

@@ -1,4 +1,5 @@
 import type { AwilixContainer } from 'awilix'
+import { inParallel } from '../../async.js'
 import { normalizeId } from '../../config/ids.js'
 import type { TenantRecord } from '../../config/types.js'
 import type { AsyncContext } from '../../context.js'
@@ -83,23 +84,16 @@ export class Jobs {
     try {
       const records = (await (await this.#started()).list()).filter((record) => anyStatus || record.status === 'active')
       const outcomes: TenantOutcome<T>[] = new Array(records.length)
-      const turns = records.entries()
-      const worker = async () => {
-        for (const [index, record] of turns) {
-          const tenant = toTenant(record)
-          try {
-            signal?.throwIfAborted()
-            outcomes[index] = {
-              tenant,
-              status: 'fulfilled',
-              value: await this.#run(this.#open(pass), record.id, fn, anyStatus),
-            }
-          } catch (reason) {
-            outcomes[index] = { tenant, status: 'rejected', reason }
-          }
+      await inParallel(records.entries(), concurrency, async ([index, record]) => {
+        const tenant = toTenant(record)
+        try {
+          signal?.throwIfAborted()
+          const value = await this.#run(this.#open(pass), record.id, fn, anyStatus)
+          outcomes[index] = { tenant, status: 'fulfilled', value }
+        } catch (reason) {
+          outcomes[index] = { tenant, status: 'rejected', reason }
         }
-      }
-      await Promise.all(Array.from({ length: Math.min(concurrency, records.length) }, worker))
+      })
       return outcomes
     } finally {
       await pass.close()

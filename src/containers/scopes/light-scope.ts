@@ -7,7 +7,7 @@ import {
   type ResolveOptions,
 } from 'awilix'
 import type { Logger } from '../../log.js'
-import { DISPOSE_IS_FINAL } from '../awilix-internals.js'
+import { type Cache, cacheOf, DISPOSE_IS_FINAL, scopeWithCache } from '../awilix-internals.js'
 import { disposeCache } from '../dispose.js'
 import { type Buildable, toResolver } from '../lifetimes/guarded-container.js'
 import { isResolver, type MarkedResolver, type Name } from '../lifetimes/registration.js'
@@ -43,7 +43,7 @@ const LANGUAGE_NAMES = new Set<Name>(['inspect', 'toString', inspect.custom, Sym
 export class LightScope {
   readonly options: AwilixContainer['options']
   readonly cradle: object
-  readonly cache: AwilixContainer['cache'] = new Map()
+  readonly cache: Cache = new Map()
   readonly #root: ScopeRoot
   readonly #parent: AwilixContainer | LightScope
   #own: Record<Name, MarkedResolver> | undefined = undefined
@@ -155,7 +155,7 @@ export class LightScope {
     const { container: root, resolving } = this.#root
     const lifetime = resolver.lifetime || 'TRANSIENT'
     const keeper = lifetime === 'SCOPED' ? this : lifetime === 'SINGLETON' ? root : undefined
-    const cached = keeper?.cache.get(name)
+    const cached = keeper && cacheOf(keeper).get(name)
     if (!cached && this.#state === 'disposing') {
       throw this.#refusal(name, 'Cannot resolve uncached dependencies while disposing.')
     }
@@ -190,7 +190,7 @@ export class LightScope {
   #awilixScope(): AwilixContainer {
     if (this.#twin) return this.#twin
     const parent = this.#parent instanceof LightScope ? this.#parent.#awilixScope() : this.#parent
-    const twin = Object.assign(parent.createScope(), { cache: this.cache })
+    const twin = scopeWithCache(parent, this.cache)
     twin.register(this.#own ?? {})
     this.#twin = twin
     this.#own = undefined

@@ -1,17 +1,11 @@
-import postgres, { type Sql } from 'postgres'
+import type { Sql } from 'postgres'
 import { StatementRefused } from '../../errors.js'
-import { refuseToConnect } from '../pool/connection.js'
+import { createBuilder } from '../driver-internals.js'
 import type { RowArrays } from '../statements/statement.js'
-import type { DriverOptions } from '../types.js'
 import type { QueryExecutor } from '../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../unit-of-work/transaction-frame.js'
 
 const WHOLE_CONNECTION = ['reserve', 'listen', 'subscribe', 'largeObject', 'batch', 'file', 'end', 'close']
-
-/** An instance of the driver that turns templates into text and parameters, and can't connect. */
-export function createBuilder(transform?: DriverOptions['transform']): Sql {
-  return postgres({ host: 'localhost', user: 'none', infer: false, transform, socket: refuseToConnect })
-}
 
 let plainBuilder: Sql | undefined
 

@@ -1,7 +1,8 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import postgres, { type Sql } from 'postgres'
+import { settlesWithin, within } from '../../async.js'
+import { isBackend } from '../../postgres/select.js'
 import { timings } from '../../timings.js'
-import { keepCancelSocketsOpen } from '../driver-internals.js'
+import { forbidReconnecting, isCancellable, keepCancelSocketsOpen, stopConnecting } from '../driver-internals.js'
 import type { DriverOptions } from '../types.js'
 
 const CLOSE_TIMEOUT_SECONDS = 2
@@ -9,10 +10,6 @@ const SESSION = `select pg_catalog.pg_backend_pid(),
   pg_catalog.pg_is_in_recovery() or pg_catalog.current_setting('default_transaction_read_only') = 'on'`
 
 const ignore = () => {}
-
-export function refuseToConnect(): never {
-  throw new Error('The connection has closed.')
-}
 
 /** One backend, for good: an instance of the driver that holds one connection and never opens another. */
 export class Connection {
@@ -54,9 +51,7 @@ export class Connection {
       // Otherwise it opens a second connection to look up the first enum that it meets.
       eager_types: true,
       backoff: () => {
-        // Called after a failed attempt. With its time used up, the driver reports the failure rather than try again.
-        this.sql.options.connect_timeout = Number.MIN_VALUE
-        this.#forbidReconnecting()
+        stopConnecting(this.sql)
         return 0
       },
       onparameter: (name, value) => {
@@ -68,7 +63,7 @@ export class Connection {
       },
       onclose: (id, error) => {
         this.lost = true
-        this.#forbidReconnecting()
+        forbidReconnecting(this.sql)
         onLost(this)
         options.onclose?.(id, error)
       },
@@ -76,24 +71,19 @@ export class Connection {
   }
 
   async open(timeoutMs: number, watchesReadOnly: boolean): Promise<void> {
-    const reserving = this.sql.reserve()
-    let timer: NodeJS.Timeout | undefined
-    // The driver's own timeout ends with the login, which a pooler accepts even when the server behind it hangs.
-    const deadline = new Promise<never>((_, reject) => {
-      const error = () => new Error(`The server did not answer within ${timeoutMs} ms.`)
-      timer = setTimeout(() => reject(Object.assign(error(), { code: 'CONNECT_TIMEOUT' })), timeoutMs)
-    })
-    try {
+    const connect = async () => {
       // A reservation waits for the types. A query sent while they load can hang.
-      const reserved = await Promise.race([reserving, deadline])
+      const reserved = await this.sql.reserve()
       reserved.release()
-      if (watchesReadOnly && !this.lost) await Promise.race([this.askIfReadOnly(), deadline])
-      if (!this.lost) keepCancelSocketsOpen(this.sql, this.#options)
-      this.openedAt = performance.now()
-      this.openedReadOnly = this.isReadOnly
-    } finally {
-      clearTimeout(timer)
+      if (watchesReadOnly && !this.lost) await this.askIfReadOnly()
     }
+    // The driver's own timeout ends with the login, which a pooler accepts even when the server behind it hangs.
+    await within(timeoutMs, connect(), () => {
+      throw Object.assign(new Error(`The server did not answer within ${timeoutMs} ms.`), { code: 'CONNECT_TIMEOUT' })
+    })
+    if (!this.lost) keepCancelSocketsOpen(this.sql, this.#options)
+    this.openedAt = performance.now()
+    this.openedReadOnly = this.isReadOnly
   }
 
   /** Updates `isReadOnly` where the server doesn't report it: behind a pooler, and before Postgres 14. */
@@ -104,7 +94,7 @@ export class Connection {
     const [pid, isReadOnly] = (rows[0] ?? []).map(String)
     this.isReadOnly = isReadOnly === 't'
     // A pooler gives its client a process id of its own making, and repeats what some server once reported.
-    if (Number(pid) === rows.state.pid && 'in_hot_standby' in this.sql.parameters) this.askAt = Number.POSITIVE_INFINITY
+    if (isBackend(rows, pid) && 'in_hot_standby' in this.sql.parameters) this.askAt = Number.POSITIVE_INFINITY
   }
 
   /** Stops the running statement on the server, which closing the socket would not do. */
@@ -113,15 +103,20 @@ export class Connection {
     if (!isCancellable(query)) return
     // A request that arrives late would hit the next borrower's statement.
     this.retired = true
-    const settled = query.then(
-      () => true,
-      () => true,
-    )
-    const deadline = setTimeout(() => this.sever(), timings.cancelGraceMs).unref()
-    // The server ignores a request that arrives before the statement has started.
-    do query.cancel().catch(ignore)
-    while (!(await Promise.race([settled, sleep(timings.cancelAgainMs, false, { ref: false })])))
-    clearTimeout(deadline)
+    const askUntilSettled = async () => {
+      // The server ignores a request that arrives before the statement has started.
+      do query.cancel().catch(ignore)
+      while (!(await settlesWithin(query, timings.cancelAgainMs)))
+    }
+    await this.awaitOrSever(timings.cancelGraceMs, askUntilSettled())
+  }
+
+  /** Waits for work on this connection. After `ms` it severs the connection, which ends that work. */
+  awaitOrSever<T>(ms: number, work: T | PromiseLike<T>): Promise<T> {
+    return within(ms, work, () => {
+      this.sever()
+      return work
+    })
   }
 
   /** Drops the socket at once, and so fails what waits on it. A cancel request that is on its way goes on. */
@@ -136,13 +131,4 @@ export class Connection {
     this.#closing ??= this.cancel().then(() => this.sql.end({ timeout: this.openedAt ? CLOSE_TIMEOUT_SECONDS : 0 }))
     return this.#closing
   }
-
-  #forbidReconnecting(): void {
-    Object.assign(this.sql.options, { socket: refuseToConnect })
-  }
-}
-
-/** The driver's types leave `cancel` out of a batch, which has it. */
-function isCancellable(query: Promise<unknown> | undefined): query is Promise<unknown> & { cancel(): Promise<void> } {
-  return query !== undefined && 'cancel' in query
 }

@@ -1,11 +1,11 @@
 import type { Sql } from 'postgres'
+import { backOffMs } from '../../async.js'
 import { codeOf } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
 import type { DriverOptions } from '../types.js'
 import type { Connection } from './connection.js'
 import { OrderedSet } from './ordered-set.js'
 
-const FIRST_BACK_OFF_MS = 100
-const LONGEST_BACK_OFF_MS = 2000
 const TOO_MANY_CONNECTIONS = '53300'
 
 /** What a set of interchangeable connections leads to. */
@@ -86,9 +86,8 @@ export class DatabasePool {
   }
 
   backOff(cause: unknown): void {
-    const count = this.failure?.count ?? 0
-    const delay = Math.min(LONGEST_BACK_OFF_MS, FIRST_BACK_OFF_MS * 2 ** count) * (0.75 + Math.random() / 4)
-    this.failure = { cause, count: count + 1, retryAt: performance.now() + delay }
+    const count = (this.failure?.count ?? 0) + 1
+    this.failure = { cause, count, retryAt: performance.now() + backOffMs(timings.connectBackOff, count) }
   }
 
   failWaiters(cause: unknown): void {

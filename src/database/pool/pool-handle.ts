@@ -67,12 +67,7 @@ export class PoolHandle implements Claimant {
   /** Gives a deadline to the checks that come before a borrower's first statement, which no unit's timeout covers. */
   async awaitChecks(connection: Connection, checks: unknown): Promise<void> {
     const limitMs = Math.max(this.context.pool.acquireTimeoutMs, timings.leastCheckMs)
-    const deadline = this.context.detached(() => setTimeout(() => connection.sever(), limitMs))
-    try {
-      await checks
-    } finally {
-      clearTimeout(deadline)
-    }
+    await this.context.detached(() => connection.awaitOrSever(limitMs, checks))
   }
 
   /** Call with each error that a statement gets, before the connection is released. */

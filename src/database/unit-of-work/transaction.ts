@@ -182,6 +182,8 @@ export class Transaction {
       : [this.begin, ...this.provider.settings.inTransaction, ...(this.passage?.savepoints ?? []), ...commands]
     this.#begun = true
     try {
+      // A driver that reconnected would run it outside the transaction, and without the tenant's settings.
+      if (connection.lost) throw new Error('The connection has closed.')
       const batch = sql.batch([
         ...all.map((command) => sql.unsafe(command, [], UNNAMED)),
         ...(statement?.texts.map((text) => driverQuery(sql, text, statement, UNNAMED)) ?? []),

@@ -1,50 +1,25 @@
-import { ConfigInvalid, quote } from '../../errors.js'
+import { ConfigInvalid } from '../../errors.js'
+import { BOOLEAN_RULE, checkOptions, choiceRule, integerRule, type OptionRules } from '../../options.js'
+import { LONGEST_TIMER_MS } from '../../timings.js'
 import type { UnitOfWorkOptions } from '../types.js'
 import type { TransactionOptions } from './query-executor.js'
 import type { TransactionFrame } from './transaction-frame.js'
 
 /** From the weakest to the strictest. */
-export const ISOLATION_LEVELS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const
+const ISOLATION_LEVELS = ['read uncommitted', 'read committed', 'repeatable read', 'serializable'] as const
 
-const LONGEST_TIMER_MS = 2 ** 31 - 1
-
-type Rule = [expected: string, accepts: (value: unknown) => boolean]
-
-const oneOf = (choices: readonly string[]): Rule => [
-  `one of ${choices.map((choice) => `"${choice}"`).join(', ')}`,
-  (value) => choices.some((choice) => choice === value),
-]
-
-const integer = (least: number, most: number): Rule => [
-  `a whole number from ${least} to ${most}`,
-  (value) => Number.isInteger(value) && Number(value) >= least && Number(value) <= most,
-]
-
-const RULES: ReadonlyMap<string, Rule> = new Map([
-  ['propagation', oneOf(['join', 'nested', 'new'])],
-  ['isolationLevel', oneOf(ISOLATION_LEVELS)],
-  ['readOnly', ['true or false', (value) => typeof value === 'boolean']],
-  ['retries', integer(0, 1000)],
-  ['timeoutMs', integer(1, LONGEST_TIMER_MS)],
-])
+const RULES: OptionRules = {
+  propagation: choiceRule(['join', 'nested', 'new']),
+  isolationLevel: choiceRule(ISOLATION_LEVELS),
+  readOnly: BOOLEAN_RULE,
+  retries: integerRule(0, 1000),
+  timeoutMs: integerRule(1, LONGEST_TIMER_MS),
+}
 
 /** Throws `CONFIG_INVALID`. A misspelt key would otherwise run at a weaker isolation level, unnoticed. */
-export function checkUnitOptions(options: unknown): UnitOfWorkOptions {
-  if (options === undefined) return {}
-  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
-    throw new ConfigInvalid('The options of a unit of work must be an object.')
-  }
-  for (const [key, value] of Object.entries(options)) {
-    const rule = RULES.get(key)
-    if (!rule) {
-      throw new ConfigInvalid(`A unit of work has no option ${quote(key)}. It has: ${[...RULES.keys()].join(', ')}.`)
-    }
-    const [expected, accepts] = rule
-    if (value !== undefined && !accepts(value)) {
-      throw new ConfigInvalid(`The option "${key}" of a unit of work must be ${expected}.`)
-    }
-  }
-  return options
+export function checkUnitOptions(options: unknown = {}): UnitOfWorkOptions {
+  checkOptions(options, RULES, 'a unit of work')
+  return options as UnitOfWorkOptions
 }
 
 export function beginWith({ isolationLevel, readOnly, deferrable }: TransactionOptions): string {

@@ -1,12 +1,5 @@
-import type {
-  BuildQueryConfig,
-  DriverValueEncoder,
-  SQL as Fragment,
-  QueryTypingsValue,
-  QueryWithTypings,
-  SQLChunk,
-} from 'drizzle-orm'
-import { orAbsent, orm, pgCore } from '../../drizzle-internals.js'
+import type { DriverValueEncoder, SQL as Fragment, QueryTypingsValue, QueryWithTypings, SQLChunk } from 'drizzle-orm'
+import { bindsParameters, casingOf, orAbsent, orm, pgCore } from '../../drizzle-internals.js'
 
 const { is, Name, Param, Placeholder, SQL, StringChunk } = orm
 const { PgColumn, PgDialect, PgTable } = pgCore
@@ -24,7 +17,7 @@ export class QuickDialect extends orAbsent(PgDialect) {
   readonly #typings = new WeakMap<Encoder, QueryTypingsValue>()
 
   override sqlToQuery(sql: Fragment, invokeSource?: 'indexes'): QueryWithTypings {
-    if (invokeSource || !isPlain(sql)) return super.sqlToQuery(sql, invokeSource)
+    if (invokeSource || !bindsParameters(sql)) return super.sqlToQuery(sql, invokeSource)
     const query: QueryWithTypings = { sql: '', params: [] }
     this.#append(query, sql)
     return query
@@ -40,7 +33,7 @@ export class QuickDialect extends orAbsent(PgDialect) {
     if (chunk === undefined) return
     if (chunk instanceof StringChunk) {
       for (const text of chunk.value) query.sql += text
-    } else if (chunk instanceof SQL && isPlain(chunk)) {
+    } else if (chunk instanceof SQL && bindsParameters(chunk)) {
       for (const inner of chunk.queryChunks) this.#append(query, inner)
     } else if (chunk instanceof Name) {
       query.sql += this.escapeName(chunk.value)
@@ -80,19 +73,7 @@ export class QuickDialect extends orAbsent(PgDialect) {
 
   #render(chunk: SQLChunk, firstParam: number): QueryWithTypings {
     const { escapeName, escapeParam, escapeString, prepareTyping } = this
-    const casing: BuildQueryConfig['casing'] = Reflect.get<object, string>(this, 'casing')
-    const config = {
-      casing,
-      escapeName,
-      escapeParam,
-      escapeString,
-      prepareTyping,
-      paramStartIndex: { value: firstParam },
-    }
-    return new SQL([chunk]).toQuery(config)
+    const rendering = { casing: casingOf(this), escapeName, escapeParam, escapeString, prepareTyping }
+    return new SQL([chunk]).toQuery({ ...rendering, paramStartIndex: { value: firstParam } })
   }
-}
-
-function isPlain(sql: Fragment): boolean {
-  return Reflect.get(sql, 'shouldInlineParams') === false
 }

@@ -9,7 +9,7 @@ import type {
 } from 'drizzle-orm/pg-core'
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm/postgres-js'
 import { isOwnError } from '../../../errors.js'
-import { orAbsent, orm, pgCore, postgresJs } from '../../drizzle-internals.js'
+import { joinsOf, mapResultRow, orAbsent, orm, pgCore, postgresJs } from '../../drizzle-internals.js'
 import type { DrizzleOptions, DrizzleSchema } from '../../types.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
@@ -17,16 +17,10 @@ import { builderFor, createClient } from '../client.js'
 import { runTransaction } from '../run-transaction.js'
 import { QuickDialect } from './quick-dialect.js'
 
-type NullableJoins = Record<string, boolean> | undefined
 type RowMapper = (rows: unknown[][]) => unknown
 type Tx = PgTransaction<PostgresJsQueryResultHKT, DrizzleSchema, TablesRelationalConfig>
 
 const { DrizzleQueryError, fillPlaceholders } = orm
-/** Every driver of drizzle's maps its rows with this, but the declarations leave it out. */
-const mapResultRow: (fields: SelectedFieldsOrdered, row: unknown[], joins: NullableJoins) => unknown = Reflect.get<
-  object,
-  string
->(orm, 'mapResultRow')
 
 /** The parts of a drizzle context that hold nothing of a tenant, and so are made once for all. */
 export interface DrizzleParts {
@@ -90,8 +84,6 @@ class TenantTransaction extends orAbsent(pgCore.PgTransaction)<
 }
 
 class TenantQuery<T extends PreparedQueryConfig> extends orAbsent(pgCore.PgPreparedQuery)<T> {
-  /** Set by drizzle's select builder. */
-  declare joinsNotNullableMap: NullableJoins
   readonly #session: TenantSession
   readonly #prepare: boolean
   readonly #mapRows: RowMapper | undefined
@@ -106,8 +98,7 @@ class TenantQuery<T extends PreparedQueryConfig> extends orAbsent(pgCore.PgPrepa
     super(query, undefined, undefined)
     this.#session = session
     this.#prepare = prepare
-    this.#mapRows =
-      mapRows ?? (fields && ((rows) => rows.map((row) => mapResultRow(fields, row, this.joinsNotNullableMap))))
+    this.#mapRows = mapRows ?? (fields && ((rows) => rows.map((row) => mapResultRow(fields, row, joinsOf(this)))))
   }
 
   execute(placeholders?: Record<string, unknown>): Promise<T['execute']> {

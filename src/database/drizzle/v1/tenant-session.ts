@@ -10,14 +10,14 @@ import type {
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm-1/postgres-js'
 import type { Sql } from 'postgres'
 import { isOwnError } from '../../../errors.js'
-import { orAbsent, orm } from '../../drizzle-internals.js'
+import { createBuilder } from '../../driver-internals.js'
+import { dialectOf, orAbsent, orm, pgCore1 as pgCore, postgresJs1 as postgresJs } from '../../drizzle-internals.js'
 import { isRelationsEntry } from '../../drizzle-schema.js'
 import type { DrizzleOptions, DrizzleSchema } from '../../types.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
-import { builderFor, createBuilder, createClient } from '../client.js'
+import { builderFor, createClient } from '../client.js'
 import { runTransaction } from '../run-transaction.js'
-import { pgCore, postgresJs } from './installed.js'
 
 type Tx = PgAsyncTransaction<PostgresJsQueryResultHKT, AnyRelations>
 type RawRows = Parameters<typeof postgresJs.decodePostgresJsRawRows>[1]
@@ -99,7 +99,7 @@ export function contextFactory(schema: DrizzleSchema | undefined, options: Drizz
   // drizzle sets the dialect up itself, so that it has the codecs that suit the driver.
   const plain = postgresJs.drizzle({ client: createBuilder(), jit, codecs })
   const parts: DrizzleParts = {
-    dialect: Reflect.get<object, string>(plain, 'dialect') as PgDialect,
+    dialect: dialectOf(plain),
     relations: Object.fromEntries(relations) as AnyRelations,
     logger: logger === true ? new orm.DefaultLogger() : logger || new orm.NoopLogger(),
     paramsInErrors,
