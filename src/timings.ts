@@ -7,9 +7,11 @@ export const LONGEST_TIMER_MS = 2 ** 31 - 1
  */
 export const timings = {
   // Tenant containers and closing
+  /** A tenant's requests wait for `configureTenant` and `asyncInit`, and must not pile up behind one that hangs. */
   containerBuildMs: 10_000,
   /** A disposer that waits for a query would wait for good, since none is ever sent. */
   verifyDisposerMs: 250,
+  /** One tenant's `configureTenant` that hangs must not keep the process from starting. */
   verifyConfigureMs: 5000,
   /** What each stage of disposal still gets when the drain deadline has passed. */
   afterDrainDeadlineMs: 1000,
@@ -30,29 +32,33 @@ export const timings = {
   storedCodeScanMs: 600_000,
 
   // The pool
-  /** A swap that takes longer than this is stuck rather than busy, and must not hold up the others. */
-  swapStuckMs: 250,
-  /** The pause between two counts while there is a lookout, and while the server is too full. */
+  /** A reassignment of a slot that takes longer than this is stuck rather than busy, and must not hold up the others. */
+  reassignmentStuckMs: 250,
+  /** The pause between two counts of the server's clients: other clients soon get room, and the counts cost little. */
   capacityCountMs: 500,
+  /** The same while the pool is over its cap, and other clients may be refused. */
   capacityCountWhenFullMs: 100,
-  /** How long the pool goes without a lookout when the server was full, refused the count, or is a pooler. */
+  /** How long the pool goes without counting. A full server may soon have room, and a pooler is likely to stay. */
   capacityRestMs: { full: 1000, unknown: 10_000, pooler: 60_000 },
-  /** How long waiters are kept from a swap for the sake of a count that has not come back. */
+  /** How long waiters are kept from a reassignment for the sake of a count that has not come back. */
   capacityWaitMs: 1000,
   /** A server that takes longer than this to answer has stopped answering. */
   capacityAnswerMs: 10_000,
-  /** The least time between two replacements for one database pool, and between two for one server. */
+  /** The least time between two replacements of a read-only connection, since the name may still lead to the same server. */
   failoverDatabasePauseMs: 2000,
+  /** The same for a whole server, so that its many databases don't all reconnect at once. */
   failoverServerPauseMs: 100,
   /** The pause where the server may well be meant to be read-only. */
   failoverLongPauseMs: 30_000,
   /** How long a switchover is expected to take at most. */
   switchoverMs: 60_000,
-  /** At the cap, how long a database pool waits for one of its own connections before it asks for another place. */
-  turnHoldOffMs: 10,
+  /** At the cap, how long a database pool waits for one of its own connections, which is sooner than opening another. */
+  holdOffAtCapMs: 10,
   /** The same while many connects are under way, each of which is slowed by every further one. */
-  turnStormHoldOffMs: 100,
-  longestTurnMs: 50,
+  holdOffWhileConnectingMs: 100,
+  /** How long a new connection is safe from reassignment, for each tenant that waits for it: about what it cost to open. */
+  longestTimeSliceMs: 50,
+  /** The server ignores a cancel request that overtakes its statement, so the request is repeated. */
   cancelAgainMs: 250,
   /** How long a server may take to end a cancelled statement, before it counts as having stopped answering. */
   cancelGraceMs: 2000,
@@ -60,6 +66,7 @@ export const timings = {
   readOnlyProbeMs: 5000,
   /** The checks of a large schema can take some seconds on a sound connection. */
   leastCheckMs: 10_000,
+  /** Many reassignments draw a warning only if they fall within this time. The warning calls it a minute. */
   churnWindowMs: 60_000,
 
   // Units of work
@@ -146,9 +153,12 @@ export const timings = {
   moveAwaitsMigrationMs: 10_000,
 
   // Pauses after a failure
+  /** Spares whatever `configureTenant` calls, such as a vault, from being asked by every request while it is down. */
   containerBuildBackOff: { firstMs: 250, longestMs: 10_000 },
+  /** Short, because a database's statements fail at once for as long as the pause lasts. */
   connectBackOff: { firstMs: 100, longestMs: 2000 },
   /** Short, because the other side of a conflict has ended by the time that we hear of it. */
+  /** Just enough for two transactions that conflicted to fall out of step. A request is waiting. */
   unitRetryBackOff: { firstMs: 10, longestMs: 200 },
   /** A write of the tenants file takes some milliseconds. */
   fileLockBackOff: { firstMs: 5, longestMs: 80 },

@@ -11,7 +11,7 @@ import { LifecyclePlanner } from './lifecycle/lifecycle-plan.js'
 import { builtIns, refuseBuiltInNames } from './lifetimes/built-ins.js'
 import { entriesOf, isResolver, type Name, type Registrations, toRegistrations } from './lifetimes/registration.js'
 import { Resolution } from './lifetimes/resolution.js'
-import { hasHome, setHome, type TenantHome } from './ownership.js'
+import { hasOwnership, type OwningTenant, setOwnership } from './ownership.js'
 import type { Resolving } from './scopes/light-scope.js'
 
 /** The async context, as far as containers need it. */
@@ -40,7 +40,7 @@ export class Root {
   readonly resolving: Resolving[] = []
   /** What a test has put in place, which wins over `configureTenant`. */
   pinned: ReadonlyMap<Name, unknown> = new Map()
-  state: TenantHome['state'] = 'open'
+  state: OwningTenant['state'] = 'open'
   log: Logger
   readonly configureTenant: RootOptions['configureTenant']
   readonly planner: LifecyclePlanner
@@ -159,7 +159,7 @@ export class Root {
       throw new ConfigInvalid('The container is a scope. Pass the root that createContainer() returned.')
     }
     const log = forwardingLogger(() => this.context.owner()?.log ?? this.log)
-    setHome(this.container, { tenant: undefined, owner: { log } })
+    setOwnership(this.container, { tenant: undefined, owner: { log } })
   }
 }
 
@@ -172,7 +172,7 @@ function refuseUnfit(container: AwilixContainer, injectionMode: InjectionModeTyp
       `The option injectionMode can't change a container that you pass in. Make the container with createContainer({ strict: true, injectionMode: '${injectionMode}' }), and leave the option out.`,
     )
   }
-  if (hasHome(container)) {
+  if (hasOwnership(container)) {
     throw new ConfigInvalid('The container is already the root of a tenancy. Pass that tenancy, or a new container.')
   }
   if (!container.options.strict) {

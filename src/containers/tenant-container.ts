@@ -9,7 +9,7 @@ import { timings } from '../timings.js'
 import { disposeContainer } from './dispose.js'
 import { Lifecycle } from './lifecycle/lifecycle.js'
 import type { Registration, Registrations } from './lifetimes/registration.js'
-import { setHome, type TenantHome } from './ownership.js'
+import { type OwningTenant, setOwnership } from './ownership.js'
 import type { Root } from './root.js'
 
 /** What a tenant container holds beside services, and closes after them. */
@@ -30,12 +30,12 @@ export interface BuildFailure {
 }
 
 /** One tenant's awilix child container. It is disposed once it is retired and its last lease has ended. */
-export class TenantContainer implements TenantHome {
+export class TenantContainer implements OwningTenant {
   readonly id: string
   readonly tenant: Tenant
   readonly container: AwilixContainer
   record: TenantRecord
-  state: TenantHome['state'] = 'open'
+  state: OwningTenant['state'] = 'open'
   /** Set until `configureTenant` has answered and each `asyncInit` has finished. It rejects with `TENANT_UNAVAILABLE`. */
   building: Promise<void> | undefined
   failure: BuildFailure | undefined
@@ -58,7 +58,7 @@ export class TenantContainer implements TenantHome {
     this.record = record
     this.tenant = toTenant(record)
     this.container = root.container.createScope()
-    setHome(this.container, { tenant: this, owner: this })
+    setOwnership(this.container, { tenant: this, owner: this })
     this.building = root.detached(() => this.#build(failedAttempts))
   }
 

@@ -3,7 +3,7 @@ import { inspect } from 'node:util'
 import * as awilix from 'awilix'
 import { createTenancy, perTenant } from 'fastify-tenantry'
 import { expect, it } from 'vitest'
-import { homeOf, setHome } from '../../src/containers/ownership.js'
+import { ownershipOf as homeOf, setOwnership as setHome } from '../../src/containers/ownership.js'
 import { configOf, makeTenancy, probe } from '../support/app.js'
 import { seededRandom } from '../support/random.js'
 

@@ -15,7 +15,7 @@ export interface PlannedService {
   readonly options: LifecycleOptions
 }
 
-/** For one container: the services that each option applies to, in the order of their turns. */
+/** For one container: the services that each option applies to, in order. */
 export type LifecyclePlan = Record<Switch, PlannedService[]>
 
 interface RootRegistrations {

@@ -1,6 +1,6 @@
 import { type AwilixContainer, AwilixResolutionError } from 'awilix'
 import { ConfigInvalid, quote } from '../../errors.js'
-import { homeOf } from '../ownership.js'
+import { ownershipOf } from '../ownership.js'
 import { label, type Name, type Registration } from './registration.js'
 
 const OF_TENANT = ['tenant', 'connectionString', 'db', 'databases', 'unitOfWork'] as const
@@ -13,7 +13,7 @@ export function builtIns(tenancy: () => unknown): Registration[] {
       name,
       lifetime: 'tenant',
       builtIn: true,
-      build: (container) => homeOf(container).tenant?.builtIn(registration),
+      build: (container) => ownershipOf(container).tenant?.builtIn(registration),
     }
     return registration
   })
@@ -30,7 +30,7 @@ export function builtIns(tenancy: () => unknown): Registration[] {
 }
 
 function fromHttp(container: AwilixContainer, name: (typeof OF_REQUEST)[number]): unknown {
-  const value = homeOf(container).owner[name]
+  const value = ownershipOf(container).owner[name]
   if (value !== undefined) return value
   throw new AwilixResolutionError(name, [], 'It exists only in the scope of an HTTP request, and this scope has none.')
 }

@@ -18,7 +18,7 @@ export type Buildable = Resolver<unknown> | Constructor<unknown> | FunctionRetur
  * The container as one service sees it: every way of resolving through it, now or from a cradle that the service keeps,
  * ends in `resolve`, which knows who is asking.
  */
-export function viewOf(
+export function guardedContainer(
   container: AwilixContainer,
   resolve: (name: Name, options?: ResolveOptions) => unknown,
 ): AwilixContainer {
@@ -32,14 +32,14 @@ export function viewOf(
     },
   )
   const build = (target: Buildable, options?: BuildResolverOptions<unknown>) =>
-    toResolver(target, options).resolve(view)
-  const view: AwilixContainer = Object.create(container, {
+    toResolver(target, options).resolve(guarded)
+  const guarded: AwilixContainer = Object.create(container, {
     cradle: { value: cradle },
     resolve: { value: resolve },
     build: { value: build },
     register: { value: refuseRegister },
   })
-  return view
+  return guarded
 }
 
 /** What awilix answers for a name that is not registered but that the language asks for, such as `then`. */

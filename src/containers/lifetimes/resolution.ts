@@ -2,14 +2,14 @@ import { type AwilixContainer, AwilixResolutionError, type ResolveOptions } from
 import { channels } from '../../diagnostics.js'
 import { LifetimeViolation, NoCurrentTenant, quote, ScopeClosed } from '../../errors.js'
 import { cacheOf } from '../awilix-internals.js'
-import { homeOf, type TenantHome } from '../ownership.js'
-import { languageProperty, viewOf } from './guarded-container.js'
+import { type OwningTenant, ownershipOf } from '../ownership.js'
+import { guardedContainer, languageProperty } from './guarded-container.js'
 import { describeViolation, holderOf, outlives, printPath } from './lifetimes.js'
 import { label, type MarkedResolver, type Name, REGISTRATION, type Registration } from './registration.js'
 
-interface RootHome {
+interface OwningRoot {
   readonly container: AwilixContainer
-  readonly state: TenantHome['state']
+  readonly state: OwningTenant['state']
   /** Names that only `configureTenant` registers. */
   readonly tenantOnlyNames: ReadonlySet<Name>
   detached<T>(fn: () => T): T
@@ -17,14 +17,14 @@ interface RootHome {
 
 /**
  * Builds services and enforces their lifetimes. awilix has no tenant lifetime and loses sight of a kept cradle, so a
- * singleton or tenant service is built from a view of its container, and whatever it asks for comes back here.
+ * singleton or tenant service is built from a guarded container, and whatever it asks for comes back here.
  */
 export class Resolution {
-  readonly #root: RootHome
+  readonly #root: OwningRoot
   /** What is being built at this moment. Resolving is synchronous, so one stack serves every container. */
   readonly #stack: Registration[] = []
 
-  constructor(root: RootHome) {
+  constructor(root: OwningRoot) {
     this.#root = root
   }
 
@@ -55,7 +55,7 @@ export class Resolution {
 
   #refuseOutsideScope(registration: Registration, container: AwilixContainer): void {
     const isRoot = container === this.#root.container
-    if (!isRoot && container !== homeOf(container).tenant?.container) return
+    if (!isRoot && container !== ownershipOf(container).tenant?.container) return
     throw new LifetimeViolation(
       `${quote(label(registration.name))} belongs to one request or job, but was asked of ${isRoot ? 'the root' : "a tenant's"} container, which would share one instance among all of them (${this.#pathTo(registration)}). Resolve it from request.diScope, or with tenancy.resolve() or tenancy.run().`,
     )
@@ -67,7 +67,7 @@ export class Resolution {
   }
 
   #tenantService(registration: Registration, container: AwilixContainer): unknown {
-    const { tenant } = homeOf(container)
+    const { tenant } = ownershipOf(container)
     if (!tenant) {
       throw new NoCurrentTenant(
         `${quote(label(registration.name))} belongs to a tenant, but was resolved where there is no tenant (${this.#pathTo(registration)}). Resolve it on a route that has a tenant, or inside tenancy.run(id, fn).`,
@@ -85,15 +85,15 @@ export class Resolution {
     return value
   }
 
-  #buildLongLived(registration: Registration, { container, state }: RootHome | TenantHome): unknown {
+  #buildLongLived(registration: Registration, { container, state }: OwningRoot | OwningTenant): unknown {
     if (state !== 'open') {
       throw new ScopeClosed(
         `${quote(label(registration.name))} can't be resolved: its container is disposed (${this.#pathTo(registration)}). A timer or listener has probably outlived its service. Stop it in that service's disposer.`,
       )
     }
     if (this.#stack.includes(registration)) throw this.#unresolved(registration.name, 'Cyclic dependencies detected.')
-    const view = this.#viewFor([registration], container)
-    const value = this.#root.detached(() => this.#build(registration, view))
+    const guarded = this.#guardedFor([registration], container)
+    const value = this.#root.detached(() => this.#build(registration, guarded))
     const resolver: MarkedResolver = { resolve: () => value, dispose: registration.dispose }
     cacheOf(container).set(registration.name, { resolver, value })
     return value
@@ -108,7 +108,7 @@ export class Resolution {
       this.#stack.pop()
       if (started !== undefined) {
         channels.serviceResolve.publish({
-          tenantId: homeOf(container).tenant?.id,
+          tenantId: ownershipOf(container).tenant?.id,
           name: label(registration.name),
           lifetime: registration.lifetime,
           durationMs: performance.now() - started,
@@ -118,8 +118,8 @@ export class Resolution {
   }
 
   /** `chain` is a singleton or tenant service, and the transients through which it asks. */
-  #viewFor(chain: readonly Registration[], container: AwilixContainer): AwilixContainer {
-    return viewOf(container, (name, options) => {
+  #guardedFor(chain: readonly Registration[], container: AwilixContainer): AwilixContainer {
+    return guardedContainer(container, (name, options) => {
       const depth = this.#stack.length
       // A kept cradle is used when its service is no longer being built.
       if (this.#stack.at(-1) !== chain.at(-1)) this.#stack.push(...chain)
@@ -136,7 +136,7 @@ export class Resolution {
     const registration = resolver?.[REGISTRATION]
     if (registration?.lifetime === 'transient') {
       if (chain.includes(registration)) throw this.#unresolved(name, 'Cyclic dependencies detected.')
-      return this.#resolve(registration, this.#viewFor([...chain, registration], container))
+      return this.#resolve(registration, this.#guardedFor([...chain, registration], container))
     }
     if (registration) return this.#resolve(registration, container)
 

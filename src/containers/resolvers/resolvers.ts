@@ -2,7 +2,7 @@ import { AwilixResolutionError, type Resolver } from 'awilix'
 import { ConfigInvalid } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import { COMPOSE, type Compose, isResolver, type MarkedResolver, PER_TENANT } from '../lifetimes/registration.js'
-import { homeOf } from '../ownership.js'
+import { ownershipOf } from '../ownership.js'
 
 /**
  * One instance for each tenant, built on first use and disposed with the tenant's container.
@@ -45,7 +45,7 @@ export function fromRequest<T>(): Resolver<T> {
  * services: { log: asLogger() }
  */
 export function asLogger(): Resolver<Logger> {
-  return { isLeakSafe: true, resolve: (container) => homeOf(container).owner.log }
+  return { isLeakSafe: true, resolve: (container) => ownershipOf(container).owner.log }
 }
 
 /** A resolver that gets its meaning when a tenancy registers it. */

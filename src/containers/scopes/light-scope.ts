@@ -36,7 +36,7 @@ const LANGUAGE_NAMES = new Set<Name>(['inspect', 'toString', inspect.custom, Sym
 /**
  * The scope of a request or job. It behaves as a scope of a strict awilix container does, but awilix's `createScope`
  * costs about as much as the rest of a request. So this class resolves, registers and disposes by itself, and makes a
- * real scope, its twin, only for what is rare. The twin shares the cache, and takes over the registrations.
+ * real scope, its real, only for what is rare. The real shares the cache, and takes over the registrations.
  *
  * The container's methods are arrow functions, because awilix and applications call them without their object.
  */
@@ -47,7 +47,7 @@ export class LightScope {
   readonly #root: ScopeRoot
   readonly #parent: AwilixContainer | LightScope
   #own: Record<Name, MarkedResolver> | undefined = undefined
-  #twin: AwilixContainer | undefined = undefined
+  #real: AwilixContainer | undefined = undefined
   #state: 'open' | 'disposing' | 'disposed' = 'open'
 
   constructor(root: ScopeRoot, parent: AwilixContainer | LightScope) {
@@ -80,7 +80,7 @@ export class LightScope {
   }
 
   readonly getRegistration = (name: Name): MarkedResolver | null =>
-    this.#twin ? this.#twin.getRegistration(name) : (this.#own?.[name] ?? this.#parent.getRegistration(name))
+    this.#real ? this.#real.getRegistration(name) : (this.#own?.[name] ?? this.#parent.getRegistration(name))
 
   readonly hasRegistration = (name: Name): boolean => Boolean(this.getRegistration(name))
 
@@ -94,7 +94,7 @@ export class LightScope {
     return this
   }
 
-  /** A child of the twin would not know what this scope is resolving, and would miss cycles and lifetime leaks. */
+  /** A child of the real scope would not know what this scope is resolving, and would miss cycles and lifetime leaks. */
   readonly createScope = (): LightScope => new LightScope(this.#root, this)
 
   readonly build = (target: Buildable, options?: Arguments<'build'>[1]): unknown =>
@@ -107,7 +107,7 @@ export class LightScope {
     return loaded instanceof Promise ? loaded.then(() => this) : this
   }
 
-  /** For the application. Order and errors differ by version of awilix, so the twin does the work. */
+  /** For the application. Order and errors differ by version of awilix, so the real scope does the work. */
   readonly dispose = async (...args: Arguments<'dispose'>): Promise<void> => {
     if (this.#state === 'disposed') return
     if (this.#state === 'disposing') throw new AwilixError('Container disposal already in progress.')
@@ -142,7 +142,7 @@ export class LightScope {
 
   #register(name: Name, resolver: MarkedResolver): void {
     // awilix refuses a singleton here, in its own words.
-    if (this.#twin || resolver.lifetime === 'SINGLETON') {
+    if (this.#real || resolver.lifetime === 'SINGLETON') {
       this.#awilixScope().register(name, resolver)
       return
     }
@@ -188,13 +188,13 @@ export class LightScope {
   }
 
   #awilixScope(): AwilixContainer {
-    if (this.#twin) return this.#twin
+    if (this.#real) return this.#real
     const parent = this.#parent instanceof LightScope ? this.#parent.#awilixScope() : this.#parent
-    const twin = scopeWithCache(parent, this.cache)
-    twin.register(this.#own ?? {})
-    this.#twin = twin
+    const real = scopeWithCache(parent, this.cache)
+    real.register(this.#own ?? {})
+    this.#real = real
     this.#own = undefined
-    return twin
+    return real
   }
 }
 

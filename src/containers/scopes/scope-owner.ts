@@ -4,7 +4,7 @@ import { ScopeClosed } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { Tenant } from '../../stores/tenant.js'
 import { entriesOf, REGISTRATION } from '../lifetimes/registration.js'
-import { homeOf, setHome } from '../ownership.js'
+import { ownershipOf, setOwnership } from '../ownership.js'
 import type { Root } from '../root.js'
 import type { TenantContainer } from '../tenant-container.js'
 import { LightScope } from './light-scope.js'
@@ -89,7 +89,7 @@ export abstract class ScopeOwner {
   #openScope(): LightScope {
     const tenant = this.tenant ? this.lease : undefined
     const scope = new LightScope(this.registry.root, (tenant ?? this.registry.root).container)
-    setHome(scope, { tenant, owner: this })
+    setOwnership(scope, { tenant, owner: this })
     if (!this.#scope && (channels.scopeOpen.hasSubscribers || channels.scopeClose.hasSubscribers)) {
       this.#openedAt = performance.now()
       channels.scopeOpen.publish({ tenantId: tenant?.id, kind: this.kind })
@@ -108,7 +108,7 @@ export abstract class ScopeOwner {
 
   #finish(): void {
     // A scope that the application keeps must not keep the whole request with it.
-    if (this.#scope) setHome(this.#scope, homeOf(this.registry.root.container))
+    if (this.#scope) setOwnership(this.#scope, ownershipOf(this.registry.root.container))
     this.#scope = this.#earlier = undefined
     if (this.#openedAt !== undefined) {
       const durationMs = performance.now() - this.#openedAt

@@ -3,12 +3,12 @@ import { closest, distance } from 'fastest-levenshtein'
 import { redact } from '../../config/connection-strings/redact.js'
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { Tenant } from '../../stores/tenant.js'
-import { languageProperty, viewOf } from '../lifetimes/guarded-container.js'
+import { guardedContainer, languageProperty } from '../lifetimes/guarded-container.js'
 import { describeViolation, holderOf, outlives, printPath, type Step } from '../lifetimes/lifetimes.js'
 import { label, type Name, type Registration, type Registrations } from '../lifetimes/registration.js'
-import { setHome } from '../ownership.js'
+import { setOwnership } from '../ownership.js'
 import type { Root } from '../root.js'
-import type { Findings, WiringProblem } from './report.js'
+import { type Findings, keyOf, type WiringProblem } from './report.js'
 
 /** What the inspections of one `verify` share. */
 export interface Shared {
@@ -38,7 +38,7 @@ export class Inspection {
   readonly #container: AwilixContainer
   readonly #stack: Registration[] = []
   readonly #missing = new WeakMap<object, Name>()
-  /** How many stand-ins for broken dependencies were handed out. What a constructor throws after one means nothing. */
+  /** How many placeholders for broken dependencies were handed out. What a constructor throws after one means nothing. */
   #broken = 0
   #violations = 0
 
@@ -46,7 +46,7 @@ export class Inspection {
     this.#shared = shared
     this.#subject = subject
     this.#container = createContainer({ ...shared.root.container.options, strict: false })
-    setHome(this.#container, { tenant: undefined, owner: shared.root })
+    setOwnership(this.#container, { tenant: undefined, owner: shared.root })
     for (const name of [...shared.root.registrations.keys(), ...subject.overrides.keys()]) {
       this.#container.register(name, { resolve: () => this.#resolve([], name) })
     }
@@ -87,7 +87,7 @@ export class Inspection {
     const registration = given.lifetime === 'singleton' ? (given.original ?? given) : given
     this.#shared.findings.node(registration)
     this.visited.add(given).add(given.original ?? given)
-    if (registration.needsRequest) return standIn()
+    if (registration.needsRequest) return placeholder()
     if (registration.builtIn) return this.#subject.builtIn(registration)
 
     const transient = registration.lifetime === 'transient'
@@ -102,18 +102,20 @@ export class Inspection {
   }
 
   #build(registration: Registration, chain: readonly Registration[]): { built: boolean; value: unknown } {
-    const view = viewOf(this.#container, (name, options) => Unbuilt.unwrap(this.#resolve(chain, name, options)))
+    const guarded = guardedContainer(this.#container, (name, options) =>
+      Unbuilt.unwrap(this.#resolve(chain, name, options)),
+    )
     const before = this.#broken
     this.#stack.push(registration)
     const path = [...this.#stack]
     try {
-      const value = registration.build(view)
+      const value = registration.build(guarded)
       const misled = this.#broken > before
       if (value instanceof Promise) value.catch((error: unknown) => this.#threw(path, registration, error, misled))
       return { built: true, value }
     } catch (error) {
       this.#threw(path, registration, error, this.#broken > before)
-      return { built: false, value: standIn() }
+      return { built: false, value: placeholder() }
     } finally {
       this.#stack.pop()
     }
@@ -141,7 +143,7 @@ export class Inspection {
   #unregistered(path: readonly Registration[], asker: Registration, name: Name): unknown {
     const property = languageProperty(this.#container, name)
     if (property) return property.value
-    if (label(name).includes(STAND_IN_TEXT)) return standIn()
+    if (label(name).includes(PLACEHOLDER_TEXT)) return placeholder()
 
     // A service may catch this error to make a dependency optional. Only one that lets it through is broken.
     if (!this.#shared.required.get(keyOf(asker))?.has(name)) {
@@ -194,11 +196,11 @@ export class Inspection {
     this.#broken++
     const names = path.map((step) => label(step.name))
     this.#shared.findings.problem(essence, { kind, path: names, message, tenantId: this.#subject.tenantId })
-    return standIn()
+    return placeholder()
   }
 }
 
-/** Marks a cached stand-in for a service that threw, which has nothing to dispose. */
+/** Marks a cached placeholder for a service that threw, which has nothing to dispose. */
 export class Unbuilt {
   constructor(readonly value: unknown) {}
 
@@ -207,24 +209,20 @@ export class Unbuilt {
   }
 }
 
-function keyOf({ name, lifetime }: Step): string {
-  return `${lifetime}:${label(name)}`
-}
-
-/** What a stand-in reads as in a string, so that a name made from one can be told from a real name. */
-const STAND_IN_TEXT = '<unknown until a request>'
+/** What a placeholder reads as in a string, so that a name made from one can be told from a real name. */
+const PLACEHOLDER_TEXT = '<unknown until a request>'
 
 const MOST_READS = 10_000
 
 /** Takes the place of what `verify` can't supply, so that a constructor goes on to ask for its other dependencies. */
-function standIn(): unknown {
+function placeholder(): unknown {
   let reads = 0
   // biome-ignore lint/complexity/useArrowFunction: the target must be constructible
   const proxy: unknown = new Proxy(function () {}, {
     get(_target, key) {
       // Everything is truthy here, so a loop that walks to the end of a chain would never stop.
       if (++reads > MOST_READS) throw new Error('It loops over something that only a request can supply.')
-      if (key === Symbol.toPrimitive) return () => STAND_IN_TEXT
+      if (key === Symbol.toPrimitive) return () => PLACEHOLDER_TEXT
       if (key === Symbol.iterator) return () => [].values()
       return key === 'then' ? undefined : proxy
     },

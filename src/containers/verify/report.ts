@@ -78,7 +78,7 @@ export class Findings {
   }
 }
 
-function keyOf({ name, lifetime }: Named): string {
+export function keyOf({ name, lifetime }: Named): string {
   return `${lifetime}:${label(name)}`
 }
 

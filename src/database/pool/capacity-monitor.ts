@@ -1,11 +1,8 @@
-import type { Sql } from 'postgres'
-import { selectOn } from '../../postgres/select.js'
+import { LOCK_CLASS } from '../../postgres/markers.js'
+import { isDirect, selectOn } from '../../postgres/select.js'
 import { timings } from '../../timings.js'
 import type { Connection } from './connection.js'
 import type { DatabasePool, Destination } from './database-pool.js'
-
-/** The first key of the advisory locks by which processes announce their connects: "tcap" in ASCII. */
-const CLAIM_CLASS = 0x74636170
 
 const setting = (name: string) => `coalesce(pg_catalog.current_setting('${name}', true)::int, 0)`
 
@@ -13,9 +10,9 @@ const setting = (name: string) => `coalesce(pg_catalog.current_setting('${name}'
 export const SLOTS = `${setting('max_connections')} - ${setting('superuser_reserved_connections')} - ${setting('reserved_connections')}`
 
 /** Advisory locks belong to one database, but `pg_locks` shows those of every database to every role. */
-const CLAIMS = `
-  select coalesce(pg_catalog.sum(objid::int8), 0) as claimed from pg_catalog.pg_locks
-  where locktype = 'advisory' and classid = ${CLAIM_CLASS} and objsubid = 2 and pid <> pg_catalog.pg_backend_pid()`
+const ANNOUNCED = `
+  select coalesce(pg_catalog.sum(objid::int8), 0) as announced from pg_catalog.pg_locks
+  where locktype = 'advisory' and classid = ${LOCK_CLASS.capacity} and objsubid = 2 and pid <> pg_catalog.pg_backend_pid()`
 
 /** An ordinary role isn't told the type of another role's backend. It takes one with a role and a database for a client. */
 const COUNTS = `
@@ -43,56 +40,18 @@ interface Count {
 }
 
 /** How many more connections each limit allows with a fifth of it left free. A negative number is an excess. */
-export interface Census {
+export interface SpareCapacity {
   readonly server: number
   /** Only the roles and databases that have a connection limit of their own, and a connection. */
   readonly roles: ReadonlyMap<string, number>
   readonly databases: ReadonlyMap<string, number>
   /** Connects that other processes may have under way, which the server doesn't show yet. */
-  readonly claimed: number
+  readonly announced: number
 }
 
-/** A pooler gives its client a key of its own making, where Postgres gives the backend's process id. */
-export async function isDirect(sql: Sql): Promise<boolean> {
-  const rows = await sql.unsafe('select pg_catalog.pg_backend_pid()').transform(false).raw()
-  return Number(String(rows[0]?.[0])) === rows.state.pid
-}
-
-/** Replaces the session's claim. The lock is shared, so it never waits or makes another process wait. */
-async function announce(sql: Sql, claim: number, previous: number): Promise<void> {
-  if (claim === previous) return
-  const calls = [
-    claim > 0 && `pg_catalog.pg_try_advisory_lock_shared(${CLAIM_CLASS}, ${claim})`,
-    previous > 0 && `pg_catalog.pg_advisory_unlock_shared(${CLAIM_CLASS}, ${previous})`,
-  ]
-  await sql.unsafe(`select ${calls.filter(Boolean).join(', ')}`).raw()
-}
-
-/**
- * Call after `announce`: of two processes that grow at once, at least one then sees the other's claim. Claims are read
- * before clients, so a connect that ends in between is counted twice rather than not at all.
- */
-async function takeCensus(sql: Sql, readsClaims: boolean): Promise<Census> {
-  const select = selectOn(sql)
-  const [claims] = readsClaims ? await select<{ claimed: number }>(CLAIMS) : []
-  const counts = await select<Count>(COUNTS)
-  const spareOf = (wanted: Count['kind']) =>
-    new Map(
-      counts
-        .filter(({ kind }) => kind === wanted)
-        .map(({ name, slots, size, used }) => [name, slots - Math.ceil(size / 5) - used]),
-    )
-  return {
-    server: spareOf('server').get('') ?? 0,
-    roles: spareOf('role'),
-    databases: spareOf('database'),
-    claimed: claims?.claimed ?? 0,
-  }
-}
-
-/** One of the pool's connections, kept from tenants for a while to count the server's clients and hold a claim. */
+/** One of the pool's connections, kept from tenants for a while. It counts the server's clients, and announces our connects. */
 export class CapacityMonitor {
-  #claim = 0
+  #announced = 0
   #isDirect: boolean | undefined
 
   constructor(
@@ -101,7 +60,7 @@ export class CapacityMonitor {
   ) {}
 
   /** It is due to be closed, may lead to a former primary, or is a connection that its tenants can't replace. */
-  get mustBeRelieved(): boolean {
+  get mustStop(): boolean {
     const { connection, databasePool } = this
     if (performance.now() > connection.expiresAt || connection.isReadOnly !== connection.openedReadOnly) {
       connection.retired = true
@@ -114,56 +73,74 @@ export class CapacityMonitor {
   }
 
   /** Resolves with nothing behind a pooler, whose backends are not ours to count or to leave a lock on. */
-  count(claim: number, readsClaims: boolean): Promise<Census | undefined> {
-    return this.#withDeadline(async () => {
+  count(connects: number, readsOthers: boolean): Promise<SpareCapacity | undefined> {
+    const count = async () => {
       this.#isDirect ??= await isDirect(this.connection.sql)
       if (!this.#isDirect) return undefined
-      await this.#announce(claim)
-      return takeCensus(this.connection.sql, readsClaims)
-    })
+      // In this order: of two processes that grow at once, at least one then sees what the other has announced.
+      await this.#announce(connects)
+      return this.#readCapacity(readsOthers)
+    }
+    return this.connection.awaitOrSever(timings.capacityAnswerMs, count())
   }
 
   /** Leaves the connection fit to be lent, or retired. */
-  async standDown(): Promise<void> {
-    await this.#withDeadline(() => this.#announce(0)).catch(() => {
-      this.connection.retired = true
-    })
+  async stop(): Promise<void> {
+    await this.connection.awaitOrSever(timings.capacityAnswerMs, this.#announce(0)).catch(() => {})
   }
 
-  async #announce(claim: number): Promise<void> {
-    const previous = this.#claim
-    this.#claim = claim
-    await announce(this.connection.sql, claim, previous).catch((error: unknown) => {
+  /** Replaces the session's advisory lock. The lock is shared, so it never waits or makes another process wait. */
+  async #announce(connects: number): Promise<void> {
+    const previous = this.#announced
+    if (connects === previous) return
+    this.#announced = connects
+    const calls = [
+      connects > 0 && `pg_catalog.pg_try_advisory_lock_shared(${LOCK_CLASS.capacity}, ${connects})`,
+      previous > 0 && `pg_catalog.pg_advisory_unlock_shared(${LOCK_CLASS.capacity}, ${previous})`,
+    ]
+    try {
+      await this.connection.sql.unsafe(`select ${calls.filter(Boolean).join(', ')}`).raw()
+    } catch (error) {
       // There is no telling which locks the session holds now.
       this.connection.retired = true
       throw error
-    })
+    }
   }
 
-  async #withDeadline<T>(fn: () => Promise<T>): Promise<T> {
-    const deadline = setTimeout(() => this.connection.sever(), timings.capacityAnswerMs).unref()
-    try {
-      return await fn()
-    } finally {
-      clearTimeout(deadline)
+  /** Announced connects are read before clients, so one that ends in between is counted twice rather than not at all. */
+  async #readCapacity(readsOthers: boolean): Promise<SpareCapacity> {
+    const select = selectOn(this.connection.sql)
+    const [others] = readsOthers ? await select<{ announced: number }>(ANNOUNCED) : []
+    const counts = await select<Count>(COUNTS)
+    const spareOf = (wanted: Count['kind']) =>
+      new Map(
+        counts
+          .filter(({ kind }) => kind === wanted)
+          .map(({ name, slots, size, used }) => [name, slots - Math.ceil(size / 5) - used]),
+      )
+    return {
+      server: spareOf('server').get('') ?? 0,
+      roles: spareOf('role'),
+      databases: spareOf('database'),
+      announced: others?.announced ?? 0,
     }
   }
 }
 
-/** What a census leaves for this process, less each connection that is opened on the strength of it. */
+/** What a count leaves for this process, less each connection that is opened on the strength of it. */
 export class SpareRoom {
   #server: number
   readonly #roles: Map<string, number>
   readonly #databases: Map<string, number>
 
-  /** `connecting` is where this process's own connects led as the census began, which it may not have counted. */
-  constructor({ server, roles, databases, claimed }: Census, connecting: Iterable<Destination>) {
-    // A claim doesn't say for which role or database it is, so it counts against all of them.
-    const unclaimed = (spare: ReadonlyMap<string, number>) =>
-      new Map([...spare].map(([name, count]) => [name, count - claimed]))
-    this.#server = server - claimed
-    this.#roles = unclaimed(roles)
-    this.#databases = unclaimed(databases)
+  /** `connecting` is where this process's own connects led as the count began, which it may not have counted. */
+  constructor({ server, roles, databases, announced }: SpareCapacity, connecting: Iterable<Destination>) {
+    // An announcement doesn't say for which role or database it is, so it counts against all of them.
+    const unannounced = (spare: ReadonlyMap<string, number>) =>
+      new Map([...spare].map(([name, count]) => [name, count - announced]))
+    this.#server = server - announced
+    this.#roles = unannounced(roles)
+    this.#databases = unannounced(databases)
     for (const destination of connecting) this.take(destination)
   }
 

@@ -2,12 +2,17 @@
  * The pool.
  *
  * Purpose: any number of tenants share a bounded number of connections to each server, and none is starved. A tenant
- * borrows through a `PoolHandle`, within its `TenantShare`. A `DatabasePool` has the connections that may stand in for
- * each other. A `ServerPool` decides which database pool gets each place under the cap. Where no cap is set, a
- * `GrowingCap` adds places past 50 for as long as a fifth of the server stays free.
+ * borrows through a `PoolHandle`, within its `TenantShare`. A `DatabasePool` has the connections that are
+ * interchangeable. A `ServerPool` decides which database pool gets each slot under the cap. Where no cap is set, a
+ * `GrowingCap` adds slots past 50 for as long as a fifth of the server stays free.
  *
- * States: a connection is opening, lent, idle or closing, and it holds a place in all four. Past 50, one connection is
- * the lookout instead, which counts the server's clients. A `retired` or `lost` connection is never lent again.
+ * States: a connection holds its slot in each of these. One that is `retired` or `lost` is never lent again.
+ *
+ *   opening     `Connector` has it. It goes to `ServerPool.release` if it opens, and else its database pool backs off.
+ *   lent        It has a `borrower`. `ServerPool.release` chooses its next state.
+ *   idle        It waits to be lent, until it times out or its slot is reassigned.
+ *   monitoring  Past 50, one connection is the `CapacityMonitor`, which counts the server's clients.
+ *   closing     Its slot comes free, or goes to another database pool, once the server has let go of it.
  *
  * The trade-off: a connection belongs to one database, and opening one costs as much as a hundred small queries. So
  * the pool reuses a connection if it can, grows if it may, and only then closes one database's connection to open
@@ -133,6 +138,6 @@ export class ConnectionPools {
   }
 }
 
-export function tenancyClosed(): Error {
+function tenancyClosed(): Error {
   return new ScopeClosed('The tenancy has closed, and its connections with it.')
 }

@@ -9,7 +9,7 @@ interface ConnectorEvents {
   onFailure(databasePool: DatabasePool, cause: unknown): void
 }
 
-/** Opens the connections to one server, in places that the cap has already counted. */
+/** Opens the connections to one server, in slots that the cap has already counted. */
 export class Connector {
   /** The database pool of each attempt that is under way. */
   readonly attempts = new Set<{ readonly databasePool: DatabasePool }>()
@@ -19,12 +19,12 @@ export class Connector {
 
   constructor(
     private readonly context: { readonly pool: PoolConfig; readonly log: Logger },
-    /** The most places that the attempts of all hanging database pools may hold. */
+    /** The most slots that the attempts of all hanging database pools may hold. */
     private readonly mostHanging: number,
     private readonly events: ConnectorEvents,
   ) {}
 
-  /** Connects once the place's last holder has `vacated` it. Calls `done` with nothing if the place stays empty. */
+  /** Connects once the slot's last holder has `vacated` it. Calls `done` with nothing if the slot stays empty. */
   async open(
     databasePool: DatabasePool,
     vacated: Promise<void> | undefined,

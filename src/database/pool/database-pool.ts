@@ -22,7 +22,7 @@ export interface Destination {
 }
 
 /** A tenant's admitted waiters, as a database pool sees them. */
-export interface Claimant {
+export interface WaitingHandle {
   /** Gives the connection to the waiter that came first. */
   serve(connection: Connection): void
   failFirst(cause: unknown): void
@@ -34,7 +34,7 @@ export class DatabasePool {
   /** The most recently used is last, and is lent first, so that the others can time out. */
   readonly idle: Connection[] = []
   /** Served in turn. */
-  readonly claimants = new OrderedSet<Claimant>()
+  readonly waitingHandles = new OrderedSet<WaitingHandle>()
   /** Handles that lead here. */
   users = 0
   waiting = 0
@@ -53,7 +53,7 @@ export class DatabasePool {
     return false
   }
 
-  /** Its last attempt to connect held a place under the cap for the whole timeout. */
+  /** Its last attempt to connect held a slot under the cap for the whole timeout. */
   get hangs(): boolean {
     return codeOf(this.failure?.cause) === 'CONNECT_TIMEOUT'
   }
@@ -71,8 +71,8 @@ export class DatabasePool {
     return this.failure ? this.failure.retryAt - performance.now() : 0
   }
 
-  /** Until it has answered, it may hang, so it gets one place to find out. After that, `mostOpening` at a time. */
-  needsPlace(mostOpening: number): boolean {
+  /** Until it has answered, it may hang, so it gets one slot to find out. After that, `mostOpening` at a time. */
+  needsSlot(mostOpening: number): boolean {
     const most = this.connections.size === 0 || this.failure ? 1 : mostOpening
     return this.opening < Math.min(this.waiting, most)
   }
@@ -91,7 +91,7 @@ export class DatabasePool {
   }
 
   failWaiters(cause: unknown): void {
-    while (this.claimants.first) this.claimants.first.failFirst(cause)
+    while (this.waitingHandles.first) this.waitingHandles.first.failFirst(cause)
   }
 
   stopTimer(): void {

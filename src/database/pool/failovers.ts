@@ -19,14 +19,14 @@ export class Failovers {
   readonly #states = new WeakMap<DatabasePool, State>()
   #replacedAt = Number.NEGATIVE_INFINITY
 
-  constructor(private readonly discard: (databasePool: DatabasePool, connection: Connection) => void) {}
+  constructor(private readonly retire: (databasePool: DatabasePool, connection: Connection) => void) {}
 
   opened(databasePool: DatabasePool, connection: Connection): void {
     if (connection.isReadOnly) return
     const state = this.#stateOf(databasePool)
     state.hasBeenWritable = true
     state.readOnlySince = undefined
-    for (const other of [...databasePool.connections]) if (other.isReadOnly) this.#retire(databasePool, other)
+    for (const other of [...databasePool.connections]) if (other.isReadOnly) this.retire(databasePool, other)
   }
 
   /** Call when a connection comes back that is read-only, has refused a write, has been severed, or is due to ask. */
@@ -35,7 +35,7 @@ export class Failovers {
       // The idle ones took the same route, and each would keep a statement waiting for an answer.
       for (const idle of [...databasePool.idle]) {
         idle.sever()
-        this.discard(databasePool, idle)
+        this.retire(databasePool, idle)
       }
     } else if (connection.isReadOnly && performance.now() <= connection.askAt) {
       this.#replaceIfDue(databasePool, connection)
@@ -66,12 +66,7 @@ export class Failovers {
     if (!hasTurned && now - this.#replacedAt < timings.failoverServerPauseMs) return
     state.replacedAt = this.#replacedAt = now
     // The others have turned read-only too, and would each find that out by failing a write.
-    for (const each of hasTurned ? [...databasePool.connections] : [connection]) this.#retire(databasePool, each)
-  }
-
-  #retire(databasePool: DatabasePool, connection: Connection): void {
-    connection.retired = true
-    if (databasePool.idle.includes(connection)) this.discard(databasePool, connection)
+    for (const each of hasTurned ? [...databasePool.connections] : [connection]) this.retire(databasePool, each)
   }
 
   #stateOf(databasePool: DatabasePool): State {

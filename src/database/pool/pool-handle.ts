@@ -3,7 +3,7 @@ import { codeOf } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
 import { WaitTimeout } from '../failures.js'
 import type { Connection } from './connection.js'
-import type { Claimant, DatabasePool } from './database-pool.js'
+import type { DatabasePool, WaitingHandle } from './database-pool.js'
 import { OrderedSet } from './ordered-set.js'
 import type { PoolContext, ServerPool } from './server-pool.js'
 
@@ -33,7 +33,7 @@ export class TenantShare {
 }
 
 /** One borrower's way to a database pool. A waiter is first admitted by the tenant's share, and then served by the database pool. */
-export class PoolHandle implements Claimant {
+export class PoolHandle implements WaitingHandle {
   readonly #admitted = new OrderedSet<Waiter>()
 
   constructor(
@@ -85,8 +85,8 @@ export class PoolHandle implements Claimant {
     this.share.inUse--
     // The next waiter joins its database pool first, so that it gets this connection rather than cause a new one.
     const admitted = this.#admitNext()
-    // The tenant has just had a turn.
-    this.databasePool.claimants.sendToBack(this)
+    // The tenant has just been served.
+    this.databasePool.waitingHandles.sendToBack(this)
     // The server has already let go of a connection that was out when it closed.
     if (this.databasePool.connections.has(connection)) this.server.release(this.databasePool, connection)
     if (admitted) this.server.consider(admitted)
@@ -96,7 +96,7 @@ export class PoolHandle implements Claimant {
     const waiter = this.#admitted.first
     if (!waiter) return
     this.#withdraw(waiter)
-    this.databasePool.claimants.sendToBack(this)
+    this.databasePool.waitingHandles.sendToBack(this)
     this.#lend(connection)
     waiter.resolve(connection)
   }
@@ -127,12 +127,12 @@ export class PoolHandle implements Claimant {
     this.share.admitted++
     this.#admitted.add(waiter)
     this.databasePool.waiting++
-    this.databasePool.claimants.add(this)
+    this.databasePool.waitingHandles.add(this)
     const idle = this.server.idle.take(this.databasePool)
     if (idle) this.serve(idle)
   }
 
-  /** Gives up one place in the share. Returns the database pool of the waiter that took it. */
+  /** Gives up one slot in the share. Returns the database pool of the waiter that took it. */
   #admitNext(): DatabasePool | undefined {
     const { share } = this
     share.admitted--
@@ -147,7 +147,7 @@ export class PoolHandle implements Claimant {
     clearTimeout(waiter.timer)
     this.#admitted.delete(waiter)
     this.databasePool.waiting--
-    if (this.#admitted.size === 0) this.databasePool.claimants.delete(this)
+    if (this.#admitted.size === 0) this.databasePool.waitingHandles.delete(this)
   }
 
   #lend(connection: Connection): void {

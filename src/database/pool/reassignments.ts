@@ -1,3 +1,4 @@
+import { settlesWithin } from '../../async.js'
 import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
 import { timings } from '../../timings.js'
@@ -5,43 +6,7 @@ import type { Connection } from './connection.js'
 import type { DatabasePool } from './database-pool.js'
 import type { Obstacle } from './growing-cap.js'
 
-/**
- * Limits how many connections are being closed to open another at once. Every swap takes a usable connection out of
- * the pool while it lasts, which makes the next request more likely to need one too; and waiters that arrive for a
- * database meanwhile share its swap. Connections past the default cap's 50 open at the same pace, so that a crowd of
- * cold databases is served a few at a time rather than all late.
- */
-export class Swaps {
-  readonly most: number
-  readonly #timers = new Set<NodeJS.Timeout>()
-
-  constructor(
-    maxConnections: number,
-    private readonly onRoom: () => void,
-  ) {
-    this.most = Math.max(2, Math.ceil(maxConnections / 8))
-  }
-
-  get room(): number {
-    return this.most - this.#timers.size
-  }
-
-  get hasRoom(): boolean {
-    return this.room > 0
-  }
-
-  add(swap: Promise<void>): void {
-    const end = () => {
-      clearTimeout(timer)
-      if (this.#timers.delete(timer)) this.onRoom()
-    }
-    const timer = setTimeout(end, timings.swapStuckMs)
-    this.#timers.add(timer)
-    swap.then(end, end)
-  }
-}
-
-const MANY_SWAPS = 100
+const MANY = 100
 
 const ADVICE: Readonly<Record<Obstacle | 'fixed', string>> = {
   fixed:
@@ -53,34 +18,55 @@ const ADVICE: Readonly<Record<Obstacle | 'fixed', string>> = {
     "The cap stays at 50 because the server's clients could not be counted. Let the role read pg_stat_activity and pg_locks, or set pool.maxConnections above the number of busy databases.",
 }
 
-/** Tells the operator, once, that a server's cap is too low for its busy databases. Nothing fails; it is only slow. */
-export class ChurnWarning {
-  #since = 0
-  #swaps = 0
+/**
+ * A reassignment closes one database's connection to open another's in its slot. This limits how many are under way at
+ * once. Each takes a usable connection out of the pool while it lasts, which makes the next request more likely to need
+ * one too; and waiters that arrive for a database meanwhile share its reassignment. Connections past the default cap's
+ * 50 open at the same pace, so that a crowd of cold databases is served a few at a time rather than all late.
+ */
+export class Reassignments {
+  readonly most: number
+  /** How many more may start now. */
+  room: number
+  #countedSince = 0
+  #counted = 0
 
-  constructor(private readonly context: { readonly log: Logger }) {}
+  constructor(
+    maxConnections: number,
+    private readonly context: { readonly log: Logger },
+    private readonly onRoom: () => void,
+  ) {
+    this.room = this.most = Math.max(2, Math.ceil(maxConnections / 8))
+  }
 
-  /** `obstacle` is what keeps the default cap from growing. */
-  countSwap(server: string, obstacle: Obstacle | undefined): void {
-    if (this.#swaps === MANY_SWAPS) return
+  async add(reassignment: Promise<void>): Promise<void> {
+    this.room--
+    await settlesWithin(reassignment, timings.reassignmentStuckMs)
+    this.room++
+    this.onRoom()
+  }
+
+  /** Tells the operator, once, that the cap is too low for the busy databases. `obstacle` keeps it from growing. */
+  warnIfFrequent(server: string, obstacle: Obstacle | undefined): void {
+    if (this.#counted === MANY) return
     const now = performance.now()
-    if (this.#swaps === 0 || now - this.#since > timings.churnWindowMs) {
-      this.#since = now
-      this.#swaps = 0
+    if (this.#counted === 0 || now - this.#countedSince > timings.churnWindowMs) {
+      this.#countedSince = now
+      this.#counted = 0
     }
-    if (++this.#swaps < MANY_SWAPS) return
+    if (++this.#counted < MANY) return
     this.context.log.warn(
       { server },
-      `${MANY_SWAPS} connections were closed within a minute to open others, which slows requests. ${ADVICE[obstacle ?? 'fixed']}`,
+      `${MANY} connections were closed within a minute to open others, which slows requests. ${ADVICE[obstacle ?? 'fixed']}`,
     )
   }
 }
 
-/** No database pool is passed over, and no new connection is kept from it, for more turns than this. */
-const MOST_TURNS = 10
+/** No database pool is passed over, and no new connection is kept from it, for more time slices than this. */
+const MOST_TIME_SLICES = 10
 
 /**
- * Whether a connection that has come back is closed to make room for `next`, the first database pool that waits for a place.
+ * Whether a connection that has come back is closed to make room for `next`, the first database pool that waits for a slot.
  * Connecting costs far more than a query, so reuse is preferred, but only for a bounded time.
  */
 export function mustGiveWay(
@@ -90,22 +76,22 @@ export function mustGiveWay(
   now: number,
   pool: PoolConfig,
 ): boolean {
-  const turn = Math.min(timings.longestTurnMs, pool.acquireTimeoutMs / (2 * MOST_TURNS))
-  if (now - connection.openedAt < turn * Math.min(tenantsOf(own), MOST_TURNS)) return false
+  const timeSlice = Math.min(timings.longestTimeSliceMs, pool.acquireTimeoutMs / (2 * MOST_TIME_SLICES))
+  if (now - connection.openedAt < timeSlice * Math.min(tenantsOf(own), MOST_TIME_SLICES)) return false
 
   const waited = now - next.wantingSince
   const held = next.connections.size + next.opening
-  if (held === 0) return waited >= turn
+  if (held === 0) return waited >= timeSlice
   const evensOut = (held + 1) / tenantsOf(next) <= (own.connections.size - 1) / tenantsOf(own)
-  return evensOut || waited >= turn * MOST_TURNS
+  return evensOut || waited >= timeSlice * MOST_TIME_SLICES
 }
 
 /** How long a database pool's waiters wait for its own busy connections, before it joins the queue for a new one. */
-export function holdOffOf(databasePool: DatabasePool, isCrowded: boolean, isStorm: boolean): number {
+export function holdOffOf(databasePool: DatabasePool, isAtCap: boolean, hasManyConnects: boolean): number {
   if (databasePool.connections.size === 0 || databasePool.hasHeldOff) return 0
-  return isStorm ? timings.turnStormHoldOffMs : isCrowded ? timings.turnHoldOffMs : 0
+  return hasManyConnects ? timings.holdOffWhileConnectingMs : isAtCap ? timings.holdOffAtCapMs : 0
 }
 
 function tenantsOf(databasePool: DatabasePool): number {
-  return Math.max(1, databasePool.claimants.size)
+  return Math.max(1, databasePool.waitingHandles.size)
 }

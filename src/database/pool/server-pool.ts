@@ -1,6 +1,6 @@
 import type { PoolConfig } from '../../config/types.js'
 import type { Logger } from '../../log.js'
-import type { Census, SpareRoom } from './capacity-monitor.js'
+import type { SpareCapacity, SpareRoom } from './capacity-monitor.js'
 import type { Connection } from './connection.js'
 import { Connector } from './connector.js'
 import type { DatabasePool } from './database-pool.js'
@@ -8,7 +8,7 @@ import { Failovers } from './failovers.js'
 import { BASE_CAP, GrowingCap } from './growing-cap.js'
 import { IdleConnections } from './idle-connections.js'
 import { OrderedSet } from './ordered-set.js'
-import { ChurnWarning, holdOffOf, mustGiveWay, Swaps } from './reassignments.js'
+import { holdOffOf, mustGiveWay, Reassignments } from './reassignments.js'
 
 /** The connections that are opening or closing, for those who must wait until they have. */
 class PendingChanges {
@@ -38,22 +38,21 @@ export interface PoolContext {
 
 /** Keeps the connections to one Postgres server under the cap, and decides which database pool has them. */
 export class ServerPool {
-  /** Places under the cap that are taken, by connections that are opening and closing too. */
+  /** Slots under the cap that are taken, by connections that are opening and closing too. */
   open = 0
   readonly idle: IdleConnections
-  readonly failovers = new Failovers((pool, connection) => this.discard(pool, connection))
+  readonly failovers = new Failovers((pool, connection) => this.#retireOne(pool, connection))
   readonly changes = new PendingChanges()
-  /** The places that are the process's own, whatever else uses the server. */
+  /** The slots that are the process's own, whatever else uses the server. */
   readonly #base: number
   readonly #growing: GrowingCap | undefined
   readonly #connections = new Map<Connection, DatabasePool>()
-  /** Database pools that wait for a place. */
+  /** Database pools that wait for a slot. */
   readonly #wanting = new OrderedSet<DatabasePool>()
-  /** The most places that one database pool's connects may hold. */
+  /** The most slots that one database pool's connects may hold. */
   readonly #connectLimit: number
   readonly #connector: Connector
-  readonly #swaps: Swaps
-  readonly #churn: ChurnWarning
+  readonly #reassignments: Reassignments
   #dispatchIsDue = false
   #closed = false
 
@@ -63,8 +62,7 @@ export class ServerPool {
   ) {
     this.#base = context.pool.maxConnections ?? BASE_CAP
     this.#connectLimit = Math.ceil(this.#base / 4)
-    this.#swaps = new Swaps(this.#base, () => this.#dispatch())
-    this.#churn = new ChurnWarning(context)
+    this.#reassignments = new Reassignments(this.#base, context, () => this.#dispatch())
     this.idle = new IdleConnections(context, (pool, connection) => this.discard(pool, connection))
     this.#connector = new Connector(context, this.#connectLimit, {
       onLost: (pool, connection) => connection.borrower || this.discard(pool, connection),
@@ -72,12 +70,12 @@ export class ServerPool {
     })
     if (context.pool.maxConnections !== undefined) return
     this.#growing = new GrowingCap(context, {
-      burst: () => this.#swaps.room,
+      burst: () => this.#reassignments.room,
       open: () => this.open,
       connecting: () => Array.from(this.#connector.attempts, ({ databasePool }) => databasePool.destination),
       hasWaiters: () => this.#wanting.size > 0,
       grow: (room, most) => this.#grow(room, most),
-      shrink: (census) => this.#shrink(census),
+      shrink: (capacity) => this.#shrink(capacity),
       release: (pool, connection) => this.release(pool, connection),
       dispatch: () => this.#dispatch(),
     })
@@ -105,15 +103,15 @@ export class ServerPool {
     } else if (
       next &&
       next !== pool &&
-      this.#swaps.hasRoom &&
+      this.#reassignments.room > 0 &&
       !this.#growing?.mayGrowFor(next) &&
       mustGiveWay(pool, connection, next, now, this.context.pool)
     ) {
-      this.#swap(next, pool, connection)
+      this.#reassign(next, pool, connection)
       this.consider(pool)
-    } else if (pool.claimants.first) {
+    } else if (pool.waitingHandles.first) {
       if (next?.connections.size) this.#wanting.sendToBack(next)
-      pool.claimants.first.serve(connection)
+      pool.waitingHandles.first.serve(connection)
       this.#queue(pool)
     } else {
       this.idle.add(pool, connection, now)
@@ -123,7 +121,7 @@ export class ServerPool {
   }
 
   discard(pool: DatabasePool, connection: Connection): void {
-    // Discarding one connection can hand the place of another to a waiter, before a loop gets to it.
+    // Discarding one connection can hand the slot of another to a waiter, before a loop gets to it.
     if (!pool.connections.has(connection)) return
     const freed = this.#close(pool, connection).then(() => this.#free(pool))
     this.changes.add(pool, freed)
@@ -148,19 +146,19 @@ export class ServerPool {
     await this.changes.settled(() => true)
   }
 
-  /** Places that are taken, and not about to come free. */
+  /** Slots that are taken, and not about to come free. */
   get #kept(): number {
     return this.#connections.size + this.#connector.attempts.size
   }
 
   #queue(pool: DatabasePool): void {
-    if (this.#closed || !pool.needsPlace(this.#connectLimit) || this.#growing?.hasMost(pool)) {
+    if (this.#closed || !pool.needsSlot(this.#connectLimit) || this.#growing?.hasMost(pool)) {
       this.#wanting.delete(pool)
       pool.stopTimer()
       if (pool.waiting === 0) pool.hasHeldOff = false
     } else if (!this.#wanting.has(pool) && !pool.timer) {
-      const isStorm = this.#connector.attempts.size - pool.opening >= this.#swaps.most
-      const delay = Math.max(holdOffOf(pool, this.open >= this.#base, isStorm), pool.backOffLeft)
+      const hasManyConnects = this.#connector.attempts.size - pool.opening >= this.#reassignments.most
+      const delay = Math.max(holdOffOf(pool, this.open >= this.#base, hasManyConnects), pool.backOffLeft)
       if (delay > 0) {
         this.context.detached(() => pool.holdOff(delay, () => this.consider(pool)))
       } else {
@@ -176,11 +174,11 @@ export class ServerPool {
       this.#connect(pool)
     }
     if (this.#wanting.first || this.open > this.#base) this.#growing?.adoptFrom(this.idle)
-    for (let pool = this.#wanting.first; pool && this.#swaps.hasRoom; pool = this.#wanting.first) {
+    for (let pool = this.#wanting.first; pool && this.#reassignments.room > 0; pool = this.#wanting.first) {
       if (this.#growing?.countFor(pool)) return
       const oldest = this.idle.oldest
       if (!oldest) return
-      this.#swap(pool, oldest.databasePool, oldest.connection)
+      this.#reassign(pool, oldest.databasePool, oldest.connection)
     }
   }
 
@@ -205,26 +203,31 @@ export class ServerPool {
   }
 
   /** What is lent now is closed when it comes back: `release` sees to that. */
-  #shrink(census: Census | undefined): void {
+  #shrink(capacity: SpareCapacity | undefined): void {
     const { idle } = this
     for (const [connection, pool] of [...idle].slice(0, Math.max(0, this.#kept - this.cap)))
       this.discard(pool, connection)
-    for (const [connection, pool] of overOwnLimits(census, [idle, this.#connections], this.#kept - this.#base)) {
-      connection.retired = true
-      if (pool.idle.includes(connection)) this.discard(pool, connection)
+    for (const [connection, pool] of overOwnLimits(capacity, [idle, this.#connections], this.#kept - this.#base)) {
+      this.#retireOne(pool, connection)
     }
   }
 
-  #swap(pool: DatabasePool, giver: DatabasePool, connection: Connection): void {
-    this.#connect(pool, this.#close(giver, connection))
-    this.context.detached(() => this.#churn.countSwap(pool.destination.server, this.#growing?.obstacle))
+  /** Closes the connection now if it is idle, and else when it comes back. */
+  #retireOne(pool: DatabasePool, connection: Connection): void {
+    connection.retired = true
+    if (pool.idle.includes(connection)) this.discard(pool, connection)
   }
 
-  /** Opens a connection in a place that is already counted. With `vacated` it waits for that, and is paced as a swap. */
+  #reassign(pool: DatabasePool, giver: DatabasePool, connection: Connection): void {
+    this.#connect(pool, this.#close(giver, connection))
+    this.context.detached(() => this.#reassignments.warnIfFrequent(pool.destination.server, this.#growing?.obstacle))
+  }
+
+  /** Opens a connection in a slot that is already counted. With `vacated` it waits for that, and is paced as a reassignment. */
   #connect(pool: DatabasePool, vacated?: Promise<void>): void {
     this.context.detached(() => {
       const opening = this.#connector.open(pool, vacated, (opened) => this.#takeIn(pool, opened))
-      if (vacated) this.#swaps.add(opening)
+      if (vacated) void this.#reassignments.add(opening)
       this.changes.add(pool, opening)
     })
     this.#wanting.delete(pool)
@@ -271,15 +274,15 @@ export class ServerPool {
 
 /** Picks up to `most` of the `candidates`, in their order, until each role and database has a fifth of its limit free. */
 function overOwnLimits(
-  census: Census | undefined,
+  capacity: SpareCapacity | undefined,
   candidates: Iterable<[Connection, DatabasePool]>[],
   most: number,
 ): [Connection, DatabasePool][] {
-  if (!census) return []
+  if (!capacity) return []
   const excessOf = (spare: ReadonlyMap<string, number>) =>
     new Map([...spare].filter(([, count]) => count < 0).map(([name, count]) => [name, -count]))
-  const roles = excessOf(census.roles)
-  const databases = excessOf(census.databases)
+  const roles = excessOf(capacity.roles)
+  const databases = excessOf(capacity.databases)
   const picked = new Map<Connection, DatabasePool>()
   if (roles.size + databases.size === 0) return []
 

@@ -51,7 +51,7 @@ export class Sandbox {
     if (!this.#pinned) return undefined
 
     const root = this.#pin(this.#pinned, provider)
-    // A unit that is still open has the turn, and may be waiting for this one.
+    // A unit that is still open blocks the queue, and may be waiting for this one.
     const open = ancestries.filter(([first]) => first === root).map((frames) => frames.filter(isOpen))
     return open.sort((a, b) => b.length - a.length)[0]?.at(-1) ?? root
   }

@@ -30,7 +30,7 @@ const CHECK_CONSTRAINTS: Statement = {
 
 /**
  * One frame of a unit of work: a transaction, or a savepoint in one. Savepoints form a stack, so from its first
- * statement to its end a savepoint has its parent's turn: rolling it back can undo no statement but its own.
+ * statement to its end a savepoint blocks its parent's queue: rolling it back can undo no statement but its own.
  */
 export class TransactionFrame {
   state: 'open' | 'ending' | 'committed' | 'rolled back' = 'open'
@@ -43,7 +43,7 @@ export class TransactionFrame {
   readonly inner = new Activity()
   /** Resolves when it has committed or rolled back. */
   readonly ended: Promise<void>
-  readonly #turns = new SerialQueue()
+  readonly #queue = new SerialQueue()
   #markEnded = () => {}
   #doom: { cause: unknown } | undefined
   #opening: Promise<void> | undefined
@@ -65,7 +65,7 @@ export class TransactionFrame {
   }
 
   send(statement: Statement): Promise<unknown> {
-    return this.#turns.run(async () => {
+    return this.#queue.run(async () => {
       try {
         this.assertSound()
         if (this.parent) await this.#open(this.parent)
@@ -109,8 +109,8 @@ export class TransactionFrame {
     if (!this.inner.isIdle) this.#markBusy()
     while (!this.inner.isIdle) await this.inner.idle()
     if (this.state === 'open') this.state = 'ending'
-    if (this.isRollbackOnly) return this.#turns.run(() => {})
-    await this.#turns.run(async () => {
+    if (this.isRollbackOnly) return this.#queue.run(() => {})
+    await this.#queue.run(async () => {
       this.assertSound()
       const name = this.#savepoint
       if (name && this.options.isOutermost) await this.#checkConstraints(name)
@@ -155,9 +155,9 @@ export class TransactionFrame {
 
   #open(parent: TransactionFrame): Promise<void> {
     this.#opening ??= new Promise((resolve, reject) => {
-      // Under withRollback the turn may be a unit's that waits for this one, and only a timeout ends that.
+      // Under withRollback the queue may be blocked by a unit that waits for this one, and only a timeout ends that.
       if (this.options.isOutermost) this.options.onBusy?.()
-      const turn = parent.#turns.run(async () => {
+      const blocking = parent.#queue.run(async () => {
         if (parent.parent) await parent.#open(parent.parent)
         this.assertSound()
         this.#savepoint = this.transaction.nextSavepoint()
@@ -167,7 +167,7 @@ export class TransactionFrame {
         resolve()
         await this.ended
       })
-      turn.catch(reject)
+      blocking.catch(reject)
     })
     return this.#opening
   }

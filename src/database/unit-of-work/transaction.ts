@@ -32,31 +32,31 @@ export class Transaction {
     private readonly begin: string,
     /** It was started by code that holds another connection of the tenant. */
     private readonly isInsideAnother: boolean,
-    private readonly passage?: TransactionRelocator,
+    private readonly relocator?: TransactionRelocator,
   ) {}
 
   /** How long it has waited for moves. */
   get heldMs(): number {
-    return this.passage?.heldMs ?? 0
+    return this.relocator?.heldMs ?? 0
   }
 
   /** `onConnected` is called once the transaction holds its connection, and may throw to keep the statement back. */
   send(given: Statement, onConnected: () => void): Promise<unknown> {
     return this.#serial.run(async () => {
-      const { passage } = this
-      if (passage?.isDue(this.provider) && !this.#failure) await this.#keepUp(passage)
+      const { relocator } = this
+      if (relocator?.isDue(this.provider) && !this.#failure) await this.#keepUp(relocator)
       for (;;) {
         const connection = await this.#connect()
         onConnected()
-        const statement = passage?.checked(given, this.provider) ?? given
+        const statement = relocator?.checked(given, this.provider) ?? given
         try {
           const result = resultOf(await this.#exchange(connection, [], statement), statement)
-          passage?.noteStatement(statement, result)
+          relocator?.noteStatement(statement, result)
           return result
         } catch (error) {
-          if (passage && isFenced(error)) await this.#relocate(passage, error)
+          if (relocator && isFenced(error)) await this.#relocate(relocator, error)
           else {
-            passage?.noteStatement(statement)
+            relocator?.noteStatement(statement)
             throw error
           }
         }
@@ -69,7 +69,7 @@ export class Transaction {
     return this.#serial.run(async () => {
       try {
         await this.#exchange(await this.#connect(), commands)
-        this.passage?.noteCommands(commands)
+        this.relocator?.noteCommands(commands)
       } catch (error) {
         this.#failure ??= { error }
         throw error
@@ -107,7 +107,7 @@ export class Transaction {
   /** Never rejects. A connection that can't be rolled back is closed, which has the same effect. */
   rollback(): Promise<void> {
     this.#failure ??= ENDED
-    this.passage?.end()
+    this.relocator?.end()
     // A wait for a connection is not waited for: #connect gives it back.
     return this.#connection ? this.#serial.run(() => this.#leave()) : Promise.resolve()
   }
@@ -132,10 +132,10 @@ export class Transaction {
   }
 
   /** Acts on news of a move, before a statement is sent. */
-  async #keepUp(passage: TransactionRelocator): Promise<void> {
+  async #keepUp(relocator: TransactionRelocator): Promise<void> {
     const connection = this.#connection
-    if (!connection || (await passage.mustLeave(this.provider, (query) => this.#ask(connection, query)))) {
-      await this.#relocate(passage)
+    if (!connection || (await relocator.mustLeave(this.provider, (query) => this.#ask(connection, query)))) {
+      await this.#relocate(relocator)
     }
   }
 
@@ -150,10 +150,10 @@ export class Transaction {
   }
 
   /** Holds no connection while it waits for a move. If it can't go on afterwards, all of it fails. */
-  async #relocate(passage: TransactionRelocator, refusal?: unknown): Promise<void> {
+  async #relocate(relocator: TransactionRelocator, refusal?: unknown): Promise<void> {
     await this.#leave()
     try {
-      this.provider = await passage.destination(this.provider, refusal)
+      this.provider = await relocator.destination(this.provider, refusal)
     } catch (error) {
       this.#failure ??= { error }
     }
@@ -179,7 +179,7 @@ export class Transaction {
     const { sql } = connection
     const all = this.#begun
       ? commands
-      : [this.begin, ...this.provider.settings.inTransaction, ...(this.passage?.savepoints ?? []), ...commands]
+      : [this.begin, ...this.provider.settings.inTransaction, ...(this.relocator?.savepoints ?? []), ...commands]
     this.#begun = true
     try {
       // A driver that reconnected would run it outside the transaction, and without the tenant's settings.
