@@ -9,8 +9,8 @@
  * A unit of work does not rely on any of this to stay in its transaction: it checks `Connection.lost` before it sends.
  */
 
+import { connect } from 'node:net'
 import postgres, { type Sql } from 'postgres'
-import { cancelSafeSockets } from './cancel-safe-sockets.js'
 import type { DriverOptions } from './types.js'
 
 /** Each part that can be checked without a server, and whether it is as we expect. */
@@ -58,4 +58,25 @@ export function isCancellable(query: object | undefined): query is Promise<unkno
 
 function refuseToConnect(): never {
   throw new Error('The connection has closed.')
+}
+
+type OpenSocket = NonNullable<DriverOptions['socket']>
+
+/**
+ * The driver's `socket` option, for sockets that leave it to the other side to close first. The driver closes its half
+ * as it sends a cancel request, and PgBouncer 1.18 then drops the request, or exits. TLS wraps such a socket, and
+ * closes it all the same.
+ */
+function cancelSafeSockets(open: OpenSocket = openSocket): OpenSocket {
+  return async (options, host, port) => {
+    const opened = await open(options, host, port)
+    const end = opened.end.bind(opened)
+    opened.end = (data) => (data ? opened.write(data) : end())
+    return opened
+  }
+}
+
+function openSocket({ path }: Sql['options'], host: string, port: number): postgres.SocketLike {
+  // The driver makes the same sockets itself, but its type for them doesn't accept one.
+  return (path ? connect(path) : connect({ port, host, noDelay: true })) as postgres.SocketLike
 }

@@ -21,9 +21,9 @@
 
 import { ScopeClosed } from '../../errors.js'
 import type { ServerStats, TenantConnectionStats } from '../types.js'
-import { DatabasePool, type Destination } from './database-pool.js'
+import { DatabasePool, type Destination, type PoolContext } from './database-pool.js'
 import { PoolHandle, TenantShare } from './pool-handle.js'
-import { type PoolContext, ServerPool } from './server-pool.js'
+import { ServerPool } from './server-pool.js'
 
 interface ServerEntry {
   readonly server: ServerPool

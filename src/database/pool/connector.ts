@@ -1,7 +1,5 @@
-import type { PoolConfig } from '../../config/types.js'
-import type { Logger } from '../../log.js'
 import { Connection } from './connection.js'
-import type { DatabasePool } from './database-pool.js'
+import type { DatabasePool, PoolContext } from './database-pool.js'
 
 interface ConnectorEvents {
   onLost(databasePool: DatabasePool, connection: Connection): void
@@ -18,7 +16,7 @@ export class Connector {
   #closed = false
 
   constructor(
-    private readonly context: { readonly pool: PoolConfig; readonly log: Logger },
+    private readonly context: PoolContext,
     /** The most slots that the attempts of all hanging database pools may hold. */
     private readonly mostHanging: number,
     private readonly events: ConnectorEvents,

@@ -1,5 +1,7 @@
 import type { Sql } from 'postgres'
 import { backOffMs } from '../../async.js'
+import type { PoolConfig } from '../../config/types.js'
+import type { Logger } from '../../log.js'
 import { codeOf } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
 import type { DriverOptions } from '../types.js'
@@ -7,6 +9,13 @@ import type { Connection } from './connection.js'
 import { OrderedSet } from './ordered-set.js'
 
 const TOO_MANY_CONNECTIONS = '53300'
+
+export interface PoolContext {
+  readonly pool: PoolConfig
+  readonly log: Logger
+  /** Sockets and timers outlive the request that starts them, and must not keep its async context alive. */
+  detached<T>(fn: () => T): T
+}
 
 /** What a set of interchangeable connections leads to. */
 export interface Destination {

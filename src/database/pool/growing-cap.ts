@@ -1,9 +1,8 @@
-import type { Logger } from '../../log.js'
 import { timings } from '../../timings.js'
 import type { SpareCapacity } from './capacity-monitor.js'
 import { CapacityMonitor, SpareRoom } from './capacity-monitor.js'
 import type { Connection } from './connection.js'
-import type { DatabasePool, Destination } from './database-pool.js'
+import type { DatabasePool, Destination, PoolContext } from './database-pool.js'
 import type { IdleConnections } from './idle-connections.js'
 
 /** Where `pool.maxConnections` is left out, what a process may open whatever else uses the server. */
@@ -28,12 +27,6 @@ export interface CappedPool {
   dispatch(): void
 }
 
-interface CapContext {
-  readonly pool: { readonly acquireTimeoutMs: number }
-  readonly log: Logger
-  detached<T>(fn: () => T): T
-}
-
 /**
  * The default cap: 50, plus what the server can spare. Every slot past 50 rests on a count of the server's clients
  * that was taken for it, so no stale count is ever spent. The counts go on for as long as there are such slots.
@@ -50,7 +43,7 @@ export class GrowingCap {
   #timer: NodeJS.Timeout | undefined
 
   constructor(
-    private readonly context: CapContext,
+    private readonly context: PoolContext,
     private readonly pool: CappedPool,
   ) {}
 

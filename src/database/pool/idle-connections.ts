@@ -1,11 +1,5 @@
-import type { PoolConfig } from '../../config/types.js'
 import type { Connection } from './connection.js'
-import type { DatabasePool } from './database-pool.js'
-
-interface IdleContext {
-  readonly pool: PoolConfig
-  detached<T>(fn: () => T): T
-}
+import type { DatabasePool, PoolContext } from './database-pool.js'
 
 /** A server's idle connections, of which there are never more than the cap. One timer serves them all. */
 export class IdleConnections {
@@ -14,7 +8,7 @@ export class IdleConnections {
   #timer: NodeJS.Timeout | undefined
 
   constructor(
-    private readonly context: IdleContext,
+    private readonly context: PoolContext,
     private readonly onTimeout: (databasePool: DatabasePool, connection: Connection) => void,
   ) {}
 

@@ -3,9 +3,9 @@ import { codeOf } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
 import { WaitTimeout } from '../failures.js'
 import type { Connection } from './connection.js'
-import type { DatabasePool, WaitingHandle } from './database-pool.js'
+import type { DatabasePool, PoolContext, WaitingHandle } from './database-pool.js'
 import { OrderedSet } from './ordered-set.js'
-import type { PoolContext, ServerPool } from './server-pool.js'
+import type { ServerPool } from './server-pool.js'
 
 const READ_ONLY_TRANSACTION = '25006'
 

@@ -1,9 +1,8 @@
 import { settlesWithin } from '../../async.js'
 import type { PoolConfig } from '../../config/types.js'
-import type { Logger } from '../../log.js'
 import { timings } from '../../timings.js'
 import type { Connection } from './connection.js'
-import type { DatabasePool } from './database-pool.js'
+import type { DatabasePool, PoolContext } from './database-pool.js'
 import type { Obstacle } from './growing-cap.js'
 
 const MANY = 100
@@ -33,7 +32,7 @@ export class Reassignments {
 
   constructor(
     maxConnections: number,
-    private readonly context: { readonly log: Logger },
+    private readonly context: PoolContext,
     private readonly onRoom: () => void,
   ) {
     this.room = this.most = Math.max(2, Math.ceil(maxConnections / 8))

@@ -1,9 +1,7 @@
-import type { PoolConfig } from '../../config/types.js'
-import type { Logger } from '../../log.js'
 import type { SpareCapacity, SpareRoom } from './capacity-monitor.js'
 import type { Connection } from './connection.js'
 import { Connector } from './connector.js'
-import type { DatabasePool } from './database-pool.js'
+import type { DatabasePool, PoolContext } from './database-pool.js'
 import { Failovers } from './failovers.js'
 import { BASE_CAP, GrowingCap } from './growing-cap.js'
 import { IdleConnections } from './idle-connections.js'
@@ -27,13 +25,6 @@ class PendingChanges {
       await Promise.all(changes.map(([change]) => change))
     }
   }
-}
-
-export interface PoolContext {
-  readonly pool: PoolConfig
-  readonly log: Logger
-  /** Sockets and timers outlive the request that starts them, and must not keep its async context alive. */
-  detached<T>(fn: () => T): T
 }
 
 /** Keeps the connections to one Postgres server under the cap, and decides which database pool has them. */
