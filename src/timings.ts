@@ -7,9 +7,11 @@ export const LONGEST_TIMER_MS = 2 ** 31 - 1
  */
 export const timings = {
   // Tenant containers and closing
+  /** A tenant's requests wait for `configureTenant` and `asyncInit`, and must not pile up behind one that hangs. */
   containerBuildMs: 10_000,
   /** A disposer that waits for a query would wait for good, since none is ever sent. */
   verifyDisposerMs: 250,
+  /** One tenant's `configureTenant` that hangs must not keep the process from starting. */
   verifyConfigureMs: 5000,
   /** What each stage of disposal still gets when the drain deadline has passed. */
   afterDrainDeadlineMs: 1000,
@@ -30,29 +32,33 @@ export const timings = {
   storedCodeScanMs: 600_000,
 
   // The pool
-  /** A swap that takes longer than this is stuck rather than busy, and must not hold up the others. */
-  swapStuckMs: 250,
-  /** The pause between two counts while there is a lookout, and while the server is too full. */
+  /** A reassignment of a slot that takes longer than this is stuck rather than busy, and must not hold up the others. */
+  reassignmentStuckMs: 250,
+  /** The pause between two counts of the server's clients: other clients soon get room, and the counts cost little. */
   capacityCountMs: 500,
+  /** The same while the pool is over its cap, and other clients may be refused. */
   capacityCountWhenFullMs: 100,
-  /** How long the pool goes without a lookout when the server was full, refused the count, or is a pooler. */
+  /** How long the pool goes without counting. A full server may soon have room, and a pooler is likely to stay. */
   capacityRestMs: { full: 1000, unknown: 10_000, pooler: 60_000 },
-  /** How long waiters are kept from a swap for the sake of a count that has not come back. */
+  /** How long waiters are kept from a reassignment for the sake of a count that has not come back. */
   capacityWaitMs: 1000,
   /** A server that takes longer than this to answer has stopped answering. */
   capacityAnswerMs: 10_000,
-  /** The least time between two replacements for one database pool, and between two for one server. */
+  /** The least time between two replacements of a read-only connection, since the name may still lead to the same server. */
   failoverDatabasePauseMs: 2000,
+  /** The same for a whole server, so that its many databases don't all reconnect at once. */
   failoverServerPauseMs: 100,
   /** The pause where the server may well be meant to be read-only. */
   failoverLongPauseMs: 30_000,
   /** How long a switchover is expected to take at most. */
   switchoverMs: 60_000,
-  /** At the cap, how long a database pool waits for one of its own connections before it asks for another place. */
-  turnHoldOffMs: 10,
+  /** At the cap, how long a database pool waits for one of its own connections, which is sooner than opening another. */
+  holdOffAtCapMs: 10,
   /** The same while many connects are under way, each of which is slowed by every further one. */
-  turnStormHoldOffMs: 100,
-  longestTurnMs: 50,
+  holdOffWhileConnectingMs: 100,
+  /** How long a new connection is safe from reassignment, for each tenant that waits for it: about what it cost to open. */
+  longestTimeSliceMs: 50,
+  /** The server ignores a cancel request that overtakes its statement, so the request is repeated. */
   cancelAgainMs: 250,
   /** How long a server may take to end a cancelled statement, before it counts as having stopped answering. */
   cancelGraceMs: 2000,
@@ -60,6 +66,7 @@ export const timings = {
   readOnlyProbeMs: 5000,
   /** The checks of a large schema can take some seconds on a sound connection. */
   leastCheckMs: 10_000,
+  /** Many reassignments draw a warning only if they fall within this time. The warning calls it a minute. */
   churnWindowMs: 60_000,
 
   // Units of work
@@ -73,6 +80,7 @@ export const timings = {
   strayFenceMs: 3000,
   /** The same where the store can't tell: a little longer than the default `holdMs`. */
   unannouncedMoveMs: 35_000,
+  /** How often a write at such a fence asks whether it has opened. The writes of one `db` share the question. */
   fencePollMs: 100,
   /** The old place may be dropped before a quiet `db` is used again, so it is asked while it is still there. */
   askOldPlaceAfterMs: 1000,
@@ -80,6 +88,7 @@ export const timings = {
   localHoldNoticeMs: 400,
   /** How long work under way may still start statements, once this process has heard of a hold. */
   holdFinishingMs: 200,
+  /** How long a store gets to confirm that a hold is over. Past it, each statement asks its own place instead. */
   holdCatchUpMs: 2000,
   /** As often as requests make a user's own store confirm a record. */
   placeConfirmMs: 5000,
@@ -87,12 +96,15 @@ export const timings = {
   holdBacklogMs: 10_000,
   /** How long a stored hold lasts unless its mover renews it. */
   holdLifeMs: 5000,
+  /** A fifth of a hold's life, so that a few slow or failed renewals end no hold. */
   holdRenewMs: 1000,
   /** Past `holdMs`, the mover still has to switch the record or open the fence. */
   holdOvertimeMs: 2000,
 
   // The stores
+  /** A pooler or a standby passes no notification on. A mover waits for two polls, so this lengthens every hold. */
   catalogPollMs: 500,
+  /** Well within the 20 s after which a reservation expires, and the 30 s after which a silent holder is cut off. */
   catalogHeartbeatMs: 5000,
   /** How long a pooler gets to find a second connection, and how long it is not asked again if it finds none. */
   catalogSecondConnectionMs: 1500,
@@ -102,20 +114,31 @@ export const timings = {
   /** The pause between two looks for a new primary: short for as long as a switchover may take, and then longer. */
   catalogPrimaryPauseMs: 2000,
   catalogPrimaryLaterPauseMs: 10_000,
+  /** An edit is read after one quiet poll, so it is in force within about half a second. */
   filePollMs: 200,
+  /** Some file systems keep times to two seconds, so a second save within them may leave `stat` as it was. */
+  fileTimeGrainMs: 2200,
+  /** A mover waits for three polls, so this lengthens every hold. */
   fileHoldsPollMs: 200,
+  /** A process on another machine shows that it is alive only by touching its file, and may stall for a while. */
   fileReservationHeartbeatMs: 2000,
   fileReservationStaleMs: 30_000,
+  /** Release 0.1 takes a lock of this age for a dead process's, so its holder touches it much more often. */
   fileLockStaleMs: 10_000,
   fileLockTouchMs: 2000,
+  /** Long enough for a dead process's lock to go stale, and for the writers in line to take their turns. */
   fileLockWaitMs: 30_000,
   /** A record is served as it is, then served while the store is asked again, and then only after it was asked. */
   storeFreshMs: 5000,
   storeStaleMs: 30_000,
+  /** A user's store that has failed is not asked again by every request. */
   storeRetryMs: 1000,
+  /** How long an id or a host counts as nobody's. It is short, because it delays a tenant that was just created. */
   storeMissMs: 2000,
+  /** A request waits for a lookup. A list may have 100,000 tenants, and gets longer. */
   storeLookupMs: 5000,
   storeListMs: 30_000,
+  /** While lookups of unknown tenants are refused, a list at this interval finds the ones that are really new. */
   storeFloodListMs: 10_000,
 
   // Operations
@@ -137,9 +160,14 @@ export const timings = {
   moveAwaitsMigrationMs: 10_000,
 
   // Pauses after a failure
+  /** Spares whatever `configureTenant` calls, such as a vault, from being asked by every request while it is down. */
   containerBuildBackOff: { firstMs: 250, longestMs: 10_000 },
+  /** Short, because a database's statements fail at once for as long as the pause lasts. */
   connectBackOff: { firstMs: 100, longestMs: 2000 },
+  /** Short, because the other side of a conflict has ended by the time that we hear of it. */
+  /** Just enough for two transactions that conflicted to fall out of step. A request is waiting. */
   unitRetryBackOff: { firstMs: 10, longestMs: 200 },
+  /** A write of the tenants file takes some milliseconds. */
   fileLockBackOff: { firstMs: 5, longestMs: 80 },
   /** Long enough for the queries that queued behind a lock to get through. */
   lockBackOff: { firstMs: 200, longestMs: 5000 },

@@ -1,31 +1,27 @@
+import { readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
+import util from 'node:util'
 import { Command, CommanderError, Option } from 'commander'
-import { isOwnError } from '../errors.js'
+import { isOwnError, quote } from '../errors.js'
 import { explain } from '../postgres/sqlstates.js'
-import { examples, type Invocation, type Result, repeated } from './command.js'
-import { addCreate } from './create.js'
+import { type Cli, EXIT, NotRunnable, repeated, UsageError } from './command.js'
 import { withDeployment } from './deployment.js'
 import { addDoctor } from './doctor.js'
-import { loadEnvFiles } from './env-file.js'
 import { addExec } from './exec/exec.js'
-import { EXIT, NotRunnable, UsageError } from './exit-codes.js'
-import { addList } from './list.js'
 import { loadApp } from './load-app.js'
 import { addMigrate } from './migrate.js'
-import { addRemove } from './remove.js'
-import { addResume } from './resume.js'
-import { addShow } from './show.js'
-import { addSuspend } from './suspend.js'
+import { addChangingCommands, addReadingCommands } from './tenant-commands.js'
 import { json, paint, paragraph } from './terminal.js'
-import { addTransferCommands } from './transfer/commands.js'
-import { addUpdate } from './update.js'
+import { addTransferCommands } from './transfer-commands.js'
 
-const AFTER_HELP = `${examples(
+const showExamples = (lines: string[]) => `\nExamples:\n${lines.map((line) => `  tenantry ${line}`).join('\n')}`
+
+const AFTER_HELP = `${showExamples([
   'create acme --name "Acme Ltd" --host portal.acme.test',
   'migrate --dry-run',
   'exec acme -- psql',
   'doctor --config deploy/tenants.json --env-file .env',
-)}
+])}
 
 Exit codes:
   0  done
@@ -58,7 +54,12 @@ export async function run(args: readonly string[]): Promise<number> {
     const { createDatabases, dryRun } = command.opts()
     createsCatalog = createDatabases === true && dryRun !== true
   })
-  const invocation: Invocation = {
+  const cli: Cli = {
+    command: (name, description, examples, note) =>
+      program
+        .command(name)
+        .description(description)
+        .addHelpText('after', (note ? `\n${note}\n` : '') + showExamples(examples)),
     wantsJson,
     afterDashes: args.slice(ownArgs.length + 1),
     exitWith(given) {
@@ -70,26 +71,13 @@ export async function run(args: readonly string[]): Promise<number> {
       const runtime = app === undefined ? undefined : await loadApp(app)
       return withDeployment(runtime?.options ?? { config }, createsCatalog, fn).finally(() => runtime?.close())
     },
-    report({ document, lines }: Result) {
-      process.stdout.write(`${wantsJson() ? json(document) : lines.join('\n')}\n`)
-      code = document.ok ? EXIT.ok : EXIT.failed
+    done({ ok = true, ...document }, text) {
+      process.stdout.write(`${wantsJson() ? json({ ok, ...document }) : text}\n`)
+      code = ok ? EXIT.ok : EXIT.failed
     },
   }
-  for (const add of [
-    addList,
-    addShow,
-    addCreate,
-    addUpdate,
-    addSuspend,
-    addResume,
-    addRemove,
-    addMigrate,
-    addDoctor,
-    addExec,
-    addTransferCommands,
-  ]) {
-    add(program, invocation)
-  }
+  for (const add of [addReadingCommands, addChangingCommands, addMigrate, addDoctor, addExec, addTransferCommands])
+    add(cli)
 
   try {
     await program.parseAsync(args, { from: 'user' })
@@ -117,4 +105,23 @@ function describe(error: unknown): { code: string; message: string } {
   }
   const isOurs = error instanceof UsageError || error instanceof NotRunnable || isOwnError(error)
   return { code: isOurs ? error.code : 'FAILED', message: explain(error) }
+}
+
+/** By Node's own rules: a later file overrides an earlier one, and the environment overrides them all. */
+function loadEnvFiles(paths: readonly string[]): void {
+  if (paths.length > 0 && typeof util.parseEnv !== 'function') {
+    throw new UsageError(`--env-file needs Node 20.12 or later, and this is ${process.version}. Export the variables.`)
+  }
+  const variables: Record<string, string> = Object.assign({}, ...paths.map((path) => util.parseEnv(read(path))))
+  for (const [name, value] of Object.entries(variables)) process.env[name] ??= value
+}
+
+function read(path: string): string {
+  try {
+    // Unlike a Buffer's toString, this takes off a byte order mark, which would become part of the first name.
+    return new TextDecoder().decode(readFileSync(path))
+  } catch (error) {
+    const code = error instanceof Error && 'code' in error ? error.code : error
+    throw new UsageError(`Can't read the --env-file ${quote(path, 300)} (${code}).`)
+  }
 }

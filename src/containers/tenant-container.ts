@@ -1,5 +1,5 @@
 import type { AwilixContainer } from 'awilix'
-import { settlesWithin } from '../async.js'
+import { backOffMs, settlesWithin } from '../async.js'
 import type { TenantRecord } from '../config/types.js'
 import { channels } from '../diagnostics.js'
 import { quote, TenantUnavailable, withCause } from '../errors.js'
@@ -9,7 +9,7 @@ import { timings } from '../timings.js'
 import { disposeContainer } from './dispose.js'
 import { Lifecycle } from './lifecycle/lifecycle.js'
 import type { Registration, Registrations } from './lifetimes/registration.js'
-import { setHome, type TenantHome } from './ownership.js'
+import { type OwningTenant, setOwnership } from './ownership.js'
 import type { Root } from './root.js'
 
 /** What a tenant container holds beside services, and closes after them. */
@@ -29,16 +29,13 @@ export interface BuildFailure {
   readonly retryAt: number
 }
 
-const FIRST_BACK_OFF_MS = 250
-const LONGEST_BACK_OFF_MS = 10_000
-
 /** One tenant's awilix child container. It is disposed once it is retired and its last lease has ended. */
-export class TenantContainer implements TenantHome {
+export class TenantContainer implements OwningTenant {
   readonly id: string
   readonly tenant: Tenant
   readonly container: AwilixContainer
   record: TenantRecord
-  state: TenantHome['state'] = 'open'
+  state: OwningTenant['state'] = 'open'
   /** Set until `configureTenant` has answered and each `asyncInit` has finished. It rejects with `TENANT_UNAVAILABLE`. */
   building: Promise<void> | undefined
   failure: BuildFailure | undefined
@@ -61,7 +58,7 @@ export class TenantContainer implements TenantHome {
     this.record = record
     this.tenant = toTenant(record)
     this.container = root.container.createScope()
-    setHome(this.container, { tenant: this, owner: this })
+    setOwnership(this.container, { tenant: this, owner: this })
     this.building = root.detached(() => this.#build(failedAttempts))
   }
 
@@ -115,7 +112,7 @@ export class TenantContainer implements TenantHome {
       this.#root.override(this.container, await overrides)
       await this.#startServices(await overrides)
     } catch (cause) {
-      const backOff = Math.min(FIRST_BACK_OFF_MS * 2 ** failedAttempts, LONGEST_BACK_OFF_MS)
+      const backOff = Math.round(backOffMs(timings.containerBuildBackOff, failedAttempts + 1))
       this.failure = { cause, attempts: failedAttempts + 1, retryAt: performance.now() + backOff }
       this.log.error({ err: cause }, `Could not build the tenant's container; trying again in ${backOff} ms`)
       // The container stays in the cache to remember its back-off, but what it has started must not run that long.

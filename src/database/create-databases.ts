@@ -1,4 +1,4 @@
-import type { Neighbours } from '../config/claims/tenant-index.js'
+import type { Neighbours } from '../config/conflicts/tenant-index.js'
 import { CENTRAL_ID } from '../config/ids.js'
 import type { PoolConfig } from '../config/types.js'
 import type { AsyncContext } from '../context.js'

@@ -1,5 +1,5 @@
-import { routeOf } from '../config/claims/claims.js'
-import { PLACE_KEYS, samePlace } from '../config/claims/needs.js'
+import { PLACE_KEYS, samePlace } from '../config/conflicts/database-parts.js'
+import { routeOf } from '../config/conflicts/resources.js'
 import type { TenantInput, TenantRecord } from '../config/types.js'
 import { ConfigInvalid, ProvisioningFailed, quote, withCause } from '../errors.js'
 import { leadsToSameDatabase } from '../postgres/database-identity.js'

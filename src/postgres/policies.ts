@@ -152,10 +152,10 @@ function splitAt(separator: string, text: string): string[] {
 /** The text with all that is inside quotes or brackets blanked out, at the same length. */
 function outline(text: string): string {
   let depth = 0
-  return blankQuotes(text).replace(/[\s\S]/g, (token) => {
-    if (token === ')' || token === ']') depth--
-    const shown = depth === 0 ? token : '_'
-    if (token === '(' || token === '[') depth++
+  return blankQuotes(text).replace(/[()[\]]|[^()[\]]+/g, (piece) => {
+    if (piece === ')' || piece === ']') depth--
+    const shown = depth === 0 ? piece : '_'.repeat(piece.length)
+    if (piece === '(' || piece === '[') depth++
     return shown
   })
 }

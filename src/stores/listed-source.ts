@@ -1,5 +1,5 @@
 import type { CheckedConfig } from '../config/checks/check-config.js'
-import { TenantIndex } from '../config/claims/tenant-index.js'
+import { TenantIndex } from '../config/conflicts/tenant-index.js'
 import type { ChangeListener } from './directory.js'
 import type { Draft, Source } from './source.js'
 
@@ -7,11 +7,12 @@ import type { Draft, Source } from './source.js'
 export abstract class ListedSource implements Source {
   index: TenantIndex
   readonly expandsAll = true
-  protected readonly announce: ChangeListener
 
-  constructor(config: CheckedConfig, announce: ChangeListener) {
+  constructor(
+    config: CheckedConfig,
+    protected readonly announce: ChangeListener,
+  ) {
     this.index = config.tenants ?? new TenantIndex(config.rules)
-    this.announce = announce
   }
 
   byId(id: string) {

@@ -1,8 +1,8 @@
 import { within } from '../../async.js'
-import { routeOf, showRoute } from '../../config/claims/claims.js'
-import { servedUrls, type TenantUrl } from '../../config/claims/namesakes.js'
-import { CENTRAL_DATABASE, needsOf, wouldShareData } from '../../config/claims/needs.js'
-import type { Neighbours } from '../../config/claims/tenant-index.js'
+import { servedUrls, type TenantUrl } from '../../config/conflicts/database-names.js'
+import { CENTRAL_DATABASE, databasePartsOf, wouldShareData } from '../../config/conflicts/database-parts.js'
+import { routeOf, showRoute } from '../../config/conflicts/resources.js'
+import type { Neighbours } from '../../config/conflicts/tenant-index.js'
 import type { Logger } from '../../log.js'
 import { type DatabaseIdentity, identify, isSameDatabase, readIdentity } from '../../postgres/database-identity.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
@@ -123,7 +123,7 @@ export class SharingCheck {
         `More than ${MOST_SUSPECTS} other URLs could lead to this tenant's database. It is compared with ${MOST_SUSPECTS} of them, and with the tenants that this process serves. Run "tenantry doctor" after editing tenants by hand: it compares them all.`,
       )
     }
-    for (const { part, group } of needsOf(own.record)) {
+    for (const { part, group } of databasePartsOf(own.record)) {
       const place = seen.database + part
       const resident = this.#residents.get(place)
       const record = resident && resident.id !== own.record.id && neighbours.index.records.get(resident.id)

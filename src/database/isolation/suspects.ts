@@ -1,7 +1,7 @@
-import { routeKey, routeOf } from '../../config/claims/claims.js'
-import type { TenantUrl } from '../../config/claims/namesakes.js'
-import { CENTRAL_DATABASE } from '../../config/claims/needs.js'
-import type { Neighbours } from '../../config/claims/tenant-index.js'
+import type { TenantUrl } from '../../config/conflicts/database-names.js'
+import { CENTRAL_DATABASE } from '../../config/conflicts/database-parts.js'
+import { routeKey, routeOf } from '../../config/conflicts/resources.js'
+import type { Neighbours } from '../../config/conflicts/tenant-index.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
@@ -32,10 +32,10 @@ export function suspectsOf(own: TenantUrl, seen: DatabaseIdentity, { index, cata
     yield target.database
     if (seen.name === target.database) return
     yield seen.name
-    yield* index.namesakes.names()
+    yield* index.byDatabaseName.names()
   }
   function* candidates(): Generator<TenantUrl> {
-    for (const name of names()) yield* index.namesakes.rivalsOf(record, route, name)
+    for (const name of names()) yield* index.byDatabaseName.possibleConflicts(record, route, name)
   }
 
   const byRoute = new Map<string, Suspect>()

@@ -1,12 +1,21 @@
 import type { Sql } from 'postgres'
+import { backOffMs } from '../../async.js'
+import type { PoolConfig } from '../../config/types.js'
+import type { Logger } from '../../log.js'
 import { codeOf } from '../../postgres/sqlstates.js'
+import { timings } from '../../timings.js'
 import type { DriverOptions } from '../types.js'
 import type { Connection } from './connection.js'
 import { OrderedSet } from './ordered-set.js'
 
-const FIRST_BACK_OFF_MS = 100
-const LONGEST_BACK_OFF_MS = 2000
 const TOO_MANY_CONNECTIONS = '53300'
+
+export interface PoolContext {
+  readonly pool: PoolConfig
+  readonly log: Logger
+  /** Sockets and timers outlive the request that starts them, and must not keep its async context alive. */
+  detached<T>(fn: () => T): T
+}
 
 /** What a set of interchangeable connections leads to. */
 export interface Destination {
@@ -22,7 +31,7 @@ export interface Destination {
 }
 
 /** A tenant's admitted waiters, as a database pool sees them. */
-export interface Claimant {
+export interface WaitingHandle {
   /** Gives the connection to the waiter that came first. */
   serve(connection: Connection): void
   failFirst(cause: unknown): void
@@ -34,7 +43,7 @@ export class DatabasePool {
   /** The most recently used is last, and is lent first, so that the others can time out. */
   readonly idle: Connection[] = []
   /** Served in turn. */
-  readonly claimants = new OrderedSet<Claimant>()
+  readonly waitingHandles = new OrderedSet<WaitingHandle>()
   /** Handles that lead here. */
   users = 0
   waiting = 0
@@ -53,7 +62,7 @@ export class DatabasePool {
     return false
   }
 
-  /** Its last attempt to connect held a place under the cap for the whole timeout. */
+  /** Its last attempt to connect held a slot under the cap for the whole timeout. */
   get hangs(): boolean {
     return codeOf(this.failure?.cause) === 'CONNECT_TIMEOUT'
   }
@@ -71,8 +80,8 @@ export class DatabasePool {
     return this.failure ? this.failure.retryAt - performance.now() : 0
   }
 
-  /** Until it has answered, it may hang, so it gets one place to find out. After that, `mostOpening` at a time. */
-  needsPlace(mostOpening: number): boolean {
+  /** Until it has answered, it may hang, so it gets one slot to find out. After that, `mostOpening` at a time. */
+  needsSlot(mostOpening: number): boolean {
     const most = this.connections.size === 0 || this.failure ? 1 : mostOpening
     return this.opening < Math.min(this.waiting, most)
   }
@@ -86,13 +95,12 @@ export class DatabasePool {
   }
 
   backOff(cause: unknown): void {
-    const count = this.failure?.count ?? 0
-    const delay = Math.min(LONGEST_BACK_OFF_MS, FIRST_BACK_OFF_MS * 2 ** count) * (0.75 + Math.random() / 4)
-    this.failure = { cause, count: count + 1, retryAt: performance.now() + delay }
+    const count = (this.failure?.count ?? 0) + 1
+    this.failure = { cause, count, retryAt: performance.now() + backOffMs(timings.connectBackOff, count) }
   }
 
   failWaiters(cause: unknown): void {
-    while (this.claimants.first) this.claimants.first.failFirst(cause)
+    while (this.waitingHandles.first) this.waitingHandles.first.failFirst(cause)
   }
 
   stopTimer(): void {

@@ -1,4 +1,4 @@
-import { showRoute } from '../../config/claims/claims.js'
+import { showRoute } from '../../config/conflicts/resources.js'
 import { tlsWeakness } from '../../config/connection-strings/tls.js'
 import { BASE_CAP } from '../../database/pool/growing-cap.js'
 import { type DatabaseIdentity, identify } from '../../postgres/database-identity.js'

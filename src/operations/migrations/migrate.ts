@@ -1,6 +1,6 @@
 import { inParallel } from '../../async.js'
-import { routeOf } from '../../config/claims/claims.js'
-import { samePlace } from '../../config/claims/needs.js'
+import { samePlace } from '../../config/conflicts/database-parts.js'
+import { routeOf } from '../../config/conflicts/resources.js'
 import type { TenantRecord } from '../../config/types.js'
 import { ConfigInvalid } from '../../errors.js'
 import { databaseOf, ownerUrl } from '../../postgres/places.js'

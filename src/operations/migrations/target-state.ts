@@ -1,5 +1,5 @@
 import { inParallel } from '../../async.js'
-import { routeOf } from '../../config/claims/claims.js'
+import { routeOf } from '../../config/conflicts/resources.js'
 import { quote } from '../../errors.js'
 import type { AdminSessions } from '../../postgres/admin-session.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'

@@ -1,8 +1,8 @@
 import { inParallel } from '../../async.js'
-import { ClaimHolders } from '../../config/claims/claim-holders.js'
-import { routeOf, showRoute } from '../../config/claims/claims.js'
-import type { TenantUrl } from '../../config/claims/namesakes.js'
-import { needsOf } from '../../config/claims/needs.js'
+import type { TenantUrl } from '../../config/conflicts/database-names.js'
+import { databasePartsOf } from '../../config/conflicts/database-parts.js'
+import { ResourceHolders } from '../../config/conflicts/resource-holders.js'
+import { routeOf, showRoute } from '../../config/conflicts/resources.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
 import { MOST_SUSPECTS } from '../../database/isolation/suspects.js'
@@ -105,10 +105,11 @@ export function findSharedData(
   const byDatabase = groupBy(urls, ({ url }) => identities.get(routeOf(url))?.database ?? '')
   byDatabase.delete('')
   return [...byDatabase.values()].flatMap((group) => {
-    const holders = new ClaimHolders()
-    for (const { record } of group) for (const { part, group } of needsOf(record)) holders.add(record.id, part, group)
+    const holders = new ResourceHolders()
+    for (const { record } of group)
+      for (const { part, group } of databasePartsOf(record)) holders.add(record.id, part, group)
     const clashing = group.filter(({ record }) =>
-      needsOf(record).some(({ part, group }) => {
+      databasePartsOf(record).some(({ part, group }) => {
         for (const id of holders.clashingWith(part, group)) if (id !== record.id) return true
         return false
       }),

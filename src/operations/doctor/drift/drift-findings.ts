@@ -1,5 +1,5 @@
 import { inParallel } from '../../../async.js'
-import { routeOf } from '../../../config/claims/claims.js'
+import { routeOf } from '../../../config/conflicts/resources.js'
 import type { AdminSessions } from '../../../postgres/admin-session.js'
 import { ownerUrl } from '../../../postgres/places.js'
 import { explain } from '../../../postgres/sqlstates.js'
