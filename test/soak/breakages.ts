@@ -1,8 +1,12 @@
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
+import { buildSync } from 'esbuild'
 
-/** Mistakes that a change could plausibly make. Each edit replaces every occurrence of some text in `file`. */
+/**
+ * Mistakes that a change could plausibly make. Each edit replaces every occurrence of some text in `file`. `shownBy` is
+ * the fault that brings a mistake to light, where the traffic alone does not.
+ */
 export const breakages = {
   setting: {
     description: "makes the tenant's settings once for each connection, not for each statement",
@@ -42,6 +46,7 @@ export const breakages = {
   switchover: {
     description: 'keeps connections that have turned read-only',
     caughtBy: 'switchover',
+    shownBy: 'primary switched over',
     file: 'database/pool/failovers.ts',
     edits: [
       ['connection.isReadOnly', 'false'],
@@ -51,6 +56,7 @@ export const breakages = {
   restore: {
     description: 'takes a catalog that is half restored for a whole one',
     caughtBy: 'restore',
+    shownBy: 'catalog restored',
     file: 'stores/catalog/read-changes.ts',
     edits: [
       ['if (triggers === null) throw notWhole()', ''],
@@ -60,6 +66,7 @@ export const breakages = {
   prepare: {
     description: 'prepares every statement',
     caughtBy: 'values',
+    shownBy: 'column type changed',
     file: 'database/statements/driver-query.ts',
     edits: [['const UNNAMED = { prepare: false', 'const UNNAMED = { prepare: true']],
   },
@@ -72,17 +79,28 @@ export const breakages = {
   },
 }
 
-/** The URL of the package's entry, or with a `name`, that of a broken copy. */
-export const entryOf = (folder, name) =>
-  name ? brokenCopy(folder, name) : new URL('../../src/index.ts', import.meta.url).href
-
-/** Copies the source into `folder`, breaks the copy, and gives the URL of its entry. */
-export function brokenCopy(folder, name) {
-  const { file, edits } = breakages[name]
+/** Builds a copy of the package in `folder`, with the breakage `name` if there is one, and gives the URL of its entry. */
+export function entryOf(folder, name) {
   const root = fileURLToPath(new URL('../..', import.meta.url))
   for (const path of ['src', 'package.json']) cpSync(join(root, path), join(folder, path), { recursive: true })
   symlinkSync(join(root, 'node_modules'), join(folder, 'node_modules'))
+  if (name) breakCopy(folder, name)
+  const outfile = join(folder, 'dist/index.js')
+  const entryPoints = [join(folder, 'src/index.ts')]
+  buildSync({
+    entryPoints,
+    outfile,
+    bundle: true,
+    packages: 'external',
+    platform: 'node',
+    format: 'esm',
+    target: 'node20',
+  })
+  return pathToFileURL(outfile).href
+}
 
+function breakCopy(folder, name) {
+  const { file, edits } = breakages[name]
   let text = readFileSync(join(folder, 'src', file), 'utf8')
   for (const [from, to] of edits) {
     if (!text.includes(from))
@@ -90,5 +108,4 @@ export function brokenCopy(folder, name) {
     text = text.replaceAll(from, to)
   }
   writeFileSync(join(folder, 'src', file), text)
-  return pathToFileURL(join(folder, 'src', 'index.ts')).href
 }

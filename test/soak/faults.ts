@@ -7,7 +7,7 @@ import { changeType } from './type-change.js'
 
 /** Deals the faults from a shuffled deck, one after every `gap` successes, so that each meets a working service. */
 export async function runFaults(run) {
-  const { server, application, file, seed, gap, progress, isDone } = run
+  const { server, application, file, seed, gap, onlyFaults, progress, isDone } = run
   const random = seededRandom(seed, 'faults')
   const lasting = {}
 
@@ -78,7 +78,7 @@ export async function runFaults(run) {
     },
   }
 
-  const cards = [...Object.keys(faults), 'backends killed', 'backends killed', 'container evicted']
+  const cards = onlyFaults ?? [...Object.keys(faults), 'backends killed', 'backends killed', 'container evicted']
   while (!isDone()) {
     const deck = [...cards]
     while (deck.length > 0) {
@@ -89,5 +89,6 @@ export async function runFaults(run) {
       progress.faults[name] = (progress.faults[name] ?? 0) + 1
     }
     progress.metEveryFault = true
+    if (onlyFaults) return
   }
 }

@@ -1,8 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
-import { expect, it, onTestFinished } from 'vitest'
-import { breakages, brokenCopy } from './breakages.js'
+import { expect, it } from 'vitest'
 import { soakMoves } from './moves/soak-moves.js'
 import { soak } from './soak.js'
 
@@ -23,10 +19,4 @@ it('moves tenants under load with no failed request, and no lost, doubled or sta
   expect(findings).toEqual({})
   expect(Object.keys(moves)).toHaveLength(4)
   expect(acknowledged).toBeGreaterThan(20)
-})
-
-it.each(Object.keys(breakages))('still finds the code that `npm run soak -- --break %s` breaks', (name) => {
-  const folder = mkdtempSync(join(tmpdir(), 'tenantry-breakage-'))
-  onTestFinished(() => rmSync(folder, { recursive: true }))
-  expect(() => brokenCopy(folder, name)).not.toThrow()
 })

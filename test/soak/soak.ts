@@ -12,13 +12,15 @@ import { createFindings } from './findings.js'
 import { runTraffic } from './traffic.js'
 
 export const startApplication = () =>
-  startChild(new URL('server.ts', import.meta.url), { realTimings: true, execArgv: ['--import', 'tsx', '--expose-gc'] })
+  startChild(new URL('server.ts', import.meta.url), { realTimings: true, execArgv: ['--expose-gc'] })
 
 /**
  * Sends at least `requests`, and goes on until every kind of fault has happened. The seed fixes the requests and the
  * order of the faults, but not how they interleave. Gives what happened, and `findings` by the check that made them.
+ *
+ * `onlyFaults` leaves the other faults out, and the run ends early once the check named `stopAt` has failed.
  */
-export async function soak({ requests, clients, seed, minutes, breakage, onProgress }) {
+export async function soak({ requests, clients, seed, minutes, breakage, onlyFaults, stopAt, onProgress }) {
   const { findings, report, expectNone, closeAndCollect } = createFindings()
   const progress = { sent: 0, succeeded: 0, outcomes: {}, faults: {}, acknowledged: new Set(), mostConnections: 0 }
 
@@ -56,9 +58,23 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
       )
 
     const isComplete = () => progress.sent >= requests && progress.metEveryFault
-    const isDone = () => hasFailed || isComplete() || Date.now() > deadline
+    const isCaught = () => stopAt in findings
+    const isDone = () => hasFailed || isCaught() || isComplete() || Date.now() > deadline
     const gap = Math.min(1000, Math.max(40, requests / 40))
-    const shared = { server, application, file, port, catalogPort, seed, clients, gap, progress, isDone, report }
+    const shared = {
+      server,
+      application,
+      file,
+      port,
+      catalogPort,
+      seed,
+      clients,
+      gap,
+      onlyFaults,
+      progress,
+      isDone,
+      report,
+    }
     const jobs = [runTraffic, runFaults, watchCap].map((job) =>
       job(shared).catch((error) => {
         hasFailed = true
@@ -66,18 +82,22 @@ export async function soak({ requests, clients, seed, minutes, breakage, onProgr
       }),
     )
     await Promise.all(jobs)
-    if (!isComplete() && !hasFailed)
+    if (!isComplete() && !hasFailed && !isCaught())
       report('recovery', `only ${progress.sent} requests were sent in ${minutes} minutes`)
 
     file.save()
     await application.ask('reload')
-    await expectNone('recovery', () => tenantsNotServed(port), 30_000)
-    await expectNone('leftovers', () => application.ask('leftWhenIdle'))
-    await expectNone('leftovers', () => backends(server, { unlessIdle: true }))
-    for (const child of [application, follower]) await closeAndCollect(child)
-    await expectNone('leftovers', () => backends(server, { unlessIdle: false }))
+    const audits = [
+      () => expectNone('recovery', () => tenantsNotServed(port), 30_000),
+      () => expectNone('leftovers', () => application.ask('leftWhenIdle')),
+      () => expectNone('leftovers', () => backends(server, { unlessIdle: true })),
+      () => closeAndCollect(application),
+      () => closeAndCollect(follower),
+      () => expectNone('leftovers', () => backends(server, { unlessIdle: false })),
+      () => auditRows(shared),
+    ]
+    for (const audit of audits) if (!isCaught()) await audit()
     progress.opened = await application.ask('opened')
-    await auditRows(shared)
   } catch (error) {
     report('crash', error.stack)
   } finally {

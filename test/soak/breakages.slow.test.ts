@@ -1,0 +1,21 @@
+import { expect, it } from 'vitest'
+import { breakages } from './breakages.js'
+import { soakMoves } from './moves/soak-moves.js'
+import { soak } from './soak.js'
+
+// The soaks find nothing in the package as it is, so what they find in a copy comes of its breakage.
+it.each(Object.keys(breakages))(
+  'catches the copy of `npm run soak -- --break %s`',
+  { timeout: 240_000 },
+  async (breakage) => {
+    const { caughtBy, shownBy, during } = breakages[breakage]
+    const onlyFaults = shownBy ? [shownBy] : []
+    const { findings } =
+      during === 'moves'
+        ? await soakMoves({ moves: 1, clients: 4, seed: 1, breakage })
+        : await soak({ requests: 400, clients: 24, seed: 1, minutes: 2, breakage, onlyFaults, stopAt: caughtBy })
+
+    expect(findings).toHaveProperty(caughtBy)
+    expect(findings.crash).toBeUndefined()
+  },
+)
