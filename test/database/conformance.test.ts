@@ -2,6 +2,7 @@ import { asc, eq, sql } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import postgres from 'postgres'
 import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest'
+import { useClock } from '../support/clock.js'
 import { lacksPgBouncer, startPgBouncer } from '../support/pgbouncer.js'
 import { createDatabase, sharedServer } from '../support/postgres.js'
 import { ddl, endless, execute, failureOf, ISOLATIONS, open, provision, until } from './fixtures.js'
@@ -145,12 +146,15 @@ describe.for(['directly', 'through PgBouncer'])('%s', (way) => {
     })
 
     it('cancels the statement of a unit that times out, on the server', async () => {
+      const clock = useClock()
       const { db, unitOfWork, add, texts } = await start()
       const { text, running } = endless()
-      const run = unitOfWork.run(() => add('lost').then(() => db.execute(text)), { timeoutMs: 300 })
+      const run = unitOfWork.run(() => add('lost').then(() => db.execute(text)), { timeoutMs: 20_000 })
+      await until(async () => expect(await running()).toBe(1))
+      clock.skip(20_000)
       expect(await failureOf(run)).toMatchObject({
         code: 'UNIT_OF_WORK_ROLLED_BACK',
-        message: expect.stringContaining('timeoutMs of 300'),
+        message: expect.stringContaining('timeoutMs of 20000'),
       })
       await until(async () => expect(await running()).toBe(0))
       expect(await texts()).toEqual([])

@@ -78,6 +78,18 @@ export function gate() {
   return { open, opened }
 }
 
+/** Runs `work` in `count` units that are all open at once, so that each has a connection of its own. */
+export function onConnections(count, { unitOfWork }, work) {
+  const everyone = gate()
+  let arrived = 0
+  const meet = async () => {
+    await work()
+    if (++arrived === count) everyone.open()
+    await everyone.opened
+  }
+  return Promise.all(Array.from({ length: count }, () => unitOfWork.run(meet)))
+}
+
 export const failureOf = (promise) =>
   Promise.resolve(promise).then(
     () => Promise.reject(new Error('It did not fail.')),

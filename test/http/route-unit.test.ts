@@ -4,6 +4,7 @@ import { withRollback } from 'fastify-tenantry/testing'
 import postgres from 'postgres'
 import { afterAll, beforeAll, beforeEach, describe, expect, it } from 'vitest'
 import { as, configOf, dial, gate, makeApp } from '../support/app.js'
+import { useClock } from '../support/clock.js'
 import { createDatabase } from '../support/postgres.js'
 import { until } from '../support/until.js'
 
@@ -159,22 +160,22 @@ describe("a route's unit of work", () => {
   })
 
   it.each([
-    ['its own timeout', { timeoutMs: 500 }, {}],
-    ["Fastify's handlerTimeout", true, { handlerTimeout: 1000 }],
+    ['its own timeout', { timeoutMs: 20_000 }, {}],
+    ["Fastify's handlerTimeout", true, { handlerTimeout: 20_000 }],
   ])(
     'refuses the late success and the late write of a handler that outlasts %s',
     async (_name, unitOfWork, options) => {
+      const clock = useClock()
       const app = await appWith({}, options)
       const [timedOut, late] = [gate(), gate()]
       app.setErrorHandler((_error, _request, reply) => timedOut.open() ?? late.then(() => reply.code(503).send('lost')))
       app.post('/', { config: { unitOfWork } }, async (request, reply) => {
         await write(request, 'a')
+        clock.skip(20_000)
         await timedOut
         reply.send('made')
         late.open(write(request, 'b').catch((error) => error.code))
       })
-      // Otherwise the time could run out while the first write waits for its connection.
-      await app.tenancy.run('acme', ({ cradle }) => cradle.db.execute('select 1'))
       expect([(await post(app)).body, await late, await stored()]).toEqual(['lost', 'UNIT_OF_WORK_ROLLED_BACK', []])
       await expect.poll(() => app.tenancy.stats().leases).toBe(0)
     },

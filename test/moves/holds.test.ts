@@ -3,12 +3,14 @@ import { describe, expect, it, onTestFinished } from 'vitest'
 import { createRole } from '../operations/deployment.js'
 import { dial } from '../support/app.js'
 import { startChild } from '../support/child.js'
+import { useRealTimings, useTimings } from '../support/timings.js'
 import { add, bodies, movable, NEW_PLACE, until } from './moving.js'
 
 const TIME = { timeout: 90_000 }
 
 describe('new requests and jobs during a move', TIME, () => {
   it.each(['catalog', 'file', 'object', 'store'])('wait, and run where the tenant then is (%s)', async (kind) => {
+    if (kind === 'file') useRealTimings()
     const { mover, serve, moveUpTo, stored, folder } = await movable(kind)
     const app = kind === 'catalog' || kind === 'file' ? await serve() : mover
     await app.ready()
@@ -107,6 +109,7 @@ describe('new requests and jobs during a move', TIME, () => {
   })
 
   it.each(['catalog', 'file'])('go on soon after the mover is killed (%s)', async (kind) => {
+    useTimings({ strayFenceMs: 200 })
     const { mover: app, options, move } = await movable(kind)
     const child = startChild(new URL('process.ts', import.meta.url))
     onTestFinished(() => child.stop())

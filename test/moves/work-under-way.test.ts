@@ -1,8 +1,9 @@
 import { PassThrough } from 'node:stream'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'drizzle-orm'
 import { describe, expect, it } from 'vitest'
 import { dial, gate } from '../support/app.js'
+import { useClock } from '../support/clock.js'
+import { useTimings } from '../support/timings.js'
 import { add, bodies, movable, openLease, until } from './moving.js'
 
 const TIME = { timeout: 90_000 }
@@ -137,14 +138,20 @@ describe.each(['file', 'store'])('a unit of work that is open during a move (%s)
   })
 
   it('goes on where it was if the move is undone, and its wait does not count towards timeoutMs', async () => {
+    useTimings({ holdLifeMs: 600_000, unannouncedMoveMs: 600_000 })
+    const clock = useClock()
     const { serve, moveUpTo, stored } = await movable(kind)
-    const { cradle } = await openLease(await serve())
+    const app = await serve()
+    const { cradle } = await openLease(app)
     await bodies(cradle.db)
+    const unit = await stoppedUnit(cradle, bodies, (db) => add(db, 'b').then(() => 'saved'), { timeoutMs: 25_000 })
     const move = await moveUpTo('copy')
-    const unit = cradle.unitOfWork.run(() => bodies(cradle.db).then(() => add(cradle.db, 'b')), { timeoutMs: 1000 })
-    await Promise.race([unit, sleep(1500)])
+    const outcome = unit.go()
+    // A unit that waits has given its connection back.
+    await until(() => app.tenancy.stats().servers.every(({ open, idle, waiting }) => open === idle && !waiting))
+    clock.skip(26_000)
     await move.undo()
-    await unit
+    expect(await outcome).toBe('saved')
     expect(await stored('first')).toEqual(['a', 'b'])
   })
 })
@@ -165,6 +172,7 @@ it('lets a unit that has written finish, with the unit that it starts, and copie
 
 describe('a process that hears of no hold', TIME, () => {
   it('stops reading the old copy once its store gives the new record, and the mover warns of the delay', async () => {
+    useTimings({ placeConfirmMs: 100, storeFreshMs: 100 })
     const { serve, mover, move } = await movable('store')
     const { cradle } = await openLease(await serve())
     expect(await bodies(cradle.db)).toEqual(['a'])
@@ -175,6 +183,7 @@ describe('a process that hears of no hold', TIME, () => {
   })
 
   it('answers 503 and stores nothing if it never hears of the move, and sends no procedure twice', async () => {
+    useTimings({ strayFenceMs: 200 })
     const { serve, move, options, inputs, stored, url } = await movable('object', { isolation: 'database' })
     const deaf = await serve({ config: { ...options.config, tenants: inputs } })
     expect((await deaf.read()).json()).toEqual(['a'])

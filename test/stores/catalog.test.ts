@@ -2,6 +2,7 @@ import { readFile, writeFile } from 'node:fs/promises'
 import { inspect } from 'node:util'
 import { afterEach, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { createDatabase, startServer } from '../support/postgres.js'
+import { useTimings } from '../support/timings.js'
 import { base, connect, eventually, open, provisioned, SERVER, startCreate, tenantsFile } from './fixtures.js'
 
 let url
@@ -70,11 +71,9 @@ describe('the format of the catalog', () => {
 
 describe('a running process', () => {
   it('hears of a change with no poll', async () => {
+    useTimings({ catalogPollMs: 3_600_000 })
     const { sql, write, config } = await emptyCatalog()
-    const timers = vi.spyOn(globalThis, 'setTimeout')
     const { directory } = await open({ config })
-    clearTimeout(timers.mock.results[timers.mock.calls.findIndex(([, ms]) => ms === 500)].value)
-    timers.mockRestore()
     await write('a', {})
     await eventually(() => expect(directory.byId('a')).toBeDefined())
     await sql`delete from tenantry.tenants`

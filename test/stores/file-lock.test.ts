@@ -14,9 +14,10 @@ import {
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { fileURLToPath } from 'node:url'
 import { expect, it, onTestFinished, vi } from 'vitest'
 import { configOf, makeTenancy } from '../support/app.js'
+import { bundled } from '../support/bundle.js'
+import { useTimings } from '../support/timings.js'
 
 function tenantsFile() {
   const folder = realpathSync(mkdtempSync(join(tmpdir(), 'tenantry-lock-')))
@@ -33,8 +34,8 @@ const lockAsRelease = async (path) =>
 const lock = async (path) => (await import('../../src/stores/file/lock.js')).lock(path)
 
 it('drains on SIGTERM after a write to the file, and installs no signal handler', { timeout: 90_000 }, async () => {
-  const script = fileURLToPath(new URL('draining-app.ts', import.meta.url))
-  const child = fork(script, [tenantsFile()], { execArgv: ['--import', 'tsx'] })
+  const script = bundled(new URL('draining-app.ts', import.meta.url))
+  const child = fork(script, [tenantsFile()], { execArgv: [] })
   onTestFinished(() => void child.kill('SIGKILL'))
   const exited = once(child, 'exit')
   const [{ port, added }] = await once(child, 'message')
@@ -45,6 +46,20 @@ it('drains on SIGTERM after a write to the file, and installs no signal handler'
   await once(child, 'message')
   child.kill('SIGTERM')
   expect({ body: await body, exit: await exited, added }).toEqual({ body: 'Renamed', exit: [0, null], added: [] })
+})
+
+it('writes nothing while a process of release 0.1 has the lock, and gives up only after its wait', async () => {
+  useTimings({ fileLockWaitMs: 200 })
+  const path = tenantsFile()
+  const before = readFileSync(path, 'utf8')
+  const tenancy = makeTenancy({ config: path })
+  await tenancy.start()
+  const unlock = await lockAsRelease(path)
+  const start = performance.now()
+  await expect(tenancy.tenants.update('acme', { name: 'Ours' })).rejects.toThrow('is locked by another process')
+  expect(performance.now() - start).toBeGreaterThanOrEqual(200)
+  expect(readFileSync(path, 'utf8')).toBe(before)
+  await unlock()
 })
 
 it('waits for a process of release 0.1 that is writing the file', async () => {

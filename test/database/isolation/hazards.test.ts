@@ -1,11 +1,10 @@
 import { pgTable, text } from 'drizzle-orm/pg-core'
 import { describe, expect, it } from 'vitest'
-import { useTenantry } from '../../cli/tenantry.js'
+import { command, json } from '../../cli/command.js'
 import { asTenant, column, createDeployment, createRole, query } from '../../operations/deployment.js'
 import { createRowDeployment, isolate, SETTING } from '../../operations/row-deployment.js'
-import { failureOf, open } from '../fixtures.js'
+import { failureOf, open, until } from '../fixtures.js'
 
-const tenantry = useTenantry()
 const CREATE = { createDatabases: true }
 const NOTES = `create table notes (tenant_id text not null default ${SETTING}, body text); ${isolate('notes')}`
 
@@ -13,7 +12,7 @@ const plpgsql = (name, body, more = '') =>
   `create function ${name}() returns void language plpgsql ${more} as $f$ ${body} $f$;`
 
 async function warningsOf(d) {
-  const { findings } = await tenantry.json(d, ['doctor'])
+  const { findings } = await json(d, ['doctor'])
   const found = findings.filter(({ check }) => check === 'isolation' || check === 'connection')
   expect(found.filter(({ severity }) => severity !== 'warning')).toEqual([])
   return found
@@ -55,10 +54,10 @@ describe.each(['schema', 'row'])('a function that leaves session state, under %s
     )
     const expected = [...Object.keys(MENDABLE), 'stamps'].sort()
     for (const id of ['a', 'b', 'a']) await asTenant(tenancy, id, 'select')
-    expect(namesIn(logs.map(({ message }) => ({ problem: message })))).toEqual(expected)
+    await until(() => expect(namesIn(logs.map(({ message }) => ({ problem: message })))).toEqual(expected))
     expect(namesIn(await warningsOf(d))).toEqual(expected)
 
-    const { stdout } = await tenantry.run(d, ['doctor'])
+    const { stdout } = await command(d, ['doctor'])
     await query(d.url(`${isolation}s`), stdout.match(/^ +(?:DO |-- ).*/gm).join('\n'))
     expect(await warningsOf(d)).toEqual([])
     for (const id of ['a', 'b']) {
@@ -122,7 +121,8 @@ describe("code that runs with its owner's rights, under row isolation", () => {
 
       const counts = async () => Object.values((await asTenant(tenancy, 'a', 'select direct(), indirect()'))[0])
       expect(await counts()).toEqual(['2', '2'])
-      expect(logs.map(({ message }) => message)).toEqual(Array(2).fill(expect.stringContaining('in public.notes.')))
+      const twoWarnings = Array(2).fill(expect.stringContaining('in public.notes.'))
+      await until(() => expect(logs.map(({ message }) => message)).toEqual(twoWarnings))
       const warnings = await warningsOf(d)
       expect(namesIn(warnings)).toEqual(['direct', 'indirect'])
       for (const { fix } of warnings) await d.sql('rows', fix)

@@ -4,7 +4,9 @@ import { sql } from 'drizzle-orm'
 import { beforeAll, describe, expect, it, onTestFinished } from 'vitest'
 import { ConnectionPools } from '../../../src/database/pool/connection-pools.js'
 import { Destinations } from '../../../src/database/pool/destinations.js'
+import { useClock } from '../../support/clock.js'
 import { createDatabase } from '../../support/postgres.js'
+import { useTimings } from '../../support/timings.js'
 import { endless, execute, failureOf, gate, open, terminate, until } from '../fixtures.js'
 import { startProxy } from '../proxy.js'
 
@@ -58,13 +60,14 @@ describe('the cap', () => {
   })
 
   it('ends a wait at acquireTimeoutMs with a 503, logs why, and tells subscribers', async () => {
+    const clock = useClock()
     const events = []
     const listener = (event) => events.push(event)
     subscribe('tenantry:connection:wait', listener)
     onTestFinished(() => void unsubscribe('tenantry:connection:wait', listener))
     const { of, logs, tenancy } = await open({
       tenants: tenantsOf(2),
-      pool: { maxConnections: 1, acquireTimeoutMs: 1000 },
+      pool: { maxConnections: 1, ...PATIENT },
     })
     const holder = await hold(await of('t0'))
     const failure = failureOf((await of('t1')).add('waits'))
@@ -72,6 +75,7 @@ describe('the cap', () => {
       servers: [{ open: 1, idle: 0, waiting: 1 }],
       tenants: [{ connections: { inUse: 1, waiting: 0 } }, { connections: { inUse: 0, waiting: 1 } }],
     })
+    clock.skip(PATIENT.acquireTimeoutMs)
     expect(await failure).toMatchObject({ code: 'TENANT_UNAVAILABLE' })
     expect(logs).toMatchObject([{ tenantId: 't1', message: expect.stringContaining('pool.maxConnections') }])
     expect(events.map(({ tenantId, error }) => [tenantId, Boolean(error)])).toEqual([
@@ -129,6 +133,8 @@ describe('waiting', () => {
   })
 
   it('reuses open connections rather than reconnect for each waiter in turn', async () => {
+    // A turn must last for many statements, also on a busy machine.
+    useTimings({ longestTurnMs: 1000 })
     const { of, proxy } = await openBehindProxy(tenantsOf(4), { pool: { maxConnections: 2, ...PATIENT } })
     const tenants = await Promise.all(['t0', 't1', 't2', 't3'].map(of))
     await Promise.all(Array.from({ length: 400 }, (_, i) => tenants[i % 4].pid()))

@@ -2,16 +2,18 @@ import postgres from 'postgres'
 import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest'
 import { startChild } from '../../support/child.js'
 import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
+import { useTimings } from '../../support/timings.js'
 import { execute, gate, open, until } from '../fixtures.js'
 import { capacityFindings } from './capacity-findings.js'
 import { startManyDatabases } from './many-databases.js'
-import { visit } from './visit.js'
+import { PATIENT, PATIENT_TIMINGS, visit } from './visit.js'
 
-const PATIENT = { acquireTimeoutMs: 25_000, idleTimeoutMs: 600_000 }
 const SLOW = { timeout: 180_000 }
 const APP = "usename = 'app'"
 
 let server
+
+beforeEach(() => useTimings(PATIENT_TIMINGS))
 
 function useServer(maxConnections, databases) {
   beforeAll(async () => {

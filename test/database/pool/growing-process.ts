@@ -1,12 +1,15 @@
 // One of several processes that share a server. Its parent sends it orders and gets one answer to each.
 import { createTenancy } from '../../../src/index.js'
-import { visit } from './visit.js'
+import { timings } from '../../../src/timings.js'
+import { PATIENT, PATIENT_TIMINGS, visit } from './visit.js'
+
+Object.assign(timings, PATIENT_TIMINGS)
 
 let tenancy
 
 const orders = {
   async start(tenants) {
-    tenancy = createTenancy({ config: { tenants, pool: { acquireTimeoutMs: 25_000, idleTimeoutMs: 600_000 } } })
+    tenancy = createTenancy({ config: { tenants, pool: PATIENT } })
     await tenancy.start()
   },
   async visit(ids) {

@@ -1,7 +1,9 @@
 import { beforeAll, expect, it, onTestFinished, vi } from 'vitest'
 import { base, open as openDirectory, provisioned } from '../../stores/fixtures.js'
+import { useClock } from '../../support/clock.js'
 import { createDatabase } from '../../support/postgres.js'
-import { execute, failureOf, open, provision, until } from '../fixtures.js'
+import { useTimings } from '../../support/timings.js'
+import { execute, failureOf, onConnections, open, provision, until } from '../fixtures.js'
 import { startProxy } from '../proxy.js'
 
 let url
@@ -13,7 +15,7 @@ beforeAll(async () => {
 async function lossy() {
   const proxy = await startProxy()
   const tenants = [{ id: 'acme', connectionString: proxy.through(url) }]
-  const opened = await open({ tenants, postgres: { cancel_timeout: 3600 } })
+  const opened = await open({ tenants, pool: { idleTimeoutMs: 600_000 }, postgres: { cancel_timeout: 3600 } })
   const dropPackets = () => {
     proxy.silence()
     proxy.onSend = () => 'hang'
@@ -22,20 +24,24 @@ async function lossy() {
 }
 
 const ROLLED_BACK = 'UNIT_OF_WORK_ROLLED_BACK'
+const TIMEOUT_MS = 20_000
 
 it.each([
   ['a statement', (db) => db.execute('select 1'), { code: ROLLED_BACK }],
   ['the commit', () => {}, { code: 'TENANT_UNAVAILABLE', message: expect.stringContaining('may or may not') }],
   ['the rollback', () => Promise.reject(new Error('Mine.')), { message: 'Mine.' }],
 ])('ends a unit soon after its timeoutMs when %s gets no answer', async (_, next, expected) => {
+  useTimings({ rollbackGraceMs: 50 })
+  const clock = useClock()
   const { db, unitOfWork, pid, proxy, dropPackets, connections } = await lossy()
-  await Promise.all([1, 2, 3].map(() => db.execute('select pg_sleep(0.05)')))
+  await onConnections(3, { unitOfWork }, pid)
   const work = async () => {
     await pid()
     dropPackets()
+    setImmediate(() => clock.skip(TIMEOUT_MS))
     await next(db)
   }
-  expect(await failureOf(unitOfWork.run(work, { timeoutMs: 500 }))).toMatchObject(expected)
+  expect(await failureOf(unitOfWork.run(work, { timeoutMs: TIMEOUT_MS }))).toMatchObject(expected)
   // The idle connections are as dead as that one, and the next statement must not be given one.
   expect(connections().idle).toBe(0)
   proxy.onSend = () => undefined
@@ -43,13 +49,15 @@ it.each([
 })
 
 it('ends a nested unit, and the unit around it, soon after the timeoutMs of the nested one', async () => {
+  const clock = useClock()
   const { unitOfWork, pid, dropPackets } = await lossy()
   const inner = async () => {
     await pid()
     dropPackets()
+    setImmediate(() => clock.skip(TIMEOUT_MS))
     await pid()
   }
-  const outer = () => unitOfWork.run(inner, { propagation: 'nested', timeoutMs: 500 })
+  const outer = () => unitOfWork.run(inner, { propagation: 'nested', timeoutMs: TIMEOUT_MS })
   expect(await failureOf(unitOfWork.run(outer, { timeoutMs: 3_600_000 }))).toMatchObject({ code: ROLLED_BACK })
 })
 

@@ -1,10 +1,12 @@
 import { rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest'
+import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest'
 import { base, open as openDirectory, provisioned } from '../../stores/fixtures.js'
+import { useStoppedClock } from '../../support/clock.js'
 import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
 import { createDatabase, startServer, uniqueName } from '../../support/postgres.js'
-import { execute, failureOf, open, until } from '../fixtures.js'
+import { useRealTimings, useTimings } from '../../support/timings.js'
+import { execute, failureOf, onConnections, open, until } from '../fixtures.js'
 import { startProxy } from '../proxy.js'
 
 let old
@@ -54,14 +56,18 @@ async function pair() {
   return { url, former, next, role, proxy, repoint: () => Object.assign(proxy, { backendPort }) }
 }
 
+const QUICK = { failoverDatabasePauseMs: 100, catalogPrimaryPauseMs: 100, readOnlyProbeMs: 100 }
+
 const catalogAt = (connectionString) => openDirectory({ config: { ...base, catalog: { connectionString } } })
 
 describe.each(Object.keys(demotions))('after a switchover that leaves the old primary up, by %s', (how) => {
+  beforeEach(() => useTimings(QUICK))
+
   it("brings a tenant's writes and reads to the new primary, and sends no write twice", async () => {
     const { url, next, repoint } = await pair()
     const tenants = [{ id: 'acme', connectionString: url }]
     const [writer, reader] = [await open({ tenants }), await open({ tenants })]
-    await Promise.all([1, 2, 3].map(() => writer.db.execute(`${WRITE} returning pg_sleep(0.05)`)))
+    await onConnections(3, writer, () => writer.db.execute(WRITE))
     await reader.pid()
     await demotions[how]()
     const latecomer = await open({ tenants })
@@ -119,23 +125,32 @@ it('does not reconnect for a replica in databases, or for a readOnly unit', asyn
 })
 
 it('opens a connection only every two seconds to a server that stays read-only', async () => {
+  useRealTimings()
+  // A slow answer would be another reason to reconnect.
+  useTimings({ catalogSilenceMs: 60_000 })
+  const clock = useStoppedClock()
   const { url, proxy } = await pair()
   const { db } = await open({ tenants: [{ id: 'acme', connectionString: url }] })
   const { directory } = await catalogAt(url)
   await db.execute(WRITE)
+  const before = proxy.accepted
   await demotions.default_transaction_read_only()
-  const [before, start] = [proxy.accepted, performance.now()]
-  for (let i = 0; i < 50; i++) {
-    await failureOf(db.execute(WRITE))
-    await failureOf(directory.create({ id: 'a' }, provisioned))
+  async function openedAfter(ms) {
+    clock.skip(ms)
+    for (let i = 0; i < 15; i++) {
+      await failureOf(db.execute(WRITE))
+      await failureOf(directory.create({ id: 'a' }, provisioned))
+    }
+    return proxy.accepted - before
   }
-  const pauses = Math.ceil((performance.now() - start) / 2000)
-  expect(proxy.accepted - before).toBeLessThanOrEqual(2 * pauses)
+  // One for the tenant, and one for the catalog.
+  expect([await openedAfter(0), await openedAfter(1999), await openedAfter(1)]).toEqual([2, 2, 4])
 })
 
 it.skipIf(lacksPgBouncer('a switchover behind a pooler'))(
   'leaves a pooler whose server has turned read-only',
   async () => {
+    useTimings({ failoverDatabasePauseMs: QUICK.failoverDatabasePauseMs })
     const { url, next, proxy, repoint } = await pair()
     const pooler = await startPgBouncer(old.url)
     onTestFinished(() => pooler.stop())
@@ -153,6 +168,7 @@ it.skipIf(lacksPgBouncer('a switchover behind a pooler'))(
 it.skipIf(lacksPgBouncer('a switchover behind a pooler, for a reader'))(
   'stops reading the old primary behind a pooler, in a process that never writes',
   async () => {
+    const clock = useStoppedClock()
     const { url, next, proxy, repoint } = await pair()
     const pooler = await startPgBouncer(old.url)
     onTestFinished(() => pooler.stop())
@@ -162,6 +178,8 @@ it.skipIf(lacksPgBouncer('a switchover behind a pooler, for a reader'))(
     await demotions['hot standby']()
     repoint()
     await execute(next, WRITE)
+    // A connection in use asks every five seconds whether its server has turned read-only.
+    clock.skip(5001)
     await until(async () => expect(await db.execute('select from notes')).toHaveLength(1))
   },
 )

@@ -1,3 +1,8 @@
+export const PATIENT = { acquireTimeoutMs: 120_000, idleTimeoutMs: 600_000 }
+
+/** A pool whose count is late swaps connections and does not grow, and a busy machine makes every count late. */
+export const PATIENT_TIMINGS = { capacityWaitMs: 30_000, capacityAnswerMs: 60_000 }
+
 /** One request for each tenant, `width` at a time. It rejects if one fails or reaches another tenant's database. */
 export async function visit(tenancy, ids: string[], width = 16) {
   const queue = ids.values()

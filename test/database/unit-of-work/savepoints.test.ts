@@ -1,7 +1,8 @@
 import { TransactionRollbackError } from 'drizzle-orm'
 import fc from 'fast-check'
 import { beforeAll, beforeEach, expect, it } from 'vitest'
-import { endless, failureOf, gate, open, provision } from '../fixtures.js'
+import { useClock } from '../../support/clock.js'
+import { endless, failureOf, gate, open, provision, until } from '../fixtures.js'
 import * as schema from '../schema.js'
 
 const boom = () => Promise.reject(new Error('boom'))
@@ -71,9 +72,13 @@ it("applies db.transaction's config, and read only to a savepoint alone", async 
 })
 
 it('cancels a savepoint at a timeoutMs of its own, and spares the unit', async () => {
+  const clock = useClock()
   const { unitOfWork, db, add, texts } = await start()
+  const { text, running } = endless()
   await unitOfWork.run(async () => {
-    const slow = unitOfWork.run(() => db.execute(endless().text), { propagation: 'nested', timeoutMs: 100 })
+    const slow = unitOfWork.run(() => db.execute(text), { propagation: 'nested', timeoutMs: 20_000 })
+    await until(async () => expect(await running()).toBe(1))
+    clock.skip(20_000)
     expect(await failureOf(slow)).toMatchObject({ code: 'UNIT_OF_WORK_ROLLED_BACK' })
     await add('kept')
   })

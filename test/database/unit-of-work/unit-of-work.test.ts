@@ -1,6 +1,7 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { DrizzleQueryError, sql } from 'drizzle-orm'
 import { beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest'
+import { useClock } from '../../support/clock.js'
 import { endless, failureOf, gate, open, provision, terminate, until } from '../fixtures.js'
 import { startProxy } from '../proxy.js'
 import * as schema from '../schema.js'
@@ -129,9 +130,15 @@ describe('a unit of work', () => {
 
   it("says why when units nest deeper than the tenant's share", async () => {
     const tenants = [{ ...place.tenants[0], limits: { connections: 1 } }]
-    const { unitOfWork, add } = await start({ tenants, pool: { acquireTimeoutMs: 1000 } })
+    const clock = useClock()
+    const { unitOfWork, add, connections } = await start({ tenants, pool: { acquireTimeoutMs: 20_000 } })
     const deeper = () => unitOfWork.run(() => add('deeper'), { propagation: 'new' })
-    const error = await failureOf(unitOfWork.run(() => add('outer').then(deeper)))
+    const added = gate()
+    const failure = failureOf(unitOfWork.run(() => add('outer').then(added.open).then(deeper)))
+    await added.opened
+    await until(() => expect(connections().waiting).toBe(1))
+    clock.skip(20_000)
+    const error = await failure
     expect(error.code).toBe('TENANT_UNAVAILABLE')
     expect(error.message).toMatch(/propagation 'new'.*limits\.connections/)
   })
