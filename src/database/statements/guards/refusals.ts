@@ -14,7 +14,7 @@ export interface RefusedSql {
 const ALL: readonly Isolation[] = ['database', 'schema', 'row']
 const SHARED: readonly Isolation[] = ['schema', 'row']
 
-export const DECIDED_BY_ISOLATION =
+const DECIDED_BY_ISOLATION =
   "SQL can't set the role, the search path or a tenantry.* setting, because the tenant's isolation decides them. To work as another tenant, use tenancy.run()."
 
 const STAYS = 'would stay on the connection, where the next tenant would inherit it.'
