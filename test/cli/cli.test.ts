@@ -12,9 +12,10 @@ import {
   PASSWORD,
   relay,
 } from '../operations/deployment.js'
+import { command, json } from './command.js'
 import { useTenantry } from './tenantry.js'
 
-const { main, start, run, json } = useTenantry()
+const { main, start, run } = useTenantry()
 const ESCAPE = '\x1b'
 
 describe('tenantry', () => {
@@ -32,13 +33,13 @@ describe('tenantry', () => {
     })
     for (const kept of ['// Ours.', url, '"pro"']) expect(readFileSync(d.config, 'utf8')).toContain(kept)
     expect(await json(d, ['suspend', 'acme'], env)).toMatchObject({ code: 0, tenant: { status: 'suspended' } })
-    expect((await run(d, ['list'], env)).stdout).toMatch(
+    expect((await command(d, ['list'], env)).stdout).toMatch(
       /\nacme +suspended +database +127.0.0.1:\d+\/\w+ +a.test +Acme\n/,
     )
     expect(await json(d, ['resume', 'acme'], env)).toMatchObject({ code: 0, tenant: { status: 'active' } })
 
     for (const unconfirmed of [['--drop'], ['--drop', '--confirm', 'globex']]) {
-      expect((await run(d, ['remove', 'acme', ...unconfirmed], env)).code).toBe(2)
+      expect((await command(d, ['remove', 'acme', ...unconfirmed], env)).code).toBe(2)
     }
     expect(await hasDatabase(d.name('acme'))).toBe(true)
     expect(await json(d, ['remove', 'acme', '--drop', '--confirm', 'acme'], env)).toMatchObject({
@@ -73,8 +74,8 @@ describe('tenantry', () => {
     const d = await createDeployment()
     const name = `a${ESCAPE}[2J\x9b\u202e\nb`
     d.write([d.tenant('a', 'database', { name })])
-    expect((await run(d, ['list'])).stdout).toContain('a\\u001b[2J\\u009b\\u202e\\u000ab')
-    const { stdout } = await run(d, ['list', '--json'])
+    expect((await command(d, ['list'])).stdout).toContain('a\\u001b[2J\\u009b\\u202e\\u000ab')
+    const { stdout } = await command(d, ['list', '--json'])
     expect(stdout).toMatch(/^[\n -~]*$/)
     expect(JSON.parse(stdout).tenants[0].name).toBe(name)
   })
@@ -179,7 +180,7 @@ describe('tenantry doctor', () => {
     await (await d.open([d.tenant('a'), d.tenant('b', 'schema'), d.tenant('c', 'row', split)])).migrate({
       createDatabases: true,
     })
-    expect(await run(d, ['doctor', '--strict'])).toEqual({
+    expect(await command(d, ['doctor', '--strict'])).toEqual({
       code: 0,
       stdout: 'Checked 3 tenants: all is well.\n',
       stderr: '',

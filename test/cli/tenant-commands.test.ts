@@ -8,9 +8,10 @@ import { describe, expect, it, onTestFinished } from 'vitest'
 import { createDeployment, createRole, NOTES_FILES, PASSWORD } from '../operations/deployment.js'
 import { lacksPgBouncer, startPgBouncer } from '../support/pgbouncer.js'
 import { sharedServer } from '../support/postgres.js'
+import { command, json } from './command.js'
 import { useTenantry } from './tenantry.js'
 
-const { main, run, json } = useTenantry()
+const { main, run, json: jsonOfProcess } = useTenantry()
 const SLOW = { timeout: 180_000 }
 const node = (code) => ['--', process.execPath, '-e', code]
 
@@ -23,13 +24,15 @@ describe('show and update', SLOW, () => {
     d.write([d.tenant('acme', 'schema', { hosts: ['old.test'], settings: { key: 'hush', trial: true } })])
     const databases = JSON.stringify({ reports: d.url('reports') })
     const flags = ['--name', 'Acme\x1b[2J', '--settings', '{"trial":null}', '--databases', databases]
-    expect(await run(d, ['update', 'ACME', ...flags, '--limits', '{"connections":3}', '--unset', 'hosts'])).toEqual({
-      code: 0,
-      stdout: 'Updated acme: name, settings, limits, databases, hosts.\n',
-      stderr: '',
-    })
+    expect(await command(d, ['update', 'ACME', ...flags, '--limits', '{"connections":3}', '--unset', 'hosts'])).toEqual(
+      {
+        code: 0,
+        stdout: 'Updated acme: name, settings, limits, databases, hosts.\n',
+        stderr: '',
+      },
+    )
 
-    const [plain, full] = await Promise.all([run(d, ['show', 'acme']), json(d, ['show', 'acme', '--settings'])])
+    const [plain, full] = await Promise.all([command(d, ['show', 'acme']), json(d, ['show', 'acme', '--settings'])])
     expect(plain.stdout).toMatch(/^schemaName +tenant_acme$/m)
     expect(plain.stdout).toMatch(/^settings.key +\*\*\*$/m)
     for (const hidden of [PASSWORD, 'hush', '\x1b']) expect(plain.stdout).not.toContain(hidden)
@@ -50,7 +53,7 @@ describe('show and update', SLOW, () => {
       [['update', 'acme', '--host', '*.test'], 3, /not a host name/],
     ]
     for (const [args, code, message] of cases) {
-      const result = await run(d, args)
+      const result = await command(d, args)
       expect(result).toMatchObject({ code, stderr: expect.stringMatching(message) })
       expect(result.stderr).not.toContain(PASSWORD)
     }
@@ -111,8 +114,14 @@ describe('exec', SLOW, () => {
 
   it('runs nothing for bad arguments, or for a role that would see every tenant', async () => {
     const d = await deploy('row')
-    expect(await run(d, ['exec', 'acme', '--', 'no-such-program', '--json'])).toMatchObject({ code: 127, stdout: '' })
-    expect(await run(d, ['exec', 'acme', 'true'])).toMatchObject({ code: 2, stderr: expect.stringContaining('"--"') })
+    expect(await command(d, ['exec', 'acme', '--', 'no-such-program', '--json'])).toMatchObject({
+      code: 127,
+      stdout: '',
+    })
+    expect(await command(d, ['exec', 'acme', 'true'])).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('"--"'),
+    })
     d.write([{ ...d.tenants[0], connectionString: `${sharedServer().url}/${d.name('rows')}` }])
     const refused = await run(d, ['exec', 'acme', ...node('console.log(1)')])
     expect(refused).toMatchObject({ code: 1, stdout: '', stderr: expect.stringContaining('would not be isolated') })
@@ -152,7 +161,7 @@ describe('--app', SLOW, () => {
       setInterval(() => {}, 1000)`
     writeFileSync(join(d.folder, 'app.mjs'), source)
     const env = { TOKEN: PASSWORD }
-    expect(await json(d, ['migrate', '--create-databases', '--app', 'app.mjs'], env)).toMatchObject({
+    expect(await jsonOfProcess(d, ['migrate', '--create-databases', '--app', 'app.mjs'], env)).toMatchObject({
       code: 0,
       targets: [{ tenants: ['acme'], applied: NOTES_FILES }],
     })
@@ -174,7 +183,10 @@ describe('--app', SLOW, () => {
     for (const [name, text] of Object.entries(files)) writeFileSync(join(d.folder, name), text)
     const loader = { NODE_OPTIONS: `--import ${pathToFileURL(createRequire(import.meta.url).resolve('tsx'))}` }
     for (const app of ['app.cjs', 'app.mts']) {
-      expect(await json(d, ['list', '--app', app], loader)).toMatchObject({ code: 0, tenants: [{ id: 'acme' }] })
+      expect(await jsonOfProcess(d, ['list', '--app', app], loader)).toMatchObject({
+        code: 0,
+        tenants: [{ id: 'acme' }],
+      })
     }
     const cases = [
       [['none.mjs'], 3, /exports no tenancy/],
@@ -183,7 +195,10 @@ describe('--app', SLOW, () => {
       [['none.mjs', '--config', 'tenants.json'], 2, /cannot be used with/],
     ]
     for (const [args, code, message] of cases) {
-      expect(await run(d, ['list', '--app', ...args])).toMatchObject({ code, stderr: expect.stringMatching(message) })
+      expect(await command(d, ['list', '--app', ...args])).toMatchObject({
+        code,
+        stderr: expect.stringMatching(message),
+      })
     }
   })
 })
@@ -198,7 +213,7 @@ describe('a central database that holds the catalog', SLOW, () => {
       migrations: 'central',
     }
     d.write(undefined, { catalog: { connectionString: d.url('main') }, central })
-    expect((await run(d, ['migrate', '--create-databases', '--dry-run'])).code).toBe(1)
+    expect((await command(d, ['migrate', '--create-databases', '--dry-run'])).code).toBe(1)
     expect(await json(d, ['migrate', '--create-databases'])).toMatchObject({
       code: 0,
       targets: [{ central: true, applied: NOTES_FILES }],

@@ -1,14 +1,13 @@
 import { describe, expect, it } from 'vitest'
-import { useTenantry } from '../../cli/tenantry.js'
+import { command, json } from '../../cli/command.js'
 import { asTenant, column, createRole, hold, query } from '../deployment.js'
 import { createRowDeployment, isolate, SETTING } from '../row-deployment.js'
 
-const tenantry = useTenantry()
 const CREATE = { createDatabases: true }
 const TENANT = `tenant_id text not null default ${SETTING}`
 
 async function findingsOf(d, ...checks) {
-  const { findings } = await tenantry.json(d, ['doctor'])
+  const { findings } = await json(d, ['doctor'])
   return findings.filter(({ check }) => checks.includes(check))
 }
 
@@ -72,7 +71,7 @@ describe('the fixes that doctor prints', () => {
       d.tenant('c', 'schema', as(plain, { schemaName: 'Not mine' })),
       d.tenant('e', 'schema', as(plain, { schemaName: 'Not "there"' })),
     ])
-    const { stdout } = await tenantry.run(d, ['doctor'])
+    const { stdout } = await command(d, ['doctor'])
     const fixes = [...stdout.matchAll(/^error isolation.*\n.*\n {2}Fix:((?:.+\n)+)/gm)].map(([, fix]) => fix)
     expect(fixes).toHaveLength(4)
     for (const fix of fixes) await d.sql('rows', fix)
@@ -120,7 +119,7 @@ describe('keys that cross tenants', () => {
     const findings = await findingsOf(d, 'keys')
     expect(named(findings)).toEqual(CROSSING)
     for (const finding of findings) expect(finding).toMatchObject({ severity: 'warning', tenants: ['a', 'b'] })
-    const { code, stdout } = await tenantry.run(d, ['migrate'])
+    const { code, stdout } = await command(d, ['migrate'])
     expect(code).toBe(0)
     expect(stdout).toContain('warning keys: a, b\n  Foreign key of_project')
   })
@@ -175,7 +174,7 @@ describe('rows that spell the id in another case', () => {
     await second.tenants.remove('org_2NxQ')
 
     const flags = ['--isolation', 'row', '--connection-string', d.url('rows'), '--tenant-column', 'org', '--adopt']
-    expect(await tenantry.json(d, ['create', 'org_2NxQ', ...flags, '--tenant-value', 'org_2NxQ'])).toMatchObject({
+    expect(await json(d, ['create', 'org_2NxQ', ...flags, '--tenant-value', 'org_2NxQ'])).toMatchObject({
       code: 0,
     })
     expect(await findingsOf(d, 'isolation')).toEqual([])

@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest'
+import { command } from '../../cli/command.js'
 import { useTenantry } from '../../cli/tenantry.js'
 import { column, hold } from '../deployment.js'
 import { migrated, withFiles } from './comparison.js'
@@ -10,7 +11,7 @@ describe('the command', () => {
     const d = await withFiles('select 1 / 0', "create table seen as select current_setting('lock_timeout')")
     d.write([d.tenant('a')])
     const flags = ['--create-databases', '--mark-applied', '0000_file', '--lock-timeout', '250']
-    const { code, stdout } = await tenantry.run(d, ['migrate', ...flags])
+    const { code, stdout } = await command(d, ['migrate', ...flags])
     expect([code, stdout]).toEqual([0, expect.stringMatching(/marked +a: 0000_file.*\nmigrated a: 0001_file/)])
     expect(column(await d.sql('a', 'table seen'))).toEqual(['250ms'])
   })
@@ -41,7 +42,7 @@ describe('the command', () => {
   it('warns when it creates a tenant and has no migrations to give it', async () => {
     const d = await withFiles()
     d.write([], { migrations: undefined })
-    const { code, stderr } = await tenantry.run(d, ['create', 'a', '--connection-string', d.url('a')])
+    const { code, stderr } = await command(d, ['create', 'a', '--connection-string', d.url('a')])
     expect([code, stderr]).toEqual([0, expect.stringContaining('no "migrations" key')])
   })
 })

@@ -3,6 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { expect, it } from 'vitest'
+import { command, json, paste } from '../../cli/command.js'
 import { useTenantry } from '../../cli/tenantry.js'
 import { asSuperuser, asTenant, column, hasDatabase, PASSWORD, relay } from '../deployment.js'
 import { at, createShop, ISOLATIONS } from './shop.js'
@@ -16,16 +17,7 @@ const flagsOf = ({ isolation, connectionString, adminConnectionString }) => [
 ]
 
 const findings = async (shop) =>
-  (await tenantry.json(shop, ['doctor'])).findings.filter(({ check }) => ['leftovers', 'move'].includes(check))
-
-/** Runs a fix in a shell, as it was printed. */
-const paste = (shop, fix, env = {}) =>
-  tenantry.start(
-    shop.folder,
-    'sh',
-    ['-c', `tenantry() { '${process.execPath}' '${tenantry.main}' "$@"; }; ${fix}`],
-    env,
-  )
+  (await json(shop, ['doctor'])).findings.filter(({ check }) => ['leftovers', 'move'].includes(check))
 
 /** Moves acme in a process of its own, which is killed as the step begins. */
 async function killedAt(shop, step, place) {
@@ -46,20 +38,20 @@ it('exports, imports, clones and moves, for a person and for a script', async ()
   await shop.stock('acme', 'row', 'rows')
   const schema = flagsOf(shop.place('schema', 'schemas'))
   const own = flagsOf(shop.place('database', 'own'))
-  const said = async (...args) => (await tenantry.run(shop, args)).stdout
+  const said = async (...args) => (await command(shop, args)).stdout
 
   expect(await said('export', 'acme', 'out')).toBe('Exported 5 rows of acme to out.\n')
   expect(await said('import', 'one', 'out', ...schema)).toBe('Created one (schema isolation) with 5 rows.\n')
-  const cloned = await tenantry.json(shop, ['clone', 'acme', 'two', '--name', 'Two', ...schema])
+  const cloned = await json(shop, ['clone', 'acme', 'two', '--name', 'Two', ...schema])
   expect(cloned).toMatchObject({ code: 0, ok: true, rows: 5, tenant: { id: 'two', name: 'Two' } })
   expect(await said('move', 'acme', ...own, '--dry-run')).toMatch(/would copy 5 rows, and hold requests for about \d/)
   expect(await hasDatabase(shop.name('own'))).toBe(false)
-  const moved = await tenantry.json(shop, ['move', 'acme', ...own])
+  const moved = await json(shop, ['move', 'acme', ...own])
   expect(moved).toEqual({ code: 0, ok: true, dryRun: false, rows: 5, heldMs: expect.any(Number), warnings: [] })
 
-  const again = await tenantry.json(shop, ['export', 'acme', 'out'])
+  const again = await json(shop, ['export', 'acme', 'out'])
   expect(again).toMatchObject({ code: 1, ok: false, error: { code: 'PROVISIONING_FAILED' } })
-  const misspelt = await tenantry.run(shop, ['move', 'acme', '--database', shop.url('own')])
+  const misspelt = await command(shop, ['move', 'acme', '--database', shop.url('own')])
   expect(misspelt).toMatchObject({ code: 2, stderr: expect.not.stringContaining(PASSWORD) })
   await shop.tenancy.reload()
   for (const id of ['one', 'two']) expect(await shop.contents(id)).toEqual(await shop.contents('acme'))
@@ -72,8 +64,8 @@ it.skipIf(!hasScript)(
   async () => {
     const shop = await createShop()
     await shop.stock('acme', 'row', 'rows')
-    const command = `'${process.execPath}' '${tenantry.main}' export acme out`
-    const { stdout } = await tenantry.start(shop.folder, 'script', ['-qec', command, '/dev/null'], { TERM: 'xterm' })
+    const line = `'${process.execPath}' '${tenantry.main}' export acme out`
+    const { stdout } = await tenantry.start(shop.folder, 'script', ['-qec', line, '/dev/null'], { TERM: 'xterm' })
     expect(stdout).toMatch(/\[#+\] 3\/3, 0\.0 MB {2}orders/)
     expect(stdout).toContain('\r\x1b[KExported 5 rows')
   },
@@ -135,7 +127,7 @@ it('has the tenant in exactly one place when the mover is killed at any step, an
     await killedAt(shop, step, place)
     expect((await shop.tenants.get('acme')).isolation).toBe(step === 'release' ? to : from)
 
-    expect(await tenantry.json(shop, ['move', 'acme', ...flagsOf(place)]), step).toMatchObject({ code: 0 })
+    expect(await json(shop, ['move', 'acme', ...flagsOf(place)]), step).toMatchObject({ code: 0 })
     await shop.tenancy.reload()
     expect((await shop.tenants.get('acme')).isolation).toBe(to)
     expected.push(index + 3)
