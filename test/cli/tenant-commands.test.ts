@@ -6,12 +6,13 @@ import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { createDeployment, createRole, NOTES_FILES, PASSWORD } from '../operations/deployment.js'
+import { bundled } from '../support/bundle.js'
 import { lacksPgBouncer, startPgBouncer } from '../support/pgbouncer.js'
 import { sharedServer } from '../support/postgres.js'
 import { command, json } from './command.js'
 import { useTenantry } from './tenantry.js'
 
-const { main, run, json: jsonOfProcess } = useTenantry()
+const { run, json: jsonOfProcess } = useTenantry()
 const SLOW = { timeout: 180_000 }
 const node = (code) => ['--', process.execPath, '-e', code]
 
@@ -144,13 +145,12 @@ describe('exec', SLOW, () => {
 })
 
 describe('--app', SLOW, () => {
-  const entry = JSON.stringify(String(pathToFileURL(join(main, '../../index.js'))))
+  const preload = `--import ${pathToFileURL(bundled(new URL('./preloaded.ts', import.meta.url)))}`
 
   it("uses the tenancy's store and driver options, closes it, and ends although the module holds a timer", async () => {
     const d = await createDeployment()
     const tenants = [{ id: 'acme', connectionString: d.url('acme').replace(`:${PASSWORD}`, '') }]
     const source = `import { writeFileSync } from 'node:fs'
-      import { createTenancy } from ${entry}
       const tenants = ${JSON.stringify(tenants)}
       export const tenancy = createTenancy({
         config: { migrations: 'drizzle' },
@@ -160,7 +160,7 @@ describe('--app', SLOW, () => {
       await tenancy.start()
       setInterval(() => {}, 1000)`
     writeFileSync(join(d.folder, 'app.mjs'), source)
-    const env = { TOKEN: PASSWORD }
+    const env = { TOKEN: PASSWORD, NODE_OPTIONS: preload }
     expect(await jsonOfProcess(d, ['migrate', '--create-databases', '--app', 'app.mjs'], env)).toMatchObject({
       code: 0,
       targets: [{ tenants: ['acme'], applied: NOTES_FILES }],
@@ -174,16 +174,15 @@ describe('--app', SLOW, () => {
     const d = await createDeployment()
     const options = JSON.stringify({ config: { tenants: [d.tenant('acme')] } })
     const files = {
-      'app.cjs': `const { createTenancy } = require(${JSON.stringify(join(import.meta.dirname, '../../src/index.ts'))})
-        Object.assign(module.exports, { ours: createTenancy(${options}) })`,
-      'app.mts': `import { createTenancy } from ${entry}\nconst made: object = createTenancy(${options})\nexport default made`,
+      'app.cjs': `Object.assign(module.exports, { ours: createTenancy(${options}) })`,
+      'app.mts': `const made: object = createTenancy(${options})\nexport default made`,
       'none.mjs': 'export const tenancy = {}',
       'throws.mjs': `throw new Error('Bad URL ${d.url('acme')}')`,
     }
     for (const [name, text] of Object.entries(files)) writeFileSync(join(d.folder, name), text)
-    const loader = { NODE_OPTIONS: `--import ${pathToFileURL(createRequire(import.meta.url).resolve('tsx'))}` }
-    for (const app of ['app.cjs', 'app.mts']) {
-      expect(await jsonOfProcess(d, ['list', '--app', app], loader)).toMatchObject({
+    const loader = `--import ${pathToFileURL(createRequire(import.meta.url).resolve('tsx'))}`
+    for (const [app, NODE_OPTIONS] of Object.entries({ 'app.cjs': preload, 'app.mts': `${preload} ${loader}` })) {
+      expect(await jsonOfProcess(d, ['list', '--app', app], { NODE_OPTIONS })).toMatchObject({
         code: 0,
         tenants: [{ id: 'acme' }],
       })

@@ -1,32 +1,18 @@
 import { execFile } from 'node:child_process'
-import { cpSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
-import { promisify } from 'node:util'
-import { afterAll, beforeAll } from 'vitest'
+import { bundled } from '../support/bundle.js'
 
-const inProject = (path) => fileURLToPath(new URL(`../../${path}`, import.meta.url))
-
-/** Compiles the command once for a test file, since a loader would slow each of its many starts. */
+/** The command as a process of its own. Where the process is not the subject, `command.ts` is far quicker. */
 export function useTenantry() {
-  const folder = mkdtempSync(join(tmpdir(), 'tenantry-cli-'))
-  const main = join(folder, 'dist/cli/main.js')
-  beforeAll(async () => {
-    cpSync(inProject('package.json'), join(folder, 'package.json'))
-    symlinkSync(inProject('node_modules'), join(folder, 'node_modules'))
-    const flags = ['--project', inProject('.'), '--outDir', join(folder, 'dist'), '--noCheck', '--declaration', 'false']
-    await promisify(execFile)(inProject('node_modules/.bin/tsc'), flags)
-  })
-  afterAll(() => rmSync(folder, { recursive: true }))
+  const main = bundled(new URL('../../src/cli/main.ts', import.meta.url))
 
   function start(cwd, program, args, env = {}) {
+    const { PATH, NODE_COMPILE_CACHE } = process.env
     let child
     const ended = new Promise<{ code; stdout: string; stderr: string }>((resolve) => {
       child = execFile(
         program,
         args,
-        { cwd, maxBuffer: 2 ** 26, env: { PATH: process.env.PATH, ...env } },
+        { cwd, maxBuffer: 2 ** 26, env: { PATH, NODE_COMPILE_CACHE, ...env } },
         (error, stdout, stderr) => resolve({ code: error ? (error.code ?? error.signal) : 0, stdout, stderr }),
       )
     })

@@ -1,7 +1,8 @@
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { join } from 'node:path'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import { migrate } from 'drizzle-orm/postgres-js/migrator'
+import { buildSync } from 'esbuild'
 import postgres from 'postgres'
 import { describe, expect, it, onTestFinished, vi } from 'vitest'
 import { useTenantry } from '../cli/tenantry.js'
@@ -35,8 +36,13 @@ async function createProject(schema = FIRST_SCHEMA) {
   rmSync(d.migrations, { recursive: true })
   mkdirSync(join(d.folder, 'node_modules/fastify-tenantry'), { recursive: true })
   symlinkSync(join(root, 'node_modules/drizzle-orm'), join(d.folder, 'node_modules/drizzle-orm'))
-  const columns = join(dirname(tenantry.main), '../database/drizzle/row-columns.js')
-  write('node_modules/fastify-tenantry/index.js', `module.exports = require(${JSON.stringify(columns)})`)
+  buildSync({
+    entryPoints: [join(root, 'src/database/drizzle/row-columns.ts')],
+    outfile: join(d.folder, 'node_modules/fastify-tenantry/index.js'),
+    bundle: true,
+    packages: 'external',
+    platform: 'node',
+  })
   const config = { dialect: 'postgresql', schema: './schema.ts', dbCredentials: { url: d.url('shop') } }
   write('drizzle.config.json', JSON.stringify(config))
   write('schema.ts', schema.code)

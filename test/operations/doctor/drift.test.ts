@@ -1,8 +1,7 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { describe, expect, it } from 'vitest'
-import { withDeployment } from '../../../src/cli/deployment.js'
 import { showFinding } from '../../../src/cli/doctor.js'
-import { diagnose } from '../../../src/operations/doctor/doctor.js'
+import { json } from '../../cli/command.js'
 import { createDeployment, createRole, hold, query } from '../deployment.js'
 import { isolate, SETTING } from '../row-deployment.js'
 
@@ -28,10 +27,7 @@ const SHOP = `
   create index events_day on events (day);
   ${['users', 'orders', 'events'].map((table) => isolate(table)).join('')}`
 
-const driftOf = async (d) =>
-  (await withDeployment({ config: d.config }, false, (wiring) => diagnose(wiring, 1))).findings.filter(
-    ({ check }) => check === 'drift',
-  )
+const driftOf = async (d) => (await json(d, ['doctor'])).findings.filter(({ check }) => check === 'drift')
 const schemaTenant = (d, id, keys = {}) => d.tenant(id, 'schema', { sharedSchemas: ['public', 'billing'], ...keys })
 const inSchema = (d, id, text) => query(d.url('schemas'), `set search_path = tenant_${id}, public; ${text}`)
 const linesOf = ({ problem }) => problem.split('\n').filter((line) => line.startsWith('- '))

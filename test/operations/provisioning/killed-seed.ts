@@ -1,6 +1,6 @@
 // Creates a tenant, and dies in its seed or right after the seed has committed.
 import { sql } from 'drizzle-orm'
-import { createTenancy } from '../../../src/tenancy/create-tenancy.js'
+import { createTenancy } from 'fastify-tenantry'
 
 const [config, tenant, when] = process.argv.slice(2)
 const die = () => process.kill(process.pid, 'SIGKILL')

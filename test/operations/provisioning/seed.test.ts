@@ -1,10 +1,10 @@
 import { spawnSync } from 'node:child_process'
-import { fileURLToPath } from 'node:url'
 import { asFunction } from 'awilix'
 import { sql } from 'drizzle-orm'
 import { perTenant } from 'fastify-tenantry'
 import { describe, expect, it, vi } from 'vitest'
 import { mapStore } from '../../stores/fixtures.js'
+import { bundled } from '../../support/bundle.js'
 import { asTenant, column, createDeployment, createRole } from '../deployment.js'
 
 const TABLE = `
@@ -74,8 +74,8 @@ describe.each(['database', 'schema', 'row'])('a seed under %s isolation', (isola
   it('can be run again after its process was killed, but not once it has committed', async () => {
     const { open, write, acme, config } = await deploy()
     write([])
-    const script = fileURLToPath(new URL('./killed-seed.ts', import.meta.url))
-    const kill = (when) => spawnSync(process.execPath, ['--import', 'tsx', script, config, JSON.stringify(acme), when])
+    const script = bundled(new URL('./killed-seed.ts', import.meta.url))
+    const kill = (when) => spawnSync(process.execPath, [script, config, JSON.stringify(acme), when])
     expect([kill('in the seed').signal, kill('after the commit').signal]).toEqual(['SIGKILL', 'SIGKILL'])
     const tenancy = await open()
     await expect(tenancy.tenants.create(acme, { seed: add('again') })).rejects.toThrow(/already holds/)

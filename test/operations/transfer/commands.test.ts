@@ -1,10 +1,10 @@
 import { execFile, spawnSync } from 'node:child_process'
 import { readFileSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
 import { promisify } from 'node:util'
 import { expect, it } from 'vitest'
 import { command, json, paste } from '../../cli/command.js'
 import { useTenantry } from '../../cli/tenantry.js'
+import { bundled } from '../../support/bundle.js'
 import { asSuperuser, asTenant, column, hasDatabase, PASSWORD, relay } from '../deployment.js'
 import { at, createShop, ISOLATIONS } from './shop.js'
 
@@ -21,14 +21,8 @@ const findings = async (shop) =>
 
 /** Moves acme in a process of its own, which is killed as the step begins. */
 async function killedAt(shop, step, place) {
-  const script = join(shop.folder, 'mover.mjs')
-  writeFileSync(
-    script,
-    `import { createTenancy } from ${JSON.stringify(join(dirname(tenantry.main), '../index.js'))}
-    const onProgress = ({ step, done }) => step === '${step}' && (step !== 'copy' || done === 2) && process.kill(process.pid, 'SIGKILL')
-    await createTenancy({ config: 'tenants.json' }).tenants.move('acme', ${JSON.stringify(place)}, { onProgress })`,
-  )
-  const ended = promisify(execFile)(process.execPath, [script], { cwd: shop.folder })
+  const script = bundled(new URL('./killed-move.ts', import.meta.url))
+  const ended = promisify(execFile)(process.execPath, [script, shop.config, JSON.stringify(place), step])
   await expect(ended).rejects.toMatchObject({ signal: 'SIGKILL' })
   await shop.tenancy.reload()
 }
