@@ -11,6 +11,8 @@ import { sharedServer, uniqueName } from '../support/postgres.js'
 
 export const NOTES_FILES = ['0000_first', '0001_second']
 export const PASSWORD = 'pw-s3cret'
+/** The key of the advisory lock that every release takes for the ledger in the schema `drizzle`. */
+export const LEDGER_LOCK = "x'74656e74'::int, ('x' || encode(substr(sha256('drizzle'), 1, 4), 'hex'))::bit(32)::int"
 
 /** Runs SQL on a connection of its own, and gives the rows of its last statement. */
 export async function query(url, text) {

@@ -2,6 +2,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { describe, expect, it } from 'vitest'
 import { showFinding } from '../../../src/cli/doctor.js'
 import { json } from '../../cli/command.js'
+import { useTimings } from '../../support/timings.js'
 import { createDeployment, createRole, hold, query } from '../deployment.js'
 import { isolate, SETTING } from '../row-deployment.js'
 
@@ -181,6 +182,7 @@ describe('the check drift', { timeout: 120_000 }, () => {
     await query(d.url('schemas'), pasted(findings[0]))
     expect(await driftOf(d)).toEqual([])
 
+    useTimings({ structureLockMs: 200 })
     await hold(d.name('schemas'), 'begin; lock table tenant_c.notes')
     expect(await driftOf(d)).toMatchObject([{ problem: expect.stringMatching(/could not be read.*lock timeout/) }])
   })

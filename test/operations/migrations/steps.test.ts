@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { describe, expect, it, onTestFinished } from 'vitest'
 import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
 import { sharedServer } from '../../support/postgres.js'
-import { asTenant, column, createRole, hold, query } from '../deployment.js'
+import { asTenant, column, createRole, hold, LEDGER_LOCK, query } from '../deployment.js'
 import { compareWithDrizzle, errors, migrated, withFiles } from './comparison.js'
 
 const BREAK = '--> statement-breakpoint\n'
@@ -160,8 +160,7 @@ describe('a file with BEGIN, COMMIT or a concurrent index', () => {
     const writer = await holdWriter()
     const running = migrated(tenancy)
     await writer.waiting()
-    const key = "x'74656e74'::int, ('x' || encode(substr(sha256('drizzle'), 1, 4), 'hex'))::bit(32)::int"
-    expect(column(await d.sql('db', `select pg_try_advisory_xact_lock(${key})`))).toEqual([true])
+    expect(column(await d.sql('db', `select pg_try_advisory_xact_lock(${LEDGER_LOCK})`))).toEqual([true])
     await writer.release()
     await running
   })

@@ -1,6 +1,6 @@
 import { expect, it, onTestFinished, vi } from 'vitest'
 import { startHold } from '../../../src/operations/transfer/hold.js'
-import { HOLD_LIFE_MS } from '../../../src/stores/hold-store.js'
+import { timings } from '../../../src/timings.js'
 import { gate } from '../../support/app.js'
 
 /** A hold on a store that keeps each write waiting for `store.delay`. `store.written` has their times, as they land. */
@@ -19,7 +19,7 @@ async function held(holdMs) {
 it('renews a hold every second, and never past the time that the move may take', async () => {
   const { store } = await held(5000)
   await vi.advanceTimersByTimeAsync(60_000)
-  expect(store.written).toEqual([HOLD_LIFE_MS, HOLD_LIFE_MS, HOLD_LIFE_MS, 4000, 3000, 2000, 1000, 0])
+  expect(store.written).toEqual([timings.holdLifeMs, timings.holdLifeMs, timings.holdLifeMs, 4000, 3000, 2000, 1000, 0])
 })
 
 it('lets no slow renewal land after the end of the hold', async () => {
@@ -33,7 +33,7 @@ it('lets no slow renewal land after the end of the hold', async () => {
   slow.open()
   await ended
   await vi.advanceTimersByTimeAsync(10_000)
-  expect(store.written).toEqual([HOLD_LIFE_MS, HOLD_LIFE_MS, 0])
+  expect(store.written).toEqual([timings.holdLifeMs, timings.holdLifeMs, 0])
 })
 
 it('warns of a renewal that fails, and tries the next', async () => {
@@ -44,5 +44,5 @@ it('warns of a renewal that fails, and tries the next', async () => {
   store.delay = undefined
   await vi.advanceTimersByTimeAsync(1000)
   expect(log.warn).toHaveBeenCalledExactlyOnceWith(expect.anything(), expect.stringContaining('Could not renew'))
-  expect(store.written).toEqual([HOLD_LIFE_MS, HOLD_LIFE_MS])
+  expect(store.written).toEqual([timings.holdLifeMs, timings.holdLifeMs])
 })

@@ -1,33 +1,10 @@
 import { expect, it, vi } from 'vitest'
-import { lock } from '../../../src/operations/migrations/ledger.js'
-import { DRIZZLE_SCHEMA } from '../../../src/postgres/markers.js'
-import { gate } from '../../support/app.js'
-import { column, hold } from '../deployment.js'
+import { hold, LEDGER_LOCK } from '../deployment.js'
+import { firstTier } from '../tiers.js'
+import { names, rivalMatrices } from './rivals-matrices.js'
 import { at, createShop } from './shop.js'
 
 vi.setConfig({ testTimeout: 120_000 })
-
-const names = async (shop, id) => column(await shop.run(id, 'select name from customers'))
-
-it.each([
-  ['database', 'database'],
-  ['row', 'database'],
-  ['database', 'row'],
-])('gives a place to one of two moves that set out for it together (%s and %s)', async (first, second) => {
-  const shop = await createShop()
-  for (const id of ['acme', 'globex']) await shop.stock(id, 'schema', 'old')
-  const [checked, copied] = [gate(), gate()]
-  const late = shop.tenants
-    .move('globex', shop.place(second, 'new'), { onProgress: at('build', () => Promise.all([checked.open(), copied])) })
-    .catch((error) => error)
-  await checked
-  const onProgress = at('hold', () => Promise.all([copied.open(), late]))
-  await shop.tenants.move('acme', shop.place(first, 'new'), { onProgress })
-
-  expect((await late).message).toMatch(/holds data of a tenant "acme"|already holds tables/)
-  expect([await names(shop, 'acme'), await names(shop, 'globex')]).toEqual([['acme customer'], ['globex customer']])
-  expect((await shop.tenants.get('globex')).isolation).toBe('schema')
-})
 
 it('lets only one of two moves that build the same schema at the same time fill it', async () => {
   const shop = await createShop()
@@ -57,31 +34,6 @@ it('leaves alone a tenant that is created at its new place before it has claimed
   expect([await names(shop, 'acme'), await names(shop, 'globex')]).toEqual([['acme customer'], []])
 })
 
-it.each([
-  ['row', 'row', false],
-  ['database', 'row', false],
-  ['database', 'schema', false],
-  ['database', 'database', true],
-])('keeps the %s place that it has claimed from a new %s tenant (adopt: %s)', async (claimed, wanted, adopt) => {
-  const shop = await createShop()
-  await shop.stock('acme', 'database', 'old')
-  const place = (isolation) => ({ ...shop.place(isolation, 'new'), ...(claimed === 'row' && { tenantValue: 'same' }) })
-  const schemas = async () => column(await shop.sql('new', 'select nspname from pg_namespace order by 1'))
-  const create = async () => {
-    const before = await schemas()
-    const refusal = await shop.tenants.create({ id: 'globex', ...place(wanted) }, { adopt }).catch((error) => error)
-    return { refusal, made: (await schemas()).filter((name) => !before.includes(name)) }
-  }
-  const onProgress = at('hold', create)
-  await shop.tenants.move('acme', place(claimed), { onProgress })
-
-  const { refusal, made } = await onProgress.outcome()
-  expect(refusal.message).toContain('holds data of a tenant "acme"')
-  expect(made).toEqual([])
-  expect(await shop.tenants.get('globex')).toBeUndefined()
-  expect(await names(shop, 'acme')).toEqual(['acme customer'])
-})
-
 it('gives no rows to a tenant whose create found the new place empty just before they were loaded', async () => {
   const shop = await createShop()
   await shop.stock('acme', 'database', 'old')
@@ -89,8 +41,7 @@ it('gives no rows to a tenant whose create found the new place empty just before
   let created
   const onProgress = at('fence', async () => {
     // The create's look at the rows, and then the load, queue up for the ledger's lock.
-    const migration = await hold(shop.name('new'), 'begin')
-    await lock(migration.sql, DRIZZLE_SCHEMA)
+    const migration = await hold(shop.name('new'), `begin; select pg_advisory_xact_lock(${LEDGER_LOCK})`)
     created = shop.tenants.create({ id: 'globex', ...place }).catch((error) => error)
     await migration.waiting(1)
     void migration.waiting(2).then(migration.release)
@@ -147,3 +98,5 @@ it('holds no request while it waits for a move out of its new place', async () =
   await arriving
   expect(await names(shop, 'acme')).toEqual(['acme customer'])
 })
+
+rivalMatrices(firstTier)
