@@ -58,7 +58,6 @@ export async function withDeployment<T>(
         schema,
         postgres,
         log,
-        invalidTenants: directory.invalid,
         drained: async () => {},
       })
     } finally {

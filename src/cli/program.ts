@@ -67,6 +67,7 @@ export async function run(args: readonly string[]): Promise<number> {
     },
     async open(fn) {
       const { config, app, envFile = [] } = program.opts<{ config: string; app?: string; envFile?: string[] }>()
+      // Some versions of Node look for the file of --env-file themselves, and exit with 9 before this if it is missing.
       loadEnvFiles(envFile)
       const runtime = app === undefined ? undefined : await loadApp(app)
       return withDeployment(runtime?.options ?? { config }, createsCatalog, fn).finally(() => runtime?.close())

@@ -41,7 +41,8 @@ export function createDatabases(options: DatabasesOptions): Databases {
   const destinations = new Destinations(driverOptionsOf(options), pool, log)
   const pools = new ConnectionPools({ pool, log, detached })
   const sharing = neighbours && new SharingCheck(neighbours, withSessions, log)
-  const verdicts = new IsolationVerdicts({ schema, sharing, log, detached })
+  const withSpareSessions = pool.maxConnections === 1 ? undefined : withSessions
+  const verdicts = new IsolationVerdicts({ schema, sharing, log, detached, withSpareSessions })
   const providing: ProviderContext = {
     pools,
     destinations,

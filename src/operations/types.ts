@@ -116,8 +116,6 @@ export interface Wiring {
   databases: Databases
   schema?: DrizzleSchema | undefined
   log: Logger
-  /** The stored tenants that `directory.list()` leaves out, each with what is wrong with its record. */
-  invalidTenants?(): { tenant: string; error: unknown }[]
   /** Resolves once this process no longer uses a tenant that was suspended or removed. */
   drained(id: string): Promise<void>
   /** Calls `fn` in a scope of a tenant that is not listed yet, and in a unit of work. The command has no scopes. */

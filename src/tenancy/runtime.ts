@@ -168,7 +168,6 @@ export class Runtime {
         databases,
         schema,
         log,
-        invalidTenants: directory.invalid,
         drained: (id) => this.#drained(id),
         inNewTenant: (record, fn) =>
           this.jobs.runUnlisted(record, (scope) => scope.resolve<UnitOfWork>('unitOfWork').run(() => fn(scope))),

@@ -2,7 +2,10 @@ import type { TenantRecord } from '../../config/types.js'
 import { TENANT_SETTING } from '../../postgres/markers.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
 
-/** The SQL that ties a statement to its tenant's data. No setting outlives its transaction. */
+/**
+ * The SQL that ties a statement to its tenant's data. No setting outlives its transaction. Postgres 15 and later plan a
+ * `row` tenant's query for that tenant's size, and Postgres 12 and 13 for an average tenant.
+ */
 export interface IsolationSettings {
   /** Makes the settings in a transaction. Unlike `set_config`, `set local` leaves its isolation level open. */
   readonly inTransaction: readonly string[]

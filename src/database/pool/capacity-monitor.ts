@@ -14,7 +14,10 @@ const ANNOUNCED = `
   select coalesce(pg_catalog.sum(objid::int8), 0) as announced from pg_catalog.pg_locks
   where locktype = 'advisory' and classid = ${LOCK_CLASS.capacity} and objsubid = 2 and pid <> pg_catalog.pg_backend_pid()`
 
-/** An ordinary role isn't told the type of another role's backend. It takes one with a role and a database for a client. */
+/**
+ * An ordinary role isn't told the type of another role's backend. It takes one with a role and a database for a client.
+ * A role that may not read pg_stat_activity and pg_locks can't count, and its cap stays at 50.
+ */
 const COUNTS = `
   with clients as (
     select usesysid, datid from pg_catalog.pg_stat_activity

@@ -131,7 +131,7 @@ export class Transaction {
     this.#begun = false
   }
 
-  /** Acts on news of a move, before a statement is sent. */
+  /** Acts on what has been heard of a move, before a statement is sent. */
   async #keepUp(relocator: TransactionRelocator): Promise<void> {
     const connection = this.#connection
     if (!connection || (await relocator.mustLeave(this.provider, (query) => this.#ask(connection, query)))) {

@@ -72,11 +72,11 @@ export function onCentral(operation: Operation, { record, migrations }: CentralC
   return {
     ...operation,
     schema: undefined,
-    invalidTenants: () => [],
     directory: {
       ...directory,
       deployment: { ...directory.deployment, migrations, central: undefined },
       list: async () => [record],
+      invalid: () => [],
       neighbours: () => ({ index: new TenantIndex(directory.neighbours().index.rules), catalog: undefined }),
     },
   }

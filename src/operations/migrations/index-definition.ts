@@ -28,8 +28,8 @@ export interface SpelledIndex {
 
 /**
  * A concurrent build runs outside any transaction, where a pooler lets no search path be set. So Postgres is first
- * asked what the statement means, by building the index on an empty, temporary copy of its table. This leaves the
- * transaction's search path empty.
+ * asked what the statement means, by building the index on an empty, temporary copy of its table. That needs the
+ * right to create temporary tables, which every role has by default. It leaves the transaction's search path empty.
  */
 export async function spellOutIndex(
   tx: TransactionSql,

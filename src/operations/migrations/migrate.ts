@@ -27,7 +27,7 @@ export async function migrate(operation: Operation, options: MigrateOptions = {}
   const { files, strays } = await readMigrationFolder(migrations)
   const applying = { files, marked: filesTagged(files, options.markApplied), lockTimeoutMs: options.lockTimeoutMs }
   const all = await directory.list()
-  const leftOut = (options.tenants ? undefined : operation.invalidTenants?.()) ?? []
+  const leftOut = options.tenants ? [] : directory.invalid()
   const invalid = leftOut.map(({ tenant, error }) => ({
     tenant,
     error: typeof error === 'string' ? error : explain(error),

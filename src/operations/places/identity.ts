@@ -57,7 +57,10 @@ export function clashingUrls(record: TenantRecord): UrlsOf {
     wouldShareData(record, other) ? servedUrls(other).filter((url, i) => i === 0 || serverOf(url) === server) : []
 }
 
-/** Refuses if another tenant's URL leads to the database of `record`, under any host name or user. */
+/**
+ * Refuses if another tenant's URL leads to the database of `record`, under any host name or user. Only URLs with the
+ * same database name are asked, so a pooler's alias of another name is left to `doctor`.
+ */
 export async function checkNotShared(
   sessions: AdminSessions,
   record: TenantRecord,

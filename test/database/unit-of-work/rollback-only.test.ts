@@ -30,7 +30,7 @@ describe('unitOfWork.rollbackOnly', () => {
     }
     expect(await unitOfWork.run(work, { retries: 2 })).toEqual(['before', 'after'])
     expect([await texts(), callback.mock.calls, events]).toEqual([[], [], [['rollback', 1]]])
-    expect(connections().idle).toBe(connections().open)
+    await expect.poll(() => connections().open - connections().idle).toBe(0)
   })
 
   it.each([

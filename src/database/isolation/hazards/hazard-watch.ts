@@ -3,11 +3,11 @@ import type { TenantRecord } from '../../../config/types.js'
 import { isOwnError } from '../../../errors.js'
 import type { Logger } from '../../../log.js'
 import { type Select, selectOn } from '../../../postgres/select.js'
-import { hasCode } from '../../../postgres/sqlstates.js'
+import { hasCode, LOCK_NOT_AVAILABLE } from '../../../postgres/sqlstates.js'
 import { timings } from '../../../timings.js'
 import { boundedCache } from '../../bounded-cache.js'
 import type { Destination } from '../../pool/database-pool.js'
-import type { DrizzleSchema } from '../../types.js'
+import type { Databases, DrizzleSchema } from '../../types.js'
 import type { CheckedConnection } from '../checked-connection.js'
 import type { IsolationProblem } from '../rows/row-fixes.js'
 import { missingTables } from './missing-tables.js'
@@ -20,9 +20,7 @@ export interface HazardContext {
    * Opens a connection that is no part of the tenant's share, on which stored code is scanned while the tenant serves.
    * A pool of one connection has none to spare, so there the scan comes before the statement.
    */
-  readonly withSpareConnection?:
-    | (<T>(record: TenantRecord, url: string, fn: (sql: Sql) => Promise<T>) => Promise<T>)
-    | undefined
+  readonly withSpareSessions: Databases['withSessions'] | undefined
   detached<T>(fn: () => T): T
 }
 
@@ -31,7 +29,6 @@ type Find = (select: Select) => Promise<IsolationProblem[]>
 /** Well before the checks' own deadline, which would fail a statement that waits. */
 const GIVE_UP_SOON = "select pg_catalog.set_config('statement_timeout', '3s', true)"
 const MOST_KEYS = 10_000
-const LOCK_NOT_AVAILABLE = '55P03'
 
 /**
  * Warns of what may let tenants meet, but may also be meant, or never be used. So it stops no tenant from serving, and
@@ -55,7 +52,7 @@ export class HazardWatch {
     url: string,
     destination: Destination,
   ): Promise<void> {
-    const { schema, log, withSpareConnection, detached } = this.context
+    const { schema, log, withSpareSessions, detached } = this.context
     const where = { tenantId: record.id, server: destination.server, database: destination.database }
     const report = (key: string, found: IsolationProblem[]) => {
       for (const { problem } of found) {
@@ -71,8 +68,8 @@ export class HazardWatch {
     const scan: Find = (select) => storedCodeHazards(select, record)
     const isDue = !this.#scanned.has(codeKey)
     if (isDue) this.#scanned.set(codeKey, true)
-    if (isDue && withSpareConnection) {
-      detached(() => withSpareConnection(record, url, (sql) => readApart(sql, scan)))
+    if (isDue && withSpareSessions) {
+      detached(() => withSpareSessions((sessions) => sessions.open({ record, url }, ({ sql }) => readApart(sql, scan))))
         .then((found) => report(codeKey, found))
         .catch((err: unknown) => {
           // The pool has logged why it had no connection, and the next check tries again.
@@ -80,7 +77,7 @@ export class HazardWatch {
           else if (this.#scanned.has(codeKey)) warn(err)
         })
     }
-    const scansHere = isDue && !withSpareConnection
+    const scansHere = isDue && !withSpareSessions
     try {
       if (record.sharedSchemas.length > 0) {
         report(destination.key + record.id, await read((select) => missingTables(select, record, schema)))

@@ -1,12 +1,11 @@
 import type { TenantRecord } from '../../../config/types.js'
+import { LEDGER } from '../../../postgres/markers.js'
 import { isOfExtension } from '../../../postgres/predicates.js'
 import type { Select } from '../../../postgres/select.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { locationOf } from '../../drizzle-schema.js'
 import type { DrizzleSchema } from '../../types.js'
 import { fixOf, type IsolationProblem, note } from '../rows/row-fixes.js'
-
-const LEDGER = '__drizzle_migrations'
 
 /**
  * The tables and views that a `schema` tenant lacks, and that its search path then finds in a shared schema.

@@ -55,9 +55,9 @@ export class StructureReader {
         return { area: { ...area, schema: row.schema, path: row.path }, digest: `${row.version} ${row.contents}` }
       })
 
-      const news = seen.filter(({ digest }) => !this.#structures.has(digest))
+      const unknown = seen.filter(({ digest }) => !this.#structures.has(digest))
       const room = Math.max(0, MOST_STRUCTURES - this.#structures.size)
-      const samples = [...groupBy(news, ({ digest }) => digest).values()]
+      const samples = [...groupBy(unknown, ({ digest }) => digest).values()]
         .sort((one, other) => other.length - one.length)
         .slice(0, room)
         .map(([first]) => first)

@@ -20,7 +20,8 @@ import { markAt } from './mark.js'
 /*
  * The fence stops a tenant's writes in the database itself, so it holds for a process that never hears of the move.
  *
- * It is a statement trigger on every table, which also fires for an UPDATE that matches no row. The triggers are
+ * It is a statement trigger on every table, which also fires for an UPDATE that matches no row. Reads pass, and under
+ * `row` so does a session that sets no tenant. The triggers are
  * installed open, one table at a time, while the tenant serves. A write of the tenant then takes a shared advisory lock
  * until its transaction ends, and reads the mark's sequence. Closing takes that lock exclusively, and sets the sequence.
  * So closing waits for this tenant's writers alone, and it takes effect on all tables at once. A sequence is outside
