@@ -10,7 +10,7 @@ const TIME = { timeout: 90_000 }
 
 describe('new requests and jobs during a move', TIME, () => {
   it.each(['catalog', 'file', 'object', 'store'])('wait, and run where the tenant then is (%s)', async (kind) => {
-    if (kind === 'file') useRealTimings()
+    useRealTimings()
     const { mover, serve, moveUpTo, stored, folder } = await movable(kind)
     const app = kind === 'catalog' || kind === 'file' ? await serve() : mover
     await app.ready()
@@ -109,7 +109,7 @@ describe('new requests and jobs during a move', TIME, () => {
   })
 
   it.each(['catalog', 'file'])('go on soon after the mover is killed (%s)', async (kind) => {
-    useTimings({ strayFenceMs: 200 })
+    if (kind === 'catalog') useTimings({ strayFenceMs: 200 })
     const { mover: app, options, move } = await movable(kind)
     const child = startChild(new URL('process.ts', import.meta.url))
     onTestFinished(() => child.stop())
