@@ -133,8 +133,8 @@ describe('waiting', () => {
   })
 
   it('reuses open connections rather than reconnect for each waiter in turn', async () => {
-    // A turn must last for many statements, also on a busy machine.
-    useTimings({ longestTurnMs: 1000 })
+    // A time slice must last for many statements, also on a busy machine.
+    useTimings({ longestTimeSliceMs: 1000 })
     const { of, proxy } = await openBehindProxy(tenantsOf(4), { pool: { maxConnections: 2, ...PATIENT } })
     const tenants = await Promise.all(['t0', 't1', 't2', 't3'].map(of))
     await Promise.all(Array.from({ length: 400 }, (_, i) => tenants[i % 4].pid()))
