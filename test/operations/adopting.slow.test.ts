@@ -36,6 +36,7 @@ async function createProject(schema = FIRST_SCHEMA) {
   rmSync(d.migrations, { recursive: true })
   mkdirSync(join(d.folder, 'node_modules/fastify-tenantry'), { recursive: true })
   symlinkSync(join(root, 'node_modules/drizzle-orm'), join(d.folder, 'node_modules/drizzle-orm'))
+  symlinkSync(join(root, 'node_modules'), join(d.folder, 'node_modules/fastify-tenantry/node_modules'))
   buildSync({
     entryPoints: [join(root, 'src/database/drizzle/row-columns.ts')],
     outfile: join(d.folder, 'node_modules/fastify-tenantry/index.js'),
