@@ -22,6 +22,7 @@ export const listOf = (accepts: (item: unknown) => boolean) => (value: unknown) 
 export const BOOLEAN_RULE: OptionRule = ['true or false', oneOf(true, false)]
 /** For an option that somebody else checks. */
 export const ANY_RULE: OptionRule = ['anything', () => true]
+export const STRINGS_RULE: OptionRule = ['an array of strings', listOf((item) => typeof item === 'string')]
 export const FUNCTION_RULE: OptionRule = ['a function', isFunction]
 export const integerRule = (least: number, most: number): OptionRule => [
   `a whole number from ${least} to ${most}`,

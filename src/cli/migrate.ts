@@ -1,5 +1,6 @@
 import { InvalidArgumentError } from 'commander'
-import { createOperations, type MigrationOutcome } from '../operations/create-operations.js'
+import { createOperations } from '../operations/create-operations.js'
+import type { MigrationOutcome } from '../operations/migration-types.js'
 import { groupBy } from '../operations/operation.js'
 import { type Cli, positiveInteger, repeated, showInvalid } from './command.js'
 import { showFinding } from './doctor.js'

@@ -1,5 +1,5 @@
-import type { MigrationProgress } from '../operations/create-operations.js'
-import type { TransferProgress, TransferStep } from '../operations/transfer-types.js'
+import type { MigrationProgress } from '../operations/migration-types.js'
+import type { TransferProgress, TransferStep } from '../operations/move-types.js'
 import { isTerminal, plain } from './terminal.js'
 
 const WIDEST = 30

@@ -3,10 +3,8 @@ import { isOwnError } from '../errors.js'
 import type { AdminSessions, SessionTarget } from '../postgres/admin-session.js'
 import { AdminSession } from '../postgres/admin-session.js'
 import { ownerUrl } from '../postgres/places.js'
-import { isDirect } from '../postgres/select.js'
 import { toTenant } from '../stores/tenant.js'
 import { unavailable } from './failures.js'
-import type { Connection } from './pool/connection.js'
 import type { ConnectionPools } from './pool/connection-pools.js'
 import type { Destinations } from './pool/destinations.js'
 import type { PoolHandle } from './pool/pool-handle.js'
@@ -21,7 +19,6 @@ const MOST_KEPT = 4
 export class AdminConnections implements AdminSessions {
   /** In the order in which they fell idle. */
   #kept: { key: string; handle: PoolHandle }[] = []
-  readonly #prepared = new WeakSet<Connection>()
   #isClosed = false
 
   constructor(
@@ -43,7 +40,6 @@ export class AdminConnections implements AdminSessions {
       })
       try {
         const session = new AdminSession(connection.sql, record, signal)
-        await session.wait(this.#prepare(connection))
         const result = await fn(session)
         isKept = !session.isSpent && !signal?.aborted && !this.#isClosed
         return result
@@ -65,13 +61,6 @@ export class AdminConnections implements AdminSessions {
   close(): Promise<void> {
     this.#isClosed = true
     return this.#keepAtMost(0)
-  }
-
-  /** Compiling a query of the catalog takes seconds where running it takes milliseconds. A pooler would share the setting. */
-  async #prepare(connection: Connection): Promise<void> {
-    if (this.#prepared.has(connection)) return
-    this.#prepared.add(connection)
-    if (await isDirect(connection.sql)) await connection.sql.unsafe('set jit = off')
   }
 
   async #keepAtMost(count: number): Promise<void> {

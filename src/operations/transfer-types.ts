@@ -1,66 +1,9 @@
 import type { TenantInput } from '../config/types.js'
-import type { TenantChanges } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
-
-/** In their order. `hold`, `fence`, `switch` and `release` are a move's alone, and `migrate` is an import's or a clone's. */
-export type TransferStep = 'check' | 'build' | 'hold' | 'fence' | 'copy' | 'compare' | 'migrate' | 'switch' | 'release'
-
-export interface TransferProgress {
-  step: TransferStep
-  /** The table that is being copied. */
-  table?: string
-  /** How many of the `total` tables have been copied. Both are 0 before the copy. */
-  done: number
-  total: number
-  /** How much COPY text has passed so far. */
-  bytes: number
-}
-
-export interface TransferOptions {
-  /** Called as each step begins, and during the copy. The transfer waits for a promise that it returns. */
-  onProgress?: (progress: TransferProgress) => unknown
-  /** Stops the transfer, and undoes it. The call rejects with the signal's reason. */
-  signal?: AbortSignal
-}
-
-export interface TransferResult {
-  /** How many rows were copied. */
-  rows: number
-  /** What was not copied because it is not the tenant's alone, and anything that could not be tidied up. */
-  warnings: string[]
-}
+import type { MoveOptions, MoveResult, TenantPlace, TransferOptions, TransferResult } from './move-types.js'
 
 export interface ImportResult extends TransferResult {
   tenant: Tenant
-}
-
-export const PLACE_KEYS = [
-  'isolation',
-  'connectionString',
-  'adminConnectionString',
-  'schemaName',
-  'sharedSchemas',
-  'sharedTables',
-  'tenantColumn',
-  'tenantValue',
-  'databases',
-] as const
-
-/** Where a tenant's data lies. A key that is left out keeps its value, and `null` gives it its default. */
-export interface TenantPlace extends Pick<TenantChanges, Exclude<(typeof PLACE_KEYS)[number], 'databases'>> {
-  databases?: Readonly<Record<string, string | null>> | null
-}
-
-export interface MoveOptions extends TransferOptions {
-  /** How long requests may be held before the move is undone. Default: 30,000. */
-  holdMs?: number
-  /** Checks what can be checked without building the new place, estimates the hold, and moves nothing. */
-  dryRun?: boolean
-}
-
-export interface MoveResult extends TransferResult {
-  /** How long requests were held. After a dry run, an estimate. */
-  heldMs: number
 }
 
 export interface Transfers {

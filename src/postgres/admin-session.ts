@@ -32,6 +32,8 @@ const TEXT_FORMAT = {
 const NO_LIMITS = { statement_timeout: '0', lock_timeout: '0', idle_in_transaction_session_timeout: '0' }
 const NO_TRANSACTION_LIMIT = `select set_config('transaction_timeout', '0', true)
   where current_setting('transaction_timeout', true) is not null`
+/** Compiling a query of the catalog takes seconds where running it takes milliseconds. */
+const NO_JIT = 'set local jit = off'
 /** The record must never lead to rows that a crash of the server could still take back. */
 const DURABLE = `select set_config('synchronous_commit', 'on', true) where current_setting('synchronous_commit') = 'off'`
 
@@ -77,10 +79,11 @@ export class AdminSession {
     return [...(await this.wait(query, () => query.cancel()))]
   }
 
-  /** As `query`, with values of any type. */
+  /** Reads rows with values of any type. The setting ends with the two statements, or with the transaction. */
   readonly select: Select = async (text) => {
-    const rows = await this.query<{ json: string }>(`select row_to_json(found)::text as json from (${text}) as found`)
-    return rows.map(({ json }) => JSON.parse(json))
+    const asJson = `select row_to_json(found)::text as json from (${text}) as found`
+    const results = await this.query<{ json: string }[]>(`${NO_JIT}; ${asJson}`)
+    return (results.at(-1) ?? []).map(({ json }) => JSON.parse(json))
   }
 
   /** Runs statements in one round trip. */
@@ -97,7 +100,14 @@ export class AdminSession {
   /** `first` is run before anything that would fix the snapshot of a repeatable read. */
   async begin(mode = 'read committed, read write', first: string[] = []): Promise<void> {
     this.#isInTransaction = true
-    await this.run([`begin isolation level ${mode}`, ...this.#settings(), ...first, NO_TRANSACTION_LIMIT, DURABLE])
+    await this.run([
+      `begin isolation level ${mode}`,
+      ...this.#settings(),
+      NO_JIT,
+      ...first,
+      NO_TRANSACTION_LIMIT,
+      DURABLE,
+    ])
   }
 
   async transaction<T>(fn: () => Promise<T>, mode?: string, first?: string[]): Promise<T> {
@@ -194,7 +204,7 @@ export class AdminSession {
 
   #settings(): string[] {
     const { schemaName, sharedSchemas, tenantValue } = this.record
-    const values = { ...TEXT_FORMAT, ...NO_LIMITS, jit: 'off', row_security: 'on', [TENANT_SETTING]: tenantValue }
+    const values = { ...TEXT_FORMAT, ...NO_LIMITS, row_security: 'on', [TENANT_SETTING]: tenantValue }
     const settings = Object.entries(values).map(([name, value]) => `set local ${name} = ${quoteText(value)}`)
     if (schemaName === undefined) return settings
     return [...settings, `set local search_path = ${[schemaName, ...sharedSchemas].map(quoteName).join()}, pg_temp`]

@@ -10,7 +10,8 @@ import type {
   TenantDatabase,
   UnitOfWork,
 } from '../database/types.js'
-import type { MigrateOptions, MigrationReport, Tenants } from '../operations/types.js'
+import type { MigrateOptions, MigrationReport } from '../operations/migration-types.js'
+import type { Tenants } from '../operations/types.js'
 import type { Tenant } from '../stores/tenant.js'
 
 export type Services = Record<string, Resolver<unknown>>

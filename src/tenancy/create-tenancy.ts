@@ -1,15 +1,13 @@
-import { normalizeId } from '../config/ids.js'
 import { withRelations } from '../database/drizzle-schema.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
-import type { CreateOptions } from '../operations/types.js'
 import { BOOLEAN_RULE, checkOptions, isObject, type OptionRules, oneOf } from '../options.js'
-import { toTenant } from '../stores/tenant.js'
 import { OPEN_CENTRAL } from './central-db.js'
 import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
 import { TENANCY_RULES, type TenancyOptions } from './options.js'
 import { requireSupportedPeers } from './peers.js'
 import { type AnyTenancyOptions, Runtime, statsOf } from './runtime.js'
+import { tenantsOf } from './tenants.js'
 
 /** Shared, because the ES module and the CommonJS copy of this package may both be loaded in one process. */
 const RUNTIME = Symbol.for('fastify-tenantry.runtime')
@@ -75,23 +73,8 @@ export function createTenancy(options: AnyTenancyOptions): object {
     evict: (id) => runtime.evict(id),
     migrate: async (migrateOptions) => (await operations()).migrate(migrateOptions),
     stats: (statsOptions) => statsOf(runtime, statsOptions?.perTenant === true),
-    tenants: {
-      list: async () => (await (await directory()).list()).map(toTenant),
-      get: async (given) => {
-        const { byId } = await directory()
-        const id = normalizeId(given)
-        const record = id === undefined ? undefined : await byId(id)
-        return record && toTenant(record)
-      },
-      // The operations know nothing of awilix, and hand a seed the scope that the runtime gave them.
-      create: async (input, given) => (await operations()).tenants.create(input, given as CreateOptions),
-      update: async (...args) => (await operations()).tenants.update(...args),
-      remove: async (...args) => (await operations()).tenants.remove(...args),
-      export: async (...args) => (await operations()).tenants.export(...args),
-      import: async (...args) => (await operations()).tenants.import(...args),
-      clone: async (...args) => (await operations()).tenants.clone(...args),
-      move: async (...args) => (await operations()).tenants.move(...args),
-    },
+    // The operations know nothing of awilix, and hand a seed the scope that the runtime gave them.
+    tenants: tenantsOf(runtime) as Tenancy<Record<string | symbol, unknown>>['tenants'],
   }
   return Object.defineProperties(tenancy, {
     [RUNTIME]: { value: runtime },

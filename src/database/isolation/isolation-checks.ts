@@ -1,7 +1,6 @@
-import type { Sql } from 'postgres'
 import type { TenantRecord } from '../../config/types.js'
 import { quote } from '../../errors.js'
-import { type Select, selectOn } from '../../postgres/select.js'
+import type { Select } from '../../postgres/select.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
 import { locationOf } from '../drizzle-schema.js'
 import type { DrizzleSchema } from '../types.js'
@@ -16,11 +15,11 @@ export { describeProblems, type IsolationProblem, valueProblems }
  * That includes relations which a migration closed, though they don't keep the tenant from being served.
  */
 export async function checkIsolation(
-  sql: Sql,
+  select: Select,
   record: TenantRecord,
   schema?: DrizzleSchema,
 ): Promise<IsolationProblem[]> {
-  const { problems, closed, valueTypes } = await inspectIsolation(selectOn(sql), record, schema)
+  const { problems, closed, valueTypes } = await inspectIsolation(select, record, schema)
   return [...problems, ...closed, ...valueProblems(record.tenantValue, valueTypes)]
 }
 

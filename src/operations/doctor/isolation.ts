@@ -5,10 +5,9 @@ import { storedCodeHazards, storedCodeKey } from '../../database/isolation/hazar
 import { inspectIsolation, valueProblems } from '../../database/isolation/isolation-checks.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
 import type { DrizzleSchema } from '../../database/types.js'
-import type { AdminSessions } from '../../postgres/admin-session.js'
+import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
 import { IS_BOUND } from '../../postgres/policies.js'
 import { appliesTo, IS_TENANT_SCHEMA, QUALIFIED, RELATIONS } from '../../postgres/predicates.js'
-import { selectOn } from '../../postgres/select.js'
 import { explain } from '../../postgres/sqlstates.js'
 import { crossingKeys } from '../migrations/row-keys.js'
 import { groupBy } from '../operation.js'
@@ -25,7 +24,7 @@ const findingsOf = (
 
 /** The checks `isolation`, `truncate` and `keys`, for the tenants that are served through this connection. */
 export async function isolationFindings(
-  sql: Sql,
+  { sql, select }: AdminSession,
   records: readonly TenantRecord[],
   schema?: DrizzleSchema,
 ): Promise<Finding[]> {
@@ -34,15 +33,15 @@ export async function isolationFindings(
   )
   const findings: Finding[] = []
   for (const group of alike.values()) {
-    const { problems, closed, valueTypes } = await inspectIsolation(selectOn(sql), group[0], schema)
+    const { problems, closed, valueTypes } = await inspectIsolation(select, group[0], schema)
     findings.push(...findingsOf('error', 'isolation', group, [...problems, ...closed]))
-    findings.push(...findingsOf('warning', 'isolation', group, await missingTables(selectOn(sql), group[0], schema)))
+    findings.push(...findingsOf('warning', 'isolation', group, await missingTables(select, group[0], schema)))
     for (const record of group) {
       findings.push(...findingsOf('error', 'isolation', [record], valueProblems(record.tenantValue, valueTypes)))
     }
   }
   for (const group of groupBy(records, storedCodeKey).values()) {
-    findings.push(...findingsOf('warning', 'isolation', group, await storedCodeHazards(selectOn(sql), group[0])))
+    findings.push(...findingsOf('warning', 'isolation', group, await storedCodeHazards(select, group[0])))
   }
 
   const rowTenants = records.filter(({ isolation }) => isolation === 'row')

@@ -4,7 +4,7 @@ import { SLOTS } from '../../database/pool/capacity-monitor.js'
 import { quote } from '../../errors.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { readIdentity } from '../../postgres/database-identity.js'
-import { isDirect, selectOn } from '../../postgres/select.js'
+import { isDirect } from '../../postgres/select.js'
 import { explain, hasCode, isMissingDatabase } from '../../postgres/sqlstates.js'
 import type { Operation } from '../types.js'
 import { type Finding, idsOf } from './finding.js'
@@ -37,17 +37,18 @@ export async function probe({ sessions, schema }: Operation, uses: Probe['uses']
   const [{ record, url }] = uses
   const served = uses.filter(({ key }) => key !== 'adminConnectionString').map((use) => use.record)
   try {
-    return await sessions.open({ record, url }, async ({ sql }) => {
+    return await sessions.open({ record, url }, async (session) => {
+      const { sql, select } = session
       const [limit] = await sql.unsafe<{ slots: number; size: number }[]>(
         `select ${SLOTS} as slots, pg_catalog.current_setting('max_connections')::int as size`,
       )
       const reached = {
-        ...(await readIdentity(selectOn(sql))),
+        ...(await readIdentity(select)),
         slots: limit?.slots ?? 0,
         maxConnections: limit?.size ?? 0,
         isDirect: await isDirect(sql),
       }
-      return { uses, reached, findings: await isolationFindings(sql, served, schema) }
+      return { uses, reached, findings: await isolationFindings(session, served, schema) }
     })
   } catch (error) {
     const { server, database, user } = parseConnectionString(url)

@@ -2,10 +2,24 @@ import { TenantIndex } from '../../config/conflicts/tenant-index.js'
 import { CENTRAL_ID } from '../../config/ids.js'
 import type { CentralConfig } from '../../config/types.js'
 import { ConfigInvalid } from '../../errors.js'
+import type { OptionRule } from '../../options.js'
+import { BOOLEAN_RULE, FUNCTION_RULE, integerRule, STRINGS_RULE } from '../../options.js'
+import { LONGEST_TIMER_MS } from '../../timings.js'
+import type { MigrateOptions, MigrationOutcome, MigrationReport } from '../migration-types.js'
 import { requireTenant } from '../operation.js'
 import { tenantsInCentral } from '../places/identity.js'
-import type { MigrateOptions, MigrationOutcome, MigrationReport, Operation } from '../types.js'
+import type { Operation } from '../types.js'
 import { migrate } from './migrate.js'
+
+export const MIGRATE_RULES: Record<keyof MigrateOptions, OptionRule> = {
+  tenants: STRINGS_RULE,
+  dryRun: BOOLEAN_RULE,
+  createDatabases: BOOLEAN_RULE,
+  concurrency: integerRule(1, Number.MAX_SAFE_INTEGER),
+  lockTimeoutMs: integerRule(0, LONGEST_TIMER_MS),
+  markApplied: STRINGS_RULE,
+  onProgress: FUNCTION_RULE,
+}
 
 const NOTHING: MigrationReport = { ok: true, targets: [], warnings: [] }
 

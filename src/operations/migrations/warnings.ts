@@ -1,5 +1,5 @@
 import { quote } from '../../errors.js'
-import type { MigrationWarning } from '../types.js'
+import type { MigrationWarning } from '../migration-types.js'
 import { type MigrationFile, readMigrationFolder } from './migration-files.js'
 import type { MigrationRun } from './plan.js'
 

@@ -6,7 +6,6 @@ import { readIdentity } from '../../postgres/database-identity.js'
 import { DATABASE_LEDGER, LEDGER } from '../../postgres/markers.js'
 import { placeOf, serverOf } from '../../postgres/places.js'
 import { IS_USER_SCHEMA, isOfExtension, QUALIFIED, RELATIONS } from '../../postgres/predicates.js'
-import { selectOn } from '../../postgres/select.js'
 import { explain, isMissingDatabase } from '../../postgres/sqlstates.js'
 import { applyPending, filesTagged, obstacleTo } from '../migrations/apply-pending.js'
 import { clearCreating, exists, isCreating, setCreating } from '../migrations/ledger.js'
@@ -114,9 +113,9 @@ export async function readState(
 
 /** Connects as the application will, and makes the checks that would otherwise refuse its first request. */
 export async function checkServes({ sessions, schema }: Operation, record: TenantRecord): Promise<void> {
-  const { role, problems } = await sessions.open({ record, url: record.connectionString }, async ({ sql }) => ({
-    role: (await readIdentity(selectOn(sql))).role,
-    problems: await checkIsolation(sql, record, schema),
+  const { role, problems } = await sessions.open({ record, url: record.connectionString }, async ({ select }) => ({
+    role: (await readIdentity(select)).role,
+    problems: await checkIsolation(select, record, schema),
   }))
   if (problems.length === 0) return
   throw new ProvisioningFailed(`It would not be isolated as role ${quote(role)}:\n${describeProblems(problems)}`)

@@ -4,8 +4,8 @@ import type { AdminSession } from '../../postgres/admin-session.js'
 import { placeOf } from '../../postgres/places.js'
 import { explain } from '../../postgres/sqlstates.js'
 import { type MigrationFile, readMigrationFiles } from '../migrations/migration-files.js'
+import type { TransferOptions, TransferProgress, TransferStep } from '../move-types.js'
 import { operate, provisioningFailed } from '../operation.js'
-import type { TransferOptions, TransferProgress, TransferStep } from '../transfer-types.js'
 import type { Operation, Wiring } from '../types.js'
 
 /** What every part of one export, import, clone or move works with. */
