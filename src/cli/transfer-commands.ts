@@ -23,6 +23,16 @@ interface DropFlags {
   connectionString?: string
 }
 
+interface SkipFlags {
+  skipTable?: string[]
+}
+
+const SKIP_TABLE = [
+  '--skip-table <name>',
+  'a table of the export to leave out; may be repeated',
+  (name: string, earlier: string[] = []) => [...earlier, name],
+] as const
+
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const
 
 /** The commands that copy a tenant's data, and that drop what a copy leaves behind. */
@@ -44,9 +54,12 @@ export function addTransferCommands(cli: Cli): void {
   withTenantFlags(command('import', 'create a tenant, filled from an export', ['import acme-yesterday backups/acme']))
     .argument('<id>', 'the new tenant')
     .argument('<folder>', 'the export')
-    .action(async (id: string, folder: string, flags: TenantFlags) => {
+    .option(...SKIP_TABLE)
+    .action(async (id: string, folder: string, { skipTable: skipTables, ...flags }: TenantFlags & SkipFlags) => {
       const input = { id, ...keysOf(flags) }
-      filled(await runWithProgress(cli, (tenants, options) => tenants.import(input, folder, options)))
+      filled(
+        await runWithProgress(cli, (tenants, options) => tenants.import(input, folder, { ...options, skipTables })),
+      )
     })
 
   withTenantFlags(

@@ -2,6 +2,11 @@ import type { TenantInput } from '../config/types.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { MoveOptions, MoveResult, TenantPlace, TransferOptions, TransferResult } from './move-types.js'
 
+export interface ImportOptions extends TransferOptions {
+  /** Tables of the export to leave out, such as one that was made by hand and that the migrations don't make. */
+  skipTables?: readonly string[] | undefined
+}
+
 export interface ImportResult extends TransferResult {
   tenant: Tenant
 }
@@ -14,7 +19,7 @@ export interface Transfers {
    */
   export(id: string, folder: string, options?: TransferOptions): Promise<TransferResult>
   /** As `create`, filled from an export, under any isolation and id. */
-  import(input: TenantInput, folder: string, options?: TransferOptions): Promise<ImportResult>
+  import(input: TenantInput, folder: string, options?: ImportOptions): Promise<ImportResult>
   /**
    * As `create`, filled with another tenant's data as it is now.
    *

@@ -107,7 +107,7 @@ async function fillThroughScratch(
     return await withSource(transfer, scratch, { withShared: false }, (takeSnapshot) => {
       const take: TakeSnapshot = (use) =>
         takeSnapshot((copy) => use({ ...copy, tables: copy.tables.filter((table) => !isSeeded(table)) }))
-      return fillTenant(transfer, record, all, { ...origin, migrations, take })
+      return fillTenant({ ...transfer, skipTables: [] }, record, all, { ...origin, migrations, take })
     })
   } finally {
     await dropData(sessions, scratch, all).catch(leftBehind(transfer, scratch, 'the temporary database'))

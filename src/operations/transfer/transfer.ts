@@ -4,14 +4,17 @@ import type { AdminSession } from '../../postgres/admin-session.js'
 import { placeOf } from '../../postgres/places.js'
 import { explain } from '../../postgres/sqlstates.js'
 import { type MigrationFile, readMigrationFiles } from '../migrations/migration-files.js'
-import type { TransferOptions, TransferProgress, TransferStep } from '../move-types.js'
+import type { TransferProgress, TransferStep } from '../move-types.js'
 import { operate, provisioningFailed } from '../operation.js'
+import type { ImportOptions } from '../transfer-types.js'
 import type { Operation, Wiring } from '../types.js'
 
 /** What every part of one export, import, clone or move works with. */
 export interface Transfer extends Operation {
   files: readonly MigrationFile[]
   signal: AbortSignal | undefined
+  /** The tables of the copy that the caller wants left out, as the caller wrote them. */
+  skipTables: readonly string[]
   /** Tells the caller's `onProgress`. It never rejects. */
   report(step: TransferStep, details?: Partial<TransferProgress>): Promise<void>
   /** For the result, and for the log. */
@@ -64,7 +67,7 @@ export class Unfinished extends Error {}
 export async function runTransfer<T extends object>(
   wiring: Wiring,
   outcome: string,
-  { onProgress, signal }: TransferOptions,
+  { onProgress, signal, skipTables = [] }: ImportOptions,
   fn: (transfer: Transfer) => Promise<T>,
 ): Promise<T & { warnings: string[] }> {
   const { directory, log } = wiring
@@ -86,7 +89,7 @@ export async function runTransfer<T extends object>(
     await report('check')
     const files = await readMigrationFiles(directory.deployment.migrations)
     const result = await operate(wiring, (operation) =>
-      fn({ ...operation, files, signal, report, warn: (message) => warnings.add(message) }),
+      fn({ ...operation, files, signal, skipTables, report, warn: (message) => warnings.add(message) }),
     )
     return { ...result, warnings: [...warnings] }
   } catch (error) {

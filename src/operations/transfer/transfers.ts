@@ -2,7 +2,14 @@ import { resolve } from 'node:path'
 import type { PoolConfig, TenantInput, TenantRecord } from '../../config/types.js'
 import { BASE_CAP } from '../../database/pool/growing-cap.js'
 import { ConfigInvalid, ProvisioningFailed, quote } from '../../errors.js'
-import { BOOLEAN_RULE, checkOptions, FUNCTION_RULE, integerRule, type OptionRules } from '../../options.js'
+import {
+  BOOLEAN_RULE,
+  checkOptions,
+  FUNCTION_RULE,
+  integerRule,
+  type OptionRules,
+  STRINGS_RULE,
+} from '../../options.js'
 import { toTenant } from '../../stores/tenant.js'
 import { LONGEST_TIMER_MS } from '../../timings.js'
 import type { TransferOptions } from '../move-types.js'
@@ -25,6 +32,7 @@ const RULES: OptionRules = {
   onProgress: FUNCTION_RULE,
   signal: ['an AbortSignal', (value) => value instanceof AbortSignal],
 }
+const IMPORT_RULES = { ...RULES, skipTables: STRINGS_RULE }
 const MOVE_RULES = { ...RULES, holdMs: integerRule(1, LONGEST_TIMER_MS), dryRun: BOOLEAN_RULE }
 /** The store checks the values, as it does for an update. */
 const PLACE_RULES: OptionRules = Object.fromEntries(PLACE_KEYS.map((key) => [key, ['', () => true]]))
@@ -75,7 +83,7 @@ export function createTransfers(wiring: Wiring): Transfers {
 
     async import(input, folder, options = {}) {
       checkFolder(folder, 'tenants.import()')
-      checkOptions(options, RULES, 'tenants.import()')
+      checkOptions(options, IMPORT_RULES, 'tenants.import()')
       requireConnections(wiring, 2)
       const fill = async (transfer: Transfer) => {
         const copy = await readExport(resolve(folder), transfer.signal)
