@@ -17,7 +17,7 @@ export interface TenantInput {
   sharedTables?: readonly string[]
   tenantColumn?: string
   tenantValue?: string
-  limits?: { connections?: number; concurrentRequests?: number }
+  limits?: { connections?: number; concurrentRequests?: number; statementTimeoutMs?: number }
 }
 
 /** The tenants file, or the same as an object. */
@@ -54,7 +54,11 @@ export interface TenantRecord {
   readonly tenantColumn: string
   /** What the setting carries for this tenant. */
   readonly tenantValue: string
-  readonly limits: { readonly connections: number; readonly concurrentRequests: number | undefined }
+  readonly limits: {
+    readonly connections: number
+    readonly concurrentRequests: number | undefined
+    readonly statementTimeoutMs?: number
+  }
 }
 
 export interface IdentifyConfig {

@@ -43,7 +43,7 @@ describe('a sound config', () => {
         schemaName: 's_{id}',
         sharedTables: ['plans'],
         settings: { plan: 'free', region: 'eu' },
-        limits: { concurrentRequests: 5 },
+        limits: { concurrentRequests: 5, statementTimeoutMs: 900 },
       },
       tenants: [
         { id: 'a', settings: { plan: 'pro' }, limits: { connections: 2 } },
@@ -55,7 +55,7 @@ describe('a sound config', () => {
       connectionString: `${SERVER}/app_a`,
       databases: { reports: `${SERVER}/reports_a` },
       settings: { plan: 'pro', region: 'eu' },
-      limits: { connections: 2, concurrentRequests: 5 },
+      limits: { connections: 2, concurrentRequests: 5, statementTimeoutMs: 900 },
     })
     expect([a, b, c].map((record) => [record.schemaName, record.sharedTables])).toEqual([
       [undefined, []],

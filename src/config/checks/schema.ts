@@ -40,6 +40,7 @@ export const defaultsSchema = z
       .strictObject({
         connections: count("The tenant's share of pool.maxConnections.", DEFAULT_CONNECTIONS),
         concurrentRequests: count('Requests in flight in one process. Further ones get 429.'),
+        statementTimeoutMs: count("Postgres's statement_timeout for the tenant. Migrations and transfers are spared."),
       })
       .partial(),
   })
