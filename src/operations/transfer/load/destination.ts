@@ -10,7 +10,7 @@ import type { TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../transfer.js'
 import { loadCopy, rehearseLoad } from './load-copy.js'
-import { insertTriggers, isGuarded, remake, SILENCE_TRIGGERS } from './shared-triggers.js'
+import { isGuarded, remake, SILENCE_TRIGGERS, writeTriggers } from './shared-triggers.js'
 
 const ATTEMPTS = 10
 
@@ -18,21 +18,30 @@ const ATTEMPTS = 10
 export interface Destination {
   /** Replaces the tenant's data there with the copy's, all or nothing, and gives the number of rows. */
   load(copy: TenantCopy, signal?: AbortSignal): Promise<number>
+  /** Runs `fn` in one transaction that has the ledger's lock, reaches all the tenant's rows, and fires no guarded trigger. */
+  write<T>(fn: (session: AdminSession, tables: PlaceTable[]) => Promise<T>, signal?: AbortSignal): Promise<T>
 }
 
-const sharedAmong = (tables: PlaceTable[]) => tables.filter(({ holding }) => holding === 'rows')
-
-/** The tables that a load writes through their policies. */
-const policedAmong = async (session: AdminSession, tables: PlaceTable[]) =>
-  (await isBesideRows(session)) ? tables.filter(isTenants) : sharedAmong(tables)
+export interface DestinationOptions {
+  /** The tenant lives there. So the place needs no claim, and a load deletes the tenant's rows of shared tables too. */
+  replaces?: boolean
+  /** The tenant's own tables are made ready too, as shared ones are, so that `write` needs no DDL. */
+  writesAgain?: boolean
+}
 
 /** Makes the tables that tenants share ready for a load, which may wait for locks, and puts them back after `fn`. */
 export async function withDestination<T>(
   transfer: Transfer,
   record: TenantRecord,
   fn: (destination: Destination) => Promise<T>,
+  { replaces = false, writesAgain = false }: DestinationOptions = {},
 ): Promise<T> {
   const { sessions } = transfer
+  const guardedAmong = (tables: PlaceTable[]) =>
+    tables.filter((table) => (writesAgain ? isTenants(table) : table.holding === 'rows'))
+  /** The tables that a load writes through their policies. */
+  const policedAmong = async (session: AdminSession, tables: PlaceTable[]) =>
+    (await isBesideRows(session)) ? tables.filter(isTenants) : guardedAmong(tables)
   let policed: PlaceTable[] = []
 
   async function prepare(session: AdminSession): Promise<void> {
@@ -41,41 +50,47 @@ export async function withDestination<T>(
       return tablesWithHiddenRows(session, policed, true)
     })
     await addTransferPolicies(session, hidden)
-    await guardTriggers(session, sharedAmong(policed), true)
+    await guardTriggers(session, guardedAmong(policed), true)
   }
 
-  async function loadIfReady(session: AdminSession, copy: TenantCopy): Promise<number | undefined> {
+  async function tablesIfReady(session: AdminSession): Promise<PlaceTable[] | undefined> {
     await session.lockLedger()
-    if (!(await hasClaim(session))) {
+    if (!replaces && !(await hasClaim(session))) {
       throw new ProvisioningFailed(`Another tenant has taken the ${placeOf(record)} meanwhile. Choose another place.`)
     }
     const tables = await readPlaceTables(session)
-    const rows = sharedAmong(tables)
+    const rows = guardedAmong(tables)
     await session.run(rows.map(({ source }) => `lock table ${source} in row exclusive mode`))
     // Another load into this database may have tidied up since this one prepared.
-    if (!(await insertTriggers(session, rows)).every(isGuarded)) return undefined
+    if (!(await writeTriggers(session, rows)).every(isGuarded)) return undefined
     if ((await tablesWithHiddenRows(session, await policedAmong(session, tables), true)).length > 0) return undefined
-    return loadCopy(transfer, session, copy, tables)
+    return tables
   }
 
-  const load: Destination['load'] = (copy, signal = transfer.signal) =>
+  const write: Destination['write'] = (use, signal = transfer.signal) =>
     sessions.open({ record, signal }, async (session) => {
       for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
         const settings = [USE_TRANSFER_POLICY, SILENCE_TRIGGERS]
-        const rows = await session.transaction(() => loadIfReady(session, copy), undefined, settings)
-        if (rows !== undefined) return rows
+        const useIfReady = async () => {
+          const tables = await tablesIfReady(session)
+          return tables && { result: await use(session, tables) }
+        }
+        const written = await session.transaction(useIfReady, undefined, settings)
+        if (written) return written.result
         await prepare(session)
       }
       throw new ProvisioningFailed('The tables at the new place keep changing. Try again when no migration is running.')
     })
+  const load: Destination['load'] = (copy, signal) =>
+    write((session, tables) => loadCopy(transfer, session, copy, tables, replaces), signal)
 
   try {
     await sessions.open({ record, signal: transfer.signal }, prepare)
-    return await fn({ load })
+    return await fn({ load, write })
   } finally {
     if (policed.length > 0) {
       await tidyUp(transfer, record, "a load's trigger conditions and policy", async (session) => {
-        await guardTriggers(session, sharedAmong(policed), false, TIDY_ATTEMPTS)
+        await guardTriggers(session, guardedAmong(policed), false, TIDY_ATTEMPTS)
         await removeTransferPolicies(session, policed, TIDY_ATTEMPTS)
       })
     }
@@ -91,7 +106,7 @@ export function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantC
 
 /** One trigger a transaction, so that a lock is never held while another is awaited. */
 async function guardTriggers(session: AdminSession, tables: PlaceTable[], guarded: boolean, attempts?: number) {
-  const next = async () => (await insertTriggers(session, tables)).find((trigger) => isGuarded(trigger) !== guarded)
+  const next = async () => (await writeTriggers(session, tables)).find((trigger) => isGuarded(trigger) !== guarded)
   while (tables.length > 0 && (await next())) {
     await session.briefly(async () => {
       await session.lockLedger()

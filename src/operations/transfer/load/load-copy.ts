@@ -9,13 +9,20 @@ import { matchSequences, raiseSequences } from '../place/sequences.js'
 import { isBesideRows, type PlaceTable, tenantRowsIn } from '../place/tables.js'
 import { type Digest, showName, showNames, type TenantCopy } from '../tenant-copy.js'
 import { copyMeter, type Transfer } from '../transfer.js'
+import { clearRows } from './clear.js'
 import { checkCollisions, collision, crossingKeys } from './collisions.js'
 import { matchTables, type TablePair } from './match-tables.js'
 import { refreshViews, unbindOwnTables } from './own-tables.js'
 import { checkAlreadyThere, copyInto, insertStaged, isRewritten, stage, stageOf } from './staging.js'
 
 /** Loads a copy within the session's transaction, compares what arrived with it, and gives the number of rows. */
-export async function loadCopy(transfer: Transfer, session: AdminSession, copy: TenantCopy, tables: PlaceTable[]) {
+export async function loadCopy(
+  transfer: Transfer,
+  session: AdminSession,
+  copy: TenantCopy,
+  tables: PlaceTable[],
+  replaces: boolean,
+) {
   await checkSameMigrations(transfer, session, copy)
   const { loaded, expected, notCopied } = matchTables(session, copy, tables)
   const shared = loaded.filter(({ to }) => to.holding === 'rows')
@@ -38,9 +45,13 @@ export async function loadCopy(transfer: Transfer, session: AdminSession, copy: 
     const ownTables = tables.filter(({ holding }) => holding === 'own')
     const restore = await unbindOwnTables(session, ownTables, stayReadable)
     // What a migration seeded is in the copy too, as the tenant has since changed it.
-    const sources = own.map(({ to }) => to.source)
-    if (stayReadable) await session.together(sources.map((source) => `delete from ${source}`))
-    else if (own.length > 0) await session.query(`truncate ${sources.join()}`)
+    // After a TRUNCATE, a living tenant's older snapshots would show neither the old rows nor the new.
+    if (replaces || stayReadable)
+      await clearRows(
+        session,
+        (replaces ? loaded : own).map(({ to }) => to),
+      )
+    else if (own.length > 0) await session.query(`truncate ${own.map(({ to }) => to.source).join()}`)
     for (const pair of staged) await stage(session, pair, read(pair))
     await session.together([...shared, ...staged].map((pair) => insertStaged(session, pair)))
     for (const pair of own.filter((each) => !staged.includes(each))) {

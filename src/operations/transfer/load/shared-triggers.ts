@@ -7,7 +7,7 @@ import { TRIGGER_STATE } from './own-tables.js'
 
 /*
  * DISABLE TRIGGER would either silence a shared table's triggers for every tenant, or lock them all out until the load
- * commits, and session_replication_role needs a superuser. So for the length of a load, each insert trigger gets a
+ * commits, and session_replication_role needs a superuser. So for the length of a load, each trigger gets a
  * condition that only the load's transaction fails. One that a killed load left changes nothing for anyone else.
  */
 export const SILENCE_TRIGGERS = `set local ${TRIGGERS_SETTING} = 'off'`
@@ -15,7 +15,9 @@ export const SILENCE_TRIGGERS = `set local ${TRIGGERS_SETTING} = 'off'`
 /** As Postgres prints it, so that it can be found again. The trigger's own condition follows, and a bracket. */
 const GUARD = `COALESCE((NULLIF(current_setting('${TRIGGERS_SETTING}'::text, true), ''::text))::boolean, `
 
-export interface InsertTrigger {
+const INSERT_DELETE_OR_UPDATE = 4 | 8 | 16
+
+export interface WriteTrigger {
   oid: string
   definition: string
   /** The statements that drop it, and that give a new one its state and comment. */
@@ -24,10 +26,10 @@ export interface InsertTrigger {
   replaceable: boolean
 }
 
-export const isGuarded = ({ definition }: InsertTrigger) => definition.includes(`WHEN (${GUARD}`)
+export const isGuarded = ({ definition }: WriteTrigger) => definition.includes(`WHEN (${GUARD}`)
 
-export function insertTriggers(session: AdminSession, tables: readonly PlaceTable[]): Promise<InsertTrigger[]> {
-  return session.query<InsertTrigger>(`
+export function writeTriggers(session: AdminSession, tables: readonly PlaceTable[]): Promise<WriteTrigger[]> {
+  return session.query<WriteTrigger>(`
     select g.oid::text as oid, pg_get_triggerdef(g.oid) as definition,
       format('drop trigger %I on %s', g.tgname, g.tgrelid::regclass) as drop,
       concat_ws(';', (
@@ -38,14 +40,14 @@ export function insertTriggers(session: AdminSession, tables: readonly PlaceTabl
       ) as finish,
       g.tgconstraint = 0 and current_setting('server_version_num')::int >= 140000 as replaceable
     from pg_trigger g
-    where g.tgrelid in (${withPartitions(tables)}) and g.tgtype & 4 <> 0 and g.tgenabled in ('O', 'A')
+    where g.tgrelid in (${withPartitions(tables)}) and g.tgtype & ${INSERT_DELETE_OR_UPDATE} <> 0 and g.tgenabled in ('O', 'A')
       and not g.tgisinternal and not starts_with(g.tgname, '${OWN_PREFIX}')
       and not ${isImplied('pg_trigger', 'g.oid')}
     order by g.oid`)
 }
 
 /** The statements that make the trigger anew, with or without the guard. */
-export function remake({ definition, drop, finish, replaceable }: InsertTrigger, guarded: boolean): string[] {
+export function remake({ definition, drop, finish, replaceable }: WriteTrigger, guarded: boolean): string[] {
   const unquoted = blankQuotes(definition)
   const each = / FOR EACH (?:ROW|STATEMENT) /.exec(unquoted)
   const end = unquoted.lastIndexOf('EXECUTE FUNCTION ')
