@@ -82,6 +82,8 @@ export const timings = {
   unannouncedMoveMs: 35_000,
   /** How often a write at such a fence asks whether it has opened. The writes of one `db` share the question. */
   fencePollMs: 100,
+  /** The same during an announced move, whose cut-over takes some tens of milliseconds. */
+  cutOverPollMs: 10,
   /** The old place may be dropped before a quiet `db` is used again, so it is asked while it is still there. */
   askOldPlaceAfterMs: 1000,
   /** With no other process to tell, only the units of work that are under way in this one need time. */

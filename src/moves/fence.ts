@@ -33,17 +33,49 @@ export type AskPlace = (query: string) => Promise<unknown>
 /** `moved` is a closed fence round an old copy: the tenant has gone on elsewhere, and the rows here are stale. */
 export type FenceState = 'open' | 'closed' | 'moved'
 
-export async function readFence(record: TenantRecord, ask: AskPlace): Promise<FenceState> {
+/** The tenant's mark, qualified. */
+export const markAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(record))}.${markName(record)}`
+
+/** The arguments of the advisory lock that the tenant's writers share, and that the mover takes alone to close the fence. */
+export const writerLock = (record: TenantRecord) => lockKey('writer', markAt(record))
+
+/** What follows FROM to give the mark `c` if its fence is closed. It needs no right to the mark's schema. */
+function closedMark(record: TenantRecord): string {
   const inSchema = record.schemaName === undefined ? '' : `and n.nspname = ${quoteText(record.schemaName)}`
   // In a CASE, so that the planner can't call the function on a sequence that this role may not read.
-  const text = `
-    select pg_catalog.obj_description(c.oid, 'pg_class') from pg_catalog.pg_class c
-    join pg_catalog.pg_namespace n on n.oid = c.relnamespace
-    where c.relname = '${markName(record)}' ${inSchema} and case
-      when c.relname <> '${markName(record)}' or c.relkind <> 'S' then false
-      when pg_catalog.has_sequence_privilege(c.oid, 'select') then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
-  const rows = await despiteDrops(() => ask(text))
+  return `${RELATIONS} where c.relname = '${markName(record)}' ${inSchema} and case
+    when c.relname <> '${markName(record)}' or c.relkind <> 'S' then false
+    when pg_catalog.has_sequence_privilege(c.oid, 'select') then pg_catalog.pg_sequence_last_value(c.oid) = ${CLOSED} end`
+}
+
+export async function readFence(record: TenantRecord, ask: AskPlace): Promise<FenceState> {
+  const rows = await despiteDrops(() => ask(`select pg_catalog.obj_description(c.oid, 'pg_class') from ${closedMark(record)}`))
   if (!Array.isArray(rows) || rows.length === 0) return 'open'
   // The sequence's comment is JSON, in which any other text has its quotes escaped.
   return /"state":\s*"moved"/.test(String(rows[0])) ? 'moved' : 'closed'
+}
+
+const checks = new WeakMap<TenantRecord, { reading: string; locking: string }>()
+
+/**
+ * A statement that fails as a fenced write does if the fence is closed. Sent just before a read, it proves that the read
+ * is not stale: the rows here change no more once the fence has closed. With `locks` it also fails while the fence is
+ * closing, and otherwise keeps it open until the transaction ends.
+ */
+export function fenceCheck(record: TenantRecord, locks: boolean): string {
+  const checkWith = (isClosing: string) => {
+    const refuse = `raise exception using errcode = '${FENCED}', message = 'The tenant is being moved.'`
+    // A mark that is dropped under the query is that of a fence which has been taken away.
+    const body = `begin
+      if ${isClosing} then ${refuse}; end if;
+      if exists (select from ${closedMark(record)}) then ${refuse}; end if;
+    exception when ${JUST_DROPPED.map((code) => `sqlstate '${code}'`).join(' or ')} then null; end`
+    return `do ${quoteText(body)}`
+  }
+  const known = checks.get(record) ?? {
+    reading: checkWith('false'),
+    locking: checkWith(`not pg_catalog.pg_try_advisory_xact_lock_shared(${writerLock(record)})`),
+  }
+  checks.set(record, known)
+  return locks ? known.locking : known.reading
 }

@@ -30,7 +30,7 @@ export async function openDirectoryWithMoves(options: DirectoryOptions): Promise
 }
 
 export interface MoveListener {
-  /** The tenant's hold began or ended, or the suspicion of a move did. */
+  /** The tenant's hold began or ended, or the notice or the suspicion of a move did. */
   holdChanged(): void
   /** `record` is `undefined` for a tenant that was removed. */
   recordChanged?(record: TenantRecord | undefined): void
@@ -38,14 +38,19 @@ export interface MoveListener {
   recordAged?(): void
 }
 
+/** Starts the key under which a notice lies among the stored holds. No id has a colon, so older releases pass it over. */
+const NOTICE = 'moving:'
+
+const idOf = (key: string) => key.replace(NOTICE, '')
+
 interface Hold {
   readonly heardAt: number
   lapse: NodeJS.Timeout
 }
 
 /**
- * What this process has heard of moves: which tenants are held, and which records have changed. It hears of a new
- * record before it hears that the hold has ended, so that what was held never goes on at the old place.
+ * What this process has heard of moves: which tenants are being moved or are held, and which records have changed. It
+ * hears of a new record before it hears that the notice or the hold has ended, so nothing goes on at the old place.
  */
 export class MoveEvents {
   readonly #holds = new Map<string, Hold>()
@@ -78,14 +83,24 @@ export class MoveEvents {
     return holds === undefined && reread === undefined
   }
 
-  isHeld(id: string): boolean {
+  /** Whether a mover has given notice, so that the tenant's statements must check the fence. */
+  isMoving(id: string): boolean {
+    return this.#holds.size > 0 && this.#holds.has(NOTICE + id)
+  }
+
+  hasHold(id: string): boolean {
     return this.#holds.size > 0 && this.#holds.has(id)
+  }
+
+  /** A hold that comes with a notice is for older releases, whose statements don't check the fence. */
+  isHeld(id: string): boolean {
+    return this.hasHold(id) && !this.isMoving(id)
   }
 
   /** Whether the hold is old enough to stop the work that was under way when it began, too. */
   stopsWorkOf(id: string): boolean {
     const hold = this.#holds.get(id)
-    return hold !== undefined && performance.now() - hold.heardAt >= timings.holdFinishingMs
+    return hold !== undefined && !this.isMoving(id) && performance.now() - hold.heardAt >= timings.holdFinishingMs
   }
 
   /** Whether the tenant may have moved without this process hearing where to. */
@@ -114,6 +129,11 @@ export class MoveEvents {
     const { holds } = this.directory().channel
     if (holds) await holds.write(id, ms)
     else this.#set(id, ms)
+  }
+
+  /** Gives notice of a move for `ms` from now, as `hold` does of a hold. No request waits for it. With 0 it ends the notice. */
+  announce(id: string, ms: number): Promise<void> {
+    return this.hold(NOTICE + id, ms)
   }
 
   /** Reads the tenant's record and its hold from the store now. Tells whether the store answered. */
@@ -159,24 +179,26 @@ export class MoveEvents {
     this.takeHolds(new Map())
   }
 
-  #set(id: string, ms: number): void {
-    const hold = this.#holds.get(id)
+  /** `key` is a tenant's id for a hold, and starts with `NOTICE` for a notice. */
+  #set(key: string, ms: number): void {
+    const hold = this.#holds.get(key)
     clearTimeout(hold?.lapse)
     if (ms > 0 && !this.#isClosed) {
-      // It keeps the process alive, since a held job may have nothing else that does.
-      const lapse = setTimeout(() => this.#lapse(id, lapse), ms)
-      this.#holds.set(id, { heardAt: hold?.heardAt ?? performance.now(), lapse })
-    } else this.#holds.delete(id)
-    if (this.#holds.has(id) === (hold !== undefined)) return
-    for (const listener of this.#listenersOf(id)) listener.holdChanged()
+      const lapse = setTimeout(() => this.#lapse(key, lapse), ms)
+      // A hold keeps the process alive, since a held job may have nothing else that does.
+      if (key.startsWith(NOTICE)) lapse.unref()
+      this.#holds.set(key, { heardAt: hold?.heardAt ?? performance.now(), lapse })
+    } else this.#holds.delete(key)
+    if (this.#holds.has(key) === (hold !== undefined)) return
+    for (const listener of this.#listenersOf(idOf(key))) listener.holdChanged()
   }
 
   /** It may be this process that stalled, and not the mover that died. So the store is asked first. */
-  async #lapse(id: string, lapse: NodeJS.Timeout): Promise<void> {
-    const isCurrent = await this.catchUp(id)
-    if (this.#holds.get(id)?.lapse !== lapse) return
-    if (!isCurrent) this.setSuspect(id, true)
-    this.#set(id, 0)
+  async #lapse(key: string, lapse: NodeJS.Timeout): Promise<void> {
+    const isCurrent = await this.catchUp(idOf(key))
+    if (this.#holds.get(key)?.lapse !== lapse) return
+    if (!isCurrent) this.setSuspect(idOf(key), true)
+    this.#set(key, 0)
   }
 
   #listenersOf(id: string): MoveListener[] {

@@ -5,9 +5,10 @@
  * taken the id, and that tenant's data is not for this `db`. So a new place counts only if it came during a hold, or if
  * the old place itself says that it is fenced.
  *
- * `STATES` is what one `db` knows of its own place. Two more things are true of the whole tenant, in any of these states
- * but `removed`, and `MoveEvents` keeps them. While the tenant is held, statements wait. While it is suspect, each
- * statement first asks whether its place is an old copy.
+ * `STATES` is what one `db` knows of its own place. Three more things are true of the whole tenant, in any of these states
+ * but `removed`, and `MoveEvents` keeps them. While the tenant is moving, each statement checks the fence in its own round
+ * trip, and waits only while that is closed. While it is held, statements wait. While it is suspect, each statement
+ * first asks whether its place is an old copy.
  */
 
 import { samePlace } from '../config/conflicts/database-parts.js'
@@ -104,6 +105,10 @@ export class PlaceFollower implements MoveListener {
     return this.#state !== 'removed' && this.moves.stopsWorkOf(this.record.id)
   }
 
+  get isMoving(): boolean {
+    return this.#state !== 'removed' && this.moves.isMoving(this.record.id)
+  }
+
   holdChanged(): void {
     this.#settle()
     this.#wake()
@@ -117,7 +122,7 @@ export class PlaceFollower implements MoveListener {
   recordChanged(record: TenantRecord | undefined): void {
     if (this.#state === 'removed') return
     this.#elsewhere = record && !samePlace(record, this.record) ? record : undefined
-    if (this.#elsewhere) this.#take(this.#isHeld() ? 'switched' : 'changed')
+    if (this.#elsewhere) this.#take(this.moves.hasHold(this.record.id) ? 'switched' : 'changed')
     else this.#take(record ? 'stayed' : 'removed')
     clearTimeout(this.#askLater)
     if (this.#state === 'doubtful') {
@@ -147,7 +152,7 @@ export class PlaceFollower implements MoveListener {
     } while (this.mustWait || STATES[this.#state].asksFirst)
   }
 
-  /** After the fence at `fenced` refused a write: resolves when the tenant has moved on, or that fence is open again. */
+  /** After the fence at `fenced` refused a statement: resolves when the tenant has moved on, or that fence is open again. */
   async outcome(fenced: TenantRecord, refusal: unknown, wait: Wait): Promise<void> {
     for (;;) {
       if (this.#isHeld()) {
@@ -160,13 +165,15 @@ export class PlaceFollower implements MoveListener {
       if (this.#isHeld() || this.record !== fenced) continue
 
       if (this.#state === 'removed') throw stillFenced(fenced.id, refusal)
+      // A mover that lives renews its notice, and opens the fence again within its `holdMs`.
+      if (this.isMoving) wait.since = undefined
       wait.since ??= performance.now()
       const patience = isCurrent && !this.moves.missesHolds ? timings.strayFenceMs : timings.unannouncedMoveMs
       if (performance.now() - wait.since > patience) {
         this.moves.setSuspect(fenced.id, true)
         throw stillFenced(fenced.id, refusal)
       }
-      await this.#sleep(wait.signal, timings.fencePollMs)
+      await this.#sleep(wait.signal, this.isMoving ? timings.cutOverPollMs : timings.fencePollMs)
       if (this.record !== fenced) continue
       this.#fenceQuestion ??= this.#askOldPlace(this.ask).finally(() => {
         this.#fenceQuestion = undefined
@@ -199,7 +206,7 @@ export class PlaceFollower implements MoveListener {
   }
 
   #settle(): void {
-    this.isSettled = !(STATES[this.#state].asksFirst || this.#isAged || this.#isHeld() || this.#isSuspect())
+    this.isSettled = !(STATES[this.#state].asksFirst || this.#isAged || this.isMoving || this.#isHeld() || this.#isSuspect())
   }
 
   /** Each statement asks for itself until one has its answer, so that each has its own wait for a connection. */
