@@ -1,7 +1,9 @@
 import type { TenantRecord } from '../config/types.js'
-import { CLOSED, FENCED, markName } from '../postgres/markers.js'
+import { lockKey } from '../postgres/locks.js'
+import { CLOSED, FENCED, ledgerSchemaOf, markName } from '../postgres/markers.js'
+import { RELATIONS } from '../postgres/predicates.js'
 import { codeOf } from '../postgres/sqlstates.js'
-import { quoteText } from '../sql/quoting.js'
+import { quoteName, quoteText } from '../sql/quoting.js'
 
 /*
  * What a process that serves a tenant knows of the fence that a move puts round the tenant's old place. The fence refuses
@@ -49,7 +51,9 @@ function closedMark(record: TenantRecord): string {
 }
 
 export async function readFence(record: TenantRecord, ask: AskPlace): Promise<FenceState> {
-  const rows = await despiteDrops(() => ask(`select pg_catalog.obj_description(c.oid, 'pg_class') from ${closedMark(record)}`))
+  const rows = await despiteDrops(() =>
+    ask(`select pg_catalog.obj_description(c.oid, 'pg_class') from ${closedMark(record)}`),
+  )
   if (!Array.isArray(rows) || rows.length === 0) return 'open'
   // The sequence's comment is JSON, in which any other text has its quotes escaped.
   return /"state":\s*"moved"/.test(String(rows[0])) ? 'moved' : 'closed'

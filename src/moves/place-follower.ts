@@ -206,7 +206,13 @@ export class PlaceFollower implements MoveListener {
   }
 
   #settle(): void {
-    this.isSettled = !(STATES[this.#state].asksFirst || this.#isAged || this.isMoving || this.#isHeld() || this.#isSuspect())
+    this.isSettled = !(
+      STATES[this.#state].asksFirst ||
+      this.#isAged ||
+      this.isMoving ||
+      this.#isHeld() ||
+      this.#isSuspect()
+    )
   }
 
   /** Each statement asks for itself until one has its answer, so that each has its own wait for a connection. */

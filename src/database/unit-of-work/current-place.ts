@@ -88,21 +88,29 @@ export class CurrentPlace {
     given: Statement,
     firstRefusal?: { at: TenantRecord; error: unknown },
   ) {
+    if (firstRefusal && mayHaveCommitted(given)) throw procedureCutOff(this.first.id, firstRefusal.error)
     const wait: Wait = {}
-    let statement = given
     this.activity.start()
     try {
       for (let refusal = firstRefusal; ; ) {
-        if (refusal && mayHaveCommitted(statement)) throw procedureCutOff(this.first.id, refusal.error)
         if (refusal) await follower.outcome(refusal.at, refusal.error, wait)
         if (!follower.isSettled) await follower.ready()
         const { provider } = this
-        statement = this.checked(given, provider)
+        const statement = this.checked(given, provider)
         if (statement.kind === 'script') return await this.sendInUnit(statement)
+        let isSent = true
         try {
+          if (!follower.isMoving) return await provider.send(statement)
+          const before = fenceCheck(provider.record, !statement.texts.every(isPlainRead))
+          if (statement.kind !== 'standalone') return await provider.send(withCheck(statement, before))
+          // It shares no transaction with the check, so it can't share its round trip.
+          isSent = false
+          await provider.send(fenceQuery(before))
+          isSent = true
           return await provider.send(statement)
         } catch (error) {
           if (!isFenced(error)) throw error
+          if (isSent && mayHaveCommitted(statement)) throw procedureCutOff(this.first.id, error)
           refusal = { at: provider.record, error }
         }
       }
@@ -111,6 +119,9 @@ export class CurrentPlace {
     }
   }
 }
+
+export const withCheck = (statement: Statement, before: string | undefined) =>
+  before === undefined ? statement : { ...statement, before }
 
 /** Outside a transaction, a procedure can commit halfway. To send it again could double that half. */
 function mayHaveCommitted({ kind, texts: [text = ''] }: Statement): boolean {

@@ -43,7 +43,14 @@ export class TransactionRelocator {
   }
 
   checked(statement: Statement, provider: ConnectionProvider): Statement {
-    return this.place.checked(statement, provider)
+    const checked = this.place.checked(statement, provider)
+    if (!this.follower.isMoving) return checked
+    return withCheck(checked, this.#checkBefore(provider, !statement.texts.every(isPlainRead)))
+  }
+
+  /** The check of the fence that goes before a cursor or a COPY, which can't go on at another place. */
+  beforeStream(provider: ConnectionProvider): string | undefined {
+    return this.follower.isMoving ? this.#checkBefore(provider, true) : undefined
   }
 
   /** Takes a statement that the server ran. One that failed has no `result`. */
@@ -93,6 +100,13 @@ export class TransactionRelocator {
   end(): void {
     this.#isEnded = true
     this.#ended?.abort()
+  }
+
+  /** What would tie the transaction to its place first takes the writers' lock, so the fence stays open until it ends. */
+  #checkBefore({ record }: ConnectionProvider, ties: boolean): string | undefined {
+    if (!this.keepsSnapshot) return fenceCheck(record, ties)
+    // A snapshot is as right after a move as it was before.
+    return this.#isTied ? undefined : fenceCheck(record, !this.isReadOnly)
   }
 
   #isFree(): boolean {
