@@ -1,9 +1,10 @@
 import { TenantUnavailable, withCause } from '../../errors.js'
+import { fenceCheck } from '../../moves/fence.js'
 import type { PlaceFollower, Wait } from '../../moves/place-follower.js'
 import { isPlainRead } from '../../moves/plain-read.js'
 import type { Statement } from '../statements/statement.js'
 import type { ConnectionProvider } from './connection-provider.js'
-import { type CurrentPlace, fenceQuery } from './current-place.js'
+import { type CurrentPlace, fenceQuery, withCheck } from './current-place.js'
 
 const MOST_REMEMBERED = 1000
 
@@ -31,6 +32,7 @@ export class TransactionRelocator {
     private readonly keepsSnapshot: boolean,
     /** It was started inside another unit of the tenant, which the mover may be waiting for. */
     private readonly isInsideAnother: boolean,
+    private readonly isReadOnly = false,
   ) {}
 
   /** How long it has waited for moves. */
