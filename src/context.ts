@@ -1,5 +1,13 @@
 import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks'
 
+/** The `pgSettings` of a request or a job, as `checkPgSettings` gives them: text, by names in lower case. */
+export type CheckedSettings = ReadonlyMap<string, string>
+
+/** What a scope's owner may have besides. It is read anew for each statement and each outermost unit. */
+export interface SettingsOwner {
+  readonly pgSettings?: CheckedSettings | undefined
+}
+
 /** What follows an async call chain: the request or job that it serves, and the open unit of work of each tenant. */
 export interface ContextValue<ScopeOwner, Unit> {
   readonly owner: ScopeOwner | undefined
@@ -16,6 +24,10 @@ export class AsyncContext<ScopeOwner = unknown, Unit = unknown> {
 
   owner(): ScopeOwner | undefined {
     return this.#storage.getStore()?.owner
+  }
+
+  pgSettings(): CheckedSettings | undefined {
+    return (this.owner() as SettingsOwner | undefined)?.pgSettings
   }
 
   unit(tenantId: string): Unit | undefined {

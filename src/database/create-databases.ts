@@ -31,6 +31,7 @@ export interface DatabasesOptions {
   neighbours?: (() => Neighbours) | undefined
   /** Without it, a `db` stays where it was opened when its tenant is moved. */
   moves?: MoveEvents | undefined
+  onMissingObject?: ProviderContext['onMissingObject']
   context: AsyncContext<unknown, Unit>
 }
 
@@ -49,6 +50,7 @@ export function createDatabases(options: DatabasesOptions): Databases {
     verdicts,
     log,
     prepare: pool.prepare,
+    onMissingObject: options.onMissingObject,
   }
   const shared = {
     ...providing,

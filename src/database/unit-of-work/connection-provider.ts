@@ -3,6 +3,7 @@ import { isOwnError, StatementRefused } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import { isFenced } from '../../moves/fence.js'
 import { TENANT_SETTING } from '../../postgres/markers.js'
+import { codeOf } from '../../postgres/sqlstates.js'
 import type { Tenant } from '../../stores/tenant.js'
 import { unavailable, WaitTimeout } from '../failures.js'
 import { type IsolationSettings, isolationSettings } from '../isolation/isolation-settings.js'
@@ -14,7 +15,7 @@ import type { PoolHandle } from '../pool/pool-handle.js'
 import { driverQuery, PREPARED, typedParameters, UNNAMED, withRowsAs } from '../statements/driver-query.js'
 import { hasUnreadArrays, type Result, readArrays } from '../statements/newer-arrays.js'
 import { PreparedStatements } from '../statements/prepared-statements.js'
-import type { Statement } from '../statements/statement.js'
+import { type Statement, toStatement } from '../statements/statement.js'
 import { Activity } from './activity.js'
 
 export interface ProviderContext {
@@ -23,10 +24,19 @@ export interface ProviderContext {
   readonly verdicts: IsolationVerdicts
   readonly log: Logger
   readonly prepare: boolean
+  /** Is awaited when a statement on a main database misses a column, table, type or function, before its caller hears. */
+  readonly onMissingObject?: ((record: TenantRecord, error: unknown) => Promise<void>) | undefined
+}
+
+export interface CheckedStatement extends Statement {
+  /** A command that goes just ahead of it, in its transaction and its round trip. A standalone statement has none. */
+  readonly before?: string | undefined
 }
 
 /** Takes over a statement that the fence of a move has refused. */
 type OnFenced = (statement: Statement, error: unknown) => Promise<unknown>
+
+const MISSING_OBJECT: readonly unknown[] = ['42703', '42P01', '42704', '42883']
 
 const ignore = () => {}
 
@@ -54,7 +64,7 @@ export class ConnectionProvider {
   }
 
   /** Runs a statement on its own. */
-  send(statement: Statement, onFenced?: OnFenced): Promise<unknown> {
+  send(statement: CheckedStatement, onFenced?: OnFenced): Promise<unknown> {
     const idle = this.#checked === this.context.verdicts.generation ? this.#handle?.take() : undefined
     this.activity.start()
     if (idle) return this.#sendOn(idle, statement, onFenced)
@@ -65,6 +75,17 @@ export class ConnectionProvider {
         throw error
       },
     )
+  }
+
+  /** Puts a text before the guards of this place. */
+  check(text: string, params: unknown[]): Statement {
+    return toStatement(text, params, false, false, this.record)
+  }
+
+  /** Call with the error of each of the application's statements, before the application gets it. Never rejects. */
+  async lookInto(error: unknown): Promise<void> {
+    if (!MISSING_OBJECT.includes(codeOf(error)) || this.url !== this.record.connectionString) return
+    await this.context.onMissingObject?.(this.record, error).catch(ignore)
   }
 
   async acquire(): Promise<Connection> {
@@ -127,12 +148,13 @@ export class ConnectionProvider {
         this.activity.end()
         return result
       },
-      (error: unknown) => {
+      async (error: unknown) => {
         // Before the release, because the error may show that the connection must not be lent again.
         const explained = this.#interruption ?? this.explain(connection, error)
         this.release(connection)
         this.activity.end()
         if (onFenced && isFenced(explained)) return onFenced(statement, explained)
+        await this.lookInto(explained)
         throw explained
       },
     )
@@ -145,7 +167,7 @@ export class ConnectionProvider {
   }
 
   /** The driver never sends a part of a batch again, as it may a statement on its own. */
-  #sendBatch(connection: Connection, statement: Statement, preparedText?: string): Promise<Result> {
+  #sendBatch(connection: Connection, statement: CheckedStatement, preparedText?: string): Promise<Result> {
     const { sql } = connection
     const query = driverQuery(
       sql,
@@ -153,11 +175,15 @@ export class ConnectionProvider {
       statement,
       preparedText ? PREPARED : UNNAMED,
     )
-    const batch = sql.batch([sql.unsafe(this.settings.inBatch, [], UNNAMED).transform(false), query])
+    const before = statement.before ? [this.settings.inBatch, statement.before] : [this.settings.inBatch]
+    const batch = sql.batch([...before.map((text) => sql.unsafe(text, [], UNNAMED).transform(false)), query])
     connection.running = batch
-    return batch.then(([, result]) =>
-      hasUnreadArrays(connection, result, statement.arrays) ? readArrays(connection, result, statement.arrays) : result,
-    )
+    return batch.then((results) => {
+      const result = results[before.length] as Result
+      return hasUnreadArrays(connection, result, statement.arrays)
+        ? readArrays(connection, result, statement.arrays)
+        : result
+    })
   }
 
   async #sendPrepared(connection: Connection, statement: Statement): Promise<unknown> {

@@ -1,6 +1,7 @@
 import { ScopeClosed } from '../../errors.js'
 import type { RowArrays } from '../statements/statement.js'
 import type { DriverOptions, UnitOfWorkOptions } from '../types.js'
+import type { ConnectionUser } from './transaction.js'
 import type { TransactionFrame } from './transaction-frame.js'
 
 export interface TransactionOptions extends UnitOfWorkOptions {
@@ -22,8 +23,15 @@ export interface QueryExecutor {
     options: TransactionOptions,
     bound?: TransactionFrame,
   ): Promise<T>
+  /**
+   * Calls `fn` in its turn in the current unit, or else in a transaction of its own that has no deadline. The
+   * tenant's settings have been made. Never throws: it rejects, and that fails the unit.
+   */
+  withConnection<T>(fn: ConnectionUser<T>, bound?: TransactionFrame): Promise<T>
   /** The `transform` of its connections, by which `$client` writes names and `undefined`. */
   transform?(): DriverOptions['transform']
+  /** The `types` of its connections. */
+  types?(): DriverOptions['types']
   afterCommit(fn: () => unknown): void
   rollbackOnly(): void
   close(): Promise<void>
@@ -40,6 +48,10 @@ export class InertExecutor implements QueryExecutor {
   }
 
   run(): Promise<never> {
+    return this.send()
+  }
+
+  withConnection(): Promise<never> {
     return this.send()
   }
 

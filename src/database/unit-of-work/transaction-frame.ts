@@ -3,7 +3,7 @@ import { rolledBack } from '../failures.js'
 import type { Statement } from '../statements/statement.js'
 import type { UnitOfWorkOptions } from '../types.js'
 import { Activity } from './activity.js'
-import type { Transaction } from './transaction.js'
+import type { ConnectionUser, Transaction } from './transaction.js'
 
 /** What async context carries for a tenant. */
 export interface Unit {
@@ -65,16 +65,11 @@ export class TransactionFrame {
   }
 
   send(statement: Statement): Promise<unknown> {
-    return this.#queue.run(async () => {
-      try {
-        this.assertSound()
-        if (this.parent) await this.#open(this.parent)
-        return await this.transaction.send(statement, this.#onConnected)
-      } catch (error) {
-        this.doom(error)
-        throw error
-      }
-    })
+    return this.#inTurn(() => this.transaction.send(statement, this.#onConnected))
+  }
+
+  withConnection<T>(fn: ConnectionUser<T>): Promise<T> {
+    return this.#inTurn(() => this.transaction.withConnection(fn, this.#onConnected))
   }
 
   /** Runs a unit that is part of this one. */
@@ -136,6 +131,19 @@ export class TransactionFrame {
       await undo.catch((error: unknown) => this.parent?.doom(error))
     }
     this.#markEnded()
+  }
+
+  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+    return this.#queue.run(async () => {
+      try {
+        this.assertSound()
+        if (this.parent) await this.#open(this.parent)
+        return await work()
+      } catch (error) {
+        this.doom(error)
+        throw error
+      }
+    })
   }
 
   #isUndone(): boolean {

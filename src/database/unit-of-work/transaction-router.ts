@@ -21,7 +21,7 @@ import { channels } from '../../diagnostics.js'
 import { ConfigInvalid, ScopeClosed } from '../../errors.js'
 import { isConflict } from '../../postgres/sqlstates.js'
 import type { Tenant } from '../../stores/tenant.js'
-import { timings } from '../../timings.js'
+import { LONGEST_TIMER_MS, timings } from '../../timings.js'
 import { rolledBack } from '../failures.js'
 import { type RowArrays, type Statement, toStatement } from '../statements/statement.js'
 import type { DriverOptions } from '../types.js'
@@ -29,7 +29,7 @@ import { Attempt } from './attempt.js'
 import { CurrentPlace, type PlaceContext } from './current-place.js'
 import type { QueryExecutor, TransactionOptions } from './query-executor.js'
 import type { Sandbox } from './sandbox.js'
-import { Transaction } from './transaction.js'
+import { type ConnectionUser, Transaction } from './transaction.js'
 import type { TransactionFrame, Unit } from './transaction-frame.js'
 import { TransactionRelocator } from './transaction-relocator.js'
 import { beginWith, keepsSnapshot, requireIsolation } from './unit-options.js'
@@ -93,8 +93,20 @@ export class TransactionRouter implements QueryExecutor {
     return attempt.run(() => this.#enter(attempt.frame, fn))
   }
 
+  async withConnection<T>(fn: ConnectionUser<T>, bound?: TransactionFrame): Promise<T> {
+    let frame = bound ? this.#within(bound) : this.#joinable()
+    for (; frame?.state === 'ending'; frame = this.#joinable(frame)) await frame.ended
+    if (!frame) return this.#runOutermost((own) => own.withConnection(fn), { timeoutMs: LONGEST_TIMER_MS })
+    frame.assertSound()
+    return frame.withConnection(fn)
+  }
+
   transform(): DriverOptions['transform'] {
     return this.shared.destinations.forTenant(this.tenant, this.url).options().transform
+  }
+
+  types(): DriverOptions['types'] {
+    return this.shared.destinations.forTenant(this.tenant, this.url).options().types
   }
 
   afterCommit(fn: () => unknown): void {

@@ -6,7 +6,7 @@ import type { Connection } from '../pool/connection.js'
 import { driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
 import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
 import type { Statement } from '../statements/statement.js'
-import type { ConnectionProvider } from './connection-provider.js'
+import type { CheckedStatement, ConnectionProvider } from './connection-provider.js'
 import type { TransactionRelocator } from './transaction-relocator.js'
 
 /** Every transaction ends, and few are used afterwards, so the error and its stack trace are made only for those. */
@@ -17,6 +17,18 @@ const ENDED = {
 }
 
 const ASIDE = 'tenantry_aside'
+
+/** Stands for whatever the user of the connection sends. */
+const UNSEEN: Statement = { texts: ['select 1'], params: [], arrays: false, prepare: false, kind: 'single' }
+
+/**
+ * Has a transaction's connection until it settles. `check` puts a text before the guards of the place that the connection
+ * leads to. If it fails with the fence's error, it may be called again at the tenant's new place.
+ */
+export type ConnectionUser<T> = (
+  connection: Connection,
+  check: (text: string, params: unknown[]) => Statement,
+) => Promise<T>
 
 /** A transaction on the server. It takes its connection, and begins, with the first thing that is sent. */
 export class Transaction {
@@ -42,24 +54,24 @@ export class Transaction {
 
   /** `onConnected` is called once the transaction holds its connection, and may throw to keep the statement back. */
   send(given: Statement, onConnected: () => void): Promise<unknown> {
-    return this.#serial.run(async () => {
-      const { relocator } = this
-      if (relocator?.isDue(this.provider) && !this.#failure) await this.#keepUp(relocator)
-      for (;;) {
-        const connection = await this.#connect()
-        onConnected()
-        const statement = relocator?.checked(given, this.provider) ?? given
-        try {
-          const result = resultOf(await this.#exchange(connection, [], statement), statement)
-          relocator?.noteStatement(statement, result)
-          return result
-        } catch (error) {
-          if (relocator && isFenced(error)) await this.#relocate(relocator, error)
-          else {
-            relocator?.noteStatement(statement)
-            throw error
-          }
-        }
+    return this.#inTurn(given, onConnected, async (connection, statement) => {
+      const result = resultOf(await this.#exchange(connection, commandsBefore(statement), statement), statement)
+      this.relocator?.noteStatement(statement, result)
+      return result
+    })
+  }
+
+  withConnection<T>(fn: ConnectionUser<T>, onConnected: () => void): Promise<T> {
+    return this.#inTurn(UNSEEN, onConnected, async (connection, statement) => {
+      await this.#exchange(connection, commandsBefore(statement))
+      try {
+        const value = await fn(connection, (text, params) => this.provider.check(text, params))
+        this.relocator?.noteStatement(statement)
+        return value
+      } catch (error) {
+        throw this.#explain(connection, error)
+      } finally {
+        connection.running = undefined
       }
     })
   }
@@ -115,6 +127,33 @@ export class Transaction {
   /** Closes the connection under a server that has stopped answering. */
   sever(): void {
     this.#connection?.sever()
+  }
+
+  /** Does the work of one of the application's statements, at the place where the tenant is. */
+  #inTurn<T>(
+    given: Statement,
+    onConnected: () => void,
+    work: (connection: Connection, statement: CheckedStatement) => Promise<T>,
+  ): Promise<T> {
+    return this.#serial.run(async () => {
+      const { relocator } = this
+      if (relocator?.isDue(this.provider) && !this.#failure) await this.#keepUp(relocator)
+      for (;;) {
+        const connection = await this.#connect()
+        onConnected()
+        const statement: CheckedStatement = relocator?.checked(given, this.provider) ?? given
+        try {
+          return await work(connection, statement)
+        } catch (error) {
+          if (relocator && isFenced(error)) await this.#relocate(relocator, error)
+          else {
+            relocator?.noteStatement(statement)
+            await this.provider.lookInto(error)
+            throw error
+          }
+        }
+      }
+    })
   }
 
   /** Rolls back on the server, and gives the connection back. */
@@ -184,6 +223,7 @@ export class Transaction {
     try {
       // A driver that reconnected would run it outside the transaction, and without the tenant's settings.
       if (connection.lost) throw new Error('The connection has closed.')
+      if (all.length === 0 && !statement) return []
       const batch = sql.batch([
         ...all.map((command) => sql.unsafe(command, [], UNNAMED)),
         ...(statement?.texts.map((text) => driverQuery(sql, text, statement, UNNAMED)) ?? []),
@@ -196,12 +236,16 @@ export class Transaction {
       }
       return results
     } catch (error) {
-      const explained = this.provider.explain(connection, error)
-      if (connection.lost) this.#failure ??= { error: explained }
-      throw explained
+      throw this.#explain(connection, error)
     } finally {
       connection.running = undefined
     }
+  }
+
+  #explain(connection: Connection, error: unknown): unknown {
+    const explained = this.provider.explain(connection, error)
+    if (connection.lost) this.#failure ??= { error: explained }
+    return explained
   }
 
   #end(): void {
@@ -221,4 +265,8 @@ export class Transaction {
     const message = `The database of tenant "${this.provider.record.id}" went away during a commit, so the changes may or may not have been saved.`
     return withCause(new TenantUnavailable(message), cause)
   }
+}
+
+function commandsBefore({ before }: CheckedStatement): string[] {
+  return before === undefined ? [] : [before]
 }
