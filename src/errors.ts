@@ -73,6 +73,13 @@ export function causesOf(error: unknown): Error[] {
   return [...found]
 }
 
+/** Shared, because the ES module and the CommonJS copy of this package may both be loaded in one process. */
+const BEHIND = Symbol.for('fastify-tenantry.behind')
+
+/** Notes on a statement's error, unseen by its caller, that its tenant has migrations pending. */
+export const markBehind = (error: Error) => Object.defineProperty(error, BEHIND, { value: true })
+export const isBehind = (error: Error) => BEHIND in error
+
 /** Attaches a cause that loggers find, and that an error handler which spreads or serialises the error does not. */
 export function withCause<E extends Error>(error: E, cause: unknown): E {
   return Object.defineProperty(error, 'cause', { value: cause, configurable: true, writable: true })

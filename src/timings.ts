@@ -69,6 +69,12 @@ export const timings = {
   /** Many reassignments draw a warning only if they fall within this time. The warning calls it a minute. */
   churnWindowMs: 60_000,
 
+  // A tenant that is behind
+  /** How long a failed statement's caller waits for the look at the ledger, which may find no connection free. */
+  behindLookMs: 2000,
+  /** How long the answer stands, so that a flood of failures opens few connections. */
+  behindLookEveryMs: 5000,
+
   // Units of work
   /** How long a server may take to roll back a unit that was cut short, before its connection is closed. */
   rollbackGraceMs: 1000,

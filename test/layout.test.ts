@@ -23,6 +23,7 @@ const INNER_LAYERS = {
   operations: [
     'create-operations.ts',
     'tenants.ts',
+    'status.ts',
     'doctor',
     'transfer',
     'provisioning',

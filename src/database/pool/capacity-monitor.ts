@@ -72,7 +72,8 @@ export class CapacityMonitor {
   }
 
   static canComeFrom(databasePool: DatabasePool): boolean {
-    return databasePool.destination.use !== 'once' && databasePool.users > 0 && !databasePool.failure
+    const { destination, isCentral, users, failure } = databasePool
+    return destination.use !== 'once' && !isCentral && users > 0 && !failure
   }
 
   /** Resolves with nothing behind a pooler, whose backends are not ours to count or to leave a lock on. */

@@ -19,6 +19,7 @@
  * another's. Reuse is unfair to a database that has no connection, so it is preferred only for a bounded time.
  */
 
+import { CENTRAL_ID } from '../../config/ids.js'
 import { ScopeClosed } from '../../errors.js'
 import type { ServerStats, TenantConnectionStats } from '../types.js'
 import { DatabasePool, type Destination, type PoolContext } from './database-pool.js'
@@ -42,7 +43,10 @@ export class ConnectionPools {
   openHandle(tenantId: string, limit: number, destination: Destination): PoolHandle {
     if (this.#closed) throw tenancyClosed()
     const { server, databasePools, shares, handles } = this.#entry(destination.server)
-    const databasePool = databasePools.get(destination.key) ?? new DatabasePool(destination)
+    const databasePool =
+      databasePools.get(destination.key) ??
+      new DatabasePool(destination, tenantId === CENTRAL_ID && destination.use !== 'once')
+    if (databasePool.isCentral) server.central = databasePool
     databasePools.set(destination.key, databasePool)
     databasePool.users++
 
@@ -88,7 +92,7 @@ export class ConnectionPools {
     return [...this.#servers].map(([name, { server, handles }]) => {
       const shares = new Set([...handles].map((handle) => handle.share))
       const waiting = [...shares].reduce((sum, share) => sum + share.waiting, 0)
-      return { server: name, open: server.open, idle: server.idle.size, waiting, maxConnections: server.cap }
+      return { server: name, open: server.inUse, idle: server.idle.size, waiting, maxConnections: server.cap }
     })
   }
 
@@ -117,7 +121,11 @@ export class ConnectionPools {
 
   #entry(name: string): ServerEntry {
     const entry = this.#servers.get(name) ?? {
-      server: new ServerPool(this.context, (databasePool) => this.#prune(databasePool)),
+      server: new ServerPool(
+        this.context,
+        (databasePool) => this.#prune(databasePool),
+        this.context.centralServer?.() === name,
+      ),
       databasePools: new Map(),
       shares: new Map(),
       handles: new Set(),
@@ -132,7 +140,7 @@ export class ConnectionPools {
     if (!entry) return
     const isUnused = databasePool.users + databasePool.opening + databasePool.connections.size === 0
     if (isUnused && entry.databasePools.get(key) === databasePool) entry.databasePools.delete(key)
-    if (entry.databasePools.size > 0 || entry.server.open > 0) return
+    if (entry.databasePools.size > 0 || entry.server.inUse > 0) return
     entry.server.idle.stopTimer()
     this.#servers.delete(name)
   }

@@ -13,6 +13,8 @@ const TOO_MANY_CONNECTIONS = '53300'
 export interface PoolContext {
   readonly pool: PoolConfig
   readonly log: Logger
+  /** The `host:port` of the central database, if there is one. */
+  centralServer?(): string | undefined
   /** Sockets and timers outlive the request that starts them, and must not keep its async context alive. */
   detached<T>(fn: () => T): T
 }
@@ -55,7 +57,10 @@ export class DatabasePool {
   timer: NodeJS.Timeout | undefined
   failure: { cause: unknown; count: number; retryAt: number } | undefined
 
-  constructor(readonly destination: Destination) {}
+  constructor(
+    readonly destination: Destination,
+    readonly isCentral = false,
+  ) {}
 
   get isAlive(): boolean {
     for (const connection of this.connections) if (!connection.lost) return true

@@ -27,10 +27,14 @@ class PendingChanges {
   }
 }
 
+/** A smaller cap has no slot to spare: a transfer or a nested unit needs them all. */
+const LEAST_CAP_TO_RESERVE = 5
+
 /** Keeps the connections to one Postgres server under the cap, and decides which database pool has them. */
 export class ServerPool {
-  /** Slots under the cap that are taken, by connections that are opening and closing too. */
+  /** Slots under the cap that are taken, by connections that are opening and closing too, and the reserved one. */
   open = 0
+  central: DatabasePool | undefined
   readonly idle: IdleConnections
   readonly failovers = new Failovers((pool, connection) => this.#retireOne(pool, connection))
   readonly changes = new PendingChanges()
@@ -44,14 +48,24 @@ export class ServerPool {
   readonly #connectLimit: number
   readonly #connector: Connector
   readonly #reassignments: Reassignments
+  /**
+   * One slot is the central database's alone, whether or not it is connected. Units of work keep their connections while
+   * they ask it, so with every slot theirs, none could ever end.
+   */
+  #reserved: 'none' | 'empty' | 'filled' = 'none'
   #dispatchIsDue = false
   #closed = false
 
   constructor(
     private readonly context: PoolContext,
     private readonly onShrink: (pool: DatabasePool) => void,
+    hasCentral: boolean,
   ) {
     this.#base = context.pool.maxConnections ?? BASE_CAP
+    if (hasCentral && this.#base >= LEAST_CAP_TO_RESERVE) {
+      this.#reserved = 'empty'
+      this.open++
+    }
     this.#connectLimit = Math.ceil(this.#base / 4)
     this.#reassignments = new Reassignments(this.#base, context, () => this.#dispatch())
     this.idle = new IdleConnections(context, (pool, connection) => this.discard(pool, connection))
@@ -76,6 +90,11 @@ export class ServerPool {
     return this.#growing?.value ?? this.#base
   }
 
+  /** The slots that have a connection, or one that is opening or closing. */
+  get inUse(): number {
+    return this.open - Number(this.#reserved === 'empty')
+  }
+
   /** Call after any change to what the database pool needs. */
   consider(pool: DatabasePool): void {
     this.#queue(pool)
@@ -94,6 +113,7 @@ export class ServerPool {
     } else if (
       next &&
       next !== pool &&
+      !this.#isInReservedSlot(pool) &&
       this.#reassignments.room > 0 &&
       !this.#growing?.mayGrowFor(next) &&
       mustGiveWay(pool, connection, next, now, this.context.pool)
@@ -159,7 +179,15 @@ export class ServerPool {
     }
   }
 
+  #isInReservedSlot(pool: DatabasePool): boolean {
+    return pool.isCentral && this.#reserved === 'filled' && pool.connections.size + pool.opening <= 1
+  }
+
   #dispatch(): void {
+    if (this.#reserved === 'empty' && this.central && this.#wanting.has(this.central)) {
+      this.#reserved = 'filled'
+      this.#connect(this.central)
+    }
     for (let pool = this.#wanting.first; pool && this.open < this.#base; pool = this.#wanting.first) {
       this.open++
       this.#connect(pool)
@@ -167,10 +195,17 @@ export class ServerPool {
     if (this.#wanting.first || this.open > this.#base) this.#growing?.adoptFrom(this.idle)
     for (let pool = this.#wanting.first; pool && this.#reassignments.room > 0; pool = this.#wanting.first) {
       if (this.#growing?.countFor(pool)) return
-      const oldest = this.idle.oldest
+      const oldest = this.#oldestSpare()
       if (!oldest) return
       this.#reassign(pool, oldest.databasePool, oldest.connection)
     }
+  }
+
+  #oldestSpare(): { databasePool: DatabasePool; connection: Connection } | undefined {
+    for (const [connection, databasePool] of this.idle) {
+      if (!this.#isInReservedSlot(databasePool)) return { databasePool, connection }
+    }
+    return undefined
   }
 
   #dispatchSoon(): void {
@@ -257,7 +292,10 @@ export class ServerPool {
   }
 
   #free(pool: DatabasePool): void {
-    this.open--
+    const { central } = this
+    const isLast = pool.isCentral && central && central.connections.size + central.opening === 0
+    if (isLast && this.#reserved === 'filled') this.#reserved = 'empty'
+    else this.open--
     this.consider(pool)
     this.onShrink(pool)
   }

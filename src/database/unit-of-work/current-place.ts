@@ -58,7 +58,7 @@ export class CurrentPlace {
   checked(statement: Statement, provider: ConnectionProvider): Statement {
     if (this.record === this.first) return statement
     const { texts, params, arrays, prepare } = statement
-    return toStatement(texts.join('\n;'), params, arrays, prepare, provider.record)
+    return { ...statement, ...toStatement(texts.join('\n;'), params, arrays, prepare, provider.record) }
   }
 
   send(statement: Statement): Promise<unknown> {

@@ -50,11 +50,6 @@ export class TransactionRelocator {
     return withCheck(checked, this.#checkBefore(provider, !statement.texts.every(isPlainRead)))
   }
 
-  /** The check of the fence that goes before a cursor or a COPY, which can't go on at another place. */
-  beforeStream(provider: ConnectionProvider): string | undefined {
-    return this.follower.isMoving ? this.#checkBefore(provider, true) : undefined
-  }
-
   /** Takes a statement that the server ran. One that failed has no `result`. */
   noteStatement({ texts: [text = ''] }: Statement, result?: unknown): void {
     this.#wait = undefined
