@@ -8,6 +8,7 @@ import type { AdminSessions } from '../postgres/admin-session.js'
 import { toTenant } from '../stores/tenant.js'
 import { AdminConnections } from './admin-connections.js'
 import { createSharedParts, DrizzleContexts } from './drizzle/drizzle-contexts.js'
+import type { Results } from './drizzle-types.js'
 import { IsolationVerdicts } from './isolation/isolation-verdicts.js'
 import { SharingCheck } from './isolation/sharing-check.js'
 import { checkDriverOptions, checkDrizzleOptions } from './options.js'
@@ -24,6 +25,7 @@ export interface DatabasesOptions {
   pool: PoolConfig
   schema?: DrizzleSchema
   drizzle?: DrizzleOptions
+  results?: Results | undefined
   postgres?: PostgresOptions
   centralPostgres?: DriverOptions
   log: Logger
@@ -38,7 +40,7 @@ export interface DatabasesOptions {
 export function createDatabases(options: DatabasesOptions): Databases {
   const { pool, schema, drizzle, log, neighbours, context } = options
   const detached = <T>(fn: () => T) => context.detached(fn)
-  const parts = createSharedParts(schema, checkDrizzleOptions(drizzle))
+  const parts = createSharedParts(schema, checkDrizzleOptions(drizzle), options.results)
   const destinations = new Destinations(driverOptionsOf(options), pool, log)
   const pools = new ConnectionPools({ pool, log, detached })
   const sharing = neighbours && new SharingCheck(neighbours, withSessions, log)
@@ -76,7 +78,11 @@ export function createDatabases(options: DatabasesOptions): Databases {
     openCentral(record, centralSchema, isInert) {
       centralRouter ??= new TransactionRouter(record, toTenant(record), record.connectionString, shared)
       const executor = isInert ? new InertExecutor() : centralRouter
-      return new DrizzleContexts(record, createSharedParts(centralSchema, drizzle ?? {}), () => executor).db
+      return new DrizzleContexts(
+        record,
+        createSharedParts(centralSchema, drizzle ?? {}, options.results),
+        () => executor,
+      ).db
     },
     withSessions,
     recheck() {

@@ -1,12 +1,10 @@
 import type * as Orm from 'drizzle-orm'
-import type { drizzle, PostgresJsDatabase } from 'drizzle-orm/postgres-js'
+import type { drizzle } from 'drizzle-orm/postgres-js'
 import type { Options, PostgresType } from 'postgres'
 import type { TenantRecord } from '../config/types.js'
 import type { AdminSessions } from '../postgres/admin-session.js'
 import type { Tenant } from '../stores/tenant.js'
-
-// These types are published as written, so they take their meaning from the application's version of drizzle.
-type IsDrizzle1 = 'defineRelations' extends keyof typeof Orm ? true : false
+import type { DrizzleContext, IsDrizzle1, Results } from './drizzle-types.js'
 
 /** What `db.query` is made from: the schema under drizzle 0.45, and the relations under drizzle 1.0. */
 export type DrizzleSchema = Record<string, unknown>
@@ -17,8 +15,14 @@ type Queryable<Schema extends DrizzleSchema> = IsDrizzle1 extends true
     : Record<never, never>
   : Schema
 
-/** A drizzle context that is bound to one tenant for good. Give it `typeof schema`, or `typeof relations` under 1.0. */
-export type TenantDatabase<Schema extends DrizzleSchema = Record<string, never>> = PostgresJsDatabase<Queryable<Schema>>
+/**
+ * A drizzle context that is bound to one tenant for good. Give it `typeof schema`, or `typeof relations` under 1.0, and
+ * then the option `results` if you set it.
+ */
+export type TenantDatabase<
+  Schema extends DrizzleSchema = Record<string, never>,
+  Shapes extends Results = 'postgres',
+> = DrizzleContext<Queryable<Schema>, Shapes>
 
 /** The types of the options `schema` and `relations`. The one that shapes `db.query` is inferred. */
 export type SchemaOption<Schema> = IsDrizzle1 extends true ? DrizzleSchema : Schema

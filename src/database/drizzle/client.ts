@@ -7,14 +7,18 @@ import type { TransactionFrame } from '../unit-of-work/transaction-frame.js'
 
 const WHOLE_CONNECTION = ['reserve', 'listen', 'subscribe', 'largeObject', 'batch', 'file', 'end', 'close']
 
-let plainBuilder: Sql | undefined
+let plain: Sql | undefined
+const transforming = new WeakMap<object, Sql>()
 
-/** The builder for one context. All contexts with no `transform` share one. */
+export const plainBuilder = (): Sql => (plain ??= createBuilder())
+
+/** The builder for an executor's next statement. All that have the same `transform` share one. */
 export function builderFor(executor: QueryExecutor): Sql {
   const transform = executor.transform?.()
-  if (transform) return createBuilder(transform)
-  plainBuilder ??= createBuilder()
-  return plainBuilder
+  if (!transform) return plainBuilder()
+  const builder = transforming.get(transform) ?? createBuilder(transform)
+  transforming.set(transform, builder)
+  return builder
 }
 
 /** A query of `$client`. Like the driver's, it is sent when it is awaited, and may be a fragment of another. */

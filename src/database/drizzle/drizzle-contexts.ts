@@ -1,8 +1,10 @@
 import type { TenantRecord } from '../../config/types.js'
 import { IS_DRIZZLE_1 } from '../drizzle-internals.js'
+import type { Results } from '../drizzle-types.js'
 import type { DrizzleOptions, DrizzleSchema, TenantData, TenantDatabase, UnitOfWork } from '../types.js'
 import type { QueryExecutor } from '../unit-of-work/query-executor.js'
 import { checkUnitOptions } from '../unit-of-work/unit-options.js'
+import { rethrowAsNodePostgres } from './node-postgres.js'
 import * as v0 from './v0/tenant-session.js'
 import * as v1 from './v1/tenant-session.js'
 
@@ -10,12 +12,17 @@ type Database = TenantDatabase<DrizzleSchema>
 
 /** What the contexts of all tenants have in common, which is made once. */
 export interface SharedParts {
+  readonly results: Results
   contextOn(executor: QueryExecutor): Database
 }
 
-export function createSharedParts(schema: DrizzleSchema | undefined, options: DrizzleOptions): SharedParts {
-  const create = (IS_DRIZZLE_1 ? v1 : v0).contextFactory(schema, options)
-  return { contextOn: (executor) => create(executor) as Database }
+export function createSharedParts(
+  schema: DrizzleSchema | undefined,
+  options: DrizzleOptions,
+  results: Results = 'postgres',
+): SharedParts {
+  const create = (IS_DRIZZLE_1 ? v1 : v0).contextFactory(schema, options, results)
+  return { results, contextOn: (executor) => create(executor) as Database }
 }
 
 /** One tenant container's handles. */
@@ -33,6 +40,11 @@ export class DrizzleContexts implements TenantData {
     this.#named = Object.entries(record.databases).map(([name, url]) => [name, executorFor(url)])
   }
 
+  /** Where the main database's statements go, for `tenancy.db`. */
+  get executor(): QueryExecutor {
+    return this.#main
+  }
+
   get db(): Database {
     this.#db ??= this.#parts.contextOn(this.#main)
     return this.#db
@@ -46,7 +58,7 @@ export class DrizzleContexts implements TenantData {
   }
 
   get unitOfWork(): UnitOfWork {
-    this.#unitOfWork ??= createUnitOfWork(this.#main)
+    this.#unitOfWork ??= createUnitOfWork(this.#main, this.#parts.results)
     return this.#unitOfWork
   }
 
@@ -64,11 +76,12 @@ export class DrizzleContexts implements TenantData {
 }
 
 /** The `unitOfWork` of the cradle. It checks its arguments, and leaves the rest to the executor. */
-function createUnitOfWork(executor: QueryExecutor): UnitOfWork {
+function createUnitOfWork(executor: QueryExecutor, results: Results): UnitOfWork {
   return {
     async run(fn, options) {
       requireFunction('run', fn)
-      return executor.run(() => fn(), checkUnitOptions(options))
+      const running = executor.run(() => fn(), checkUnitOptions(options))
+      return results === 'postgres' ? running : running.catch(rethrowAsNodePostgres)
     },
     afterCommit(fn) {
       requireFunction('afterCommit', fn)

@@ -107,13 +107,13 @@ async function lookUpPastSnapshot(select: ReturnType<typeof selectOn>, oid: numb
   return type?.name.endsWith('[]') ? arrayParser(asText, ',') : undefined
 }
 
-type Parser = (text: string) => unknown
+export type Parser = (text: string) => unknown
 
 /** How Postgres starts an array: with its bounds first, if they don't begin at 1. */
 const ARRAY_START = /^(?:(?:\[-?\d+:-?\d+\])+=)?\{/
 
 /** Reads arrays as Postgres prints them. `delimiter` is the item type's own, which is a comma for nearly all. */
-function arrayParser(parseItem: Parser, delimiter: string): Parser {
+export function arrayParser(parseItem: Parser, delimiter: string): Parser {
   const mark = `\\u{${delimiter.charCodeAt(0).toString(16)}}`
   const pieces = new RegExp(`[{}]|"[^"\\\\]*(?:\\\\.[^"\\\\]*)*"|[^{}"${mark}]+`, 'gsu')
   return (text) => {

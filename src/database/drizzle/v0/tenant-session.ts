@@ -1,4 +1,4 @@
-import type { Logger, Query, RelationalSchemaConfig, TablesRelationalConfig } from 'drizzle-orm'
+import type { Logger, Query, RelationalSchemaConfig, SQL, TablesRelationalConfig } from 'drizzle-orm'
 import type {
   PgDialect,
   PgPreparedQuery,
@@ -10,10 +10,12 @@ import type {
 import type { PostgresJsQueryResultHKT } from 'drizzle-orm/postgres-js'
 import { isOwnError } from '../../../errors.js'
 import { joinsOf, mapResultRow, orAbsent, orm, pgCore, postgresJs } from '../../drizzle-internals.js'
+import type { Results } from '../../drizzle-types.js'
 import type { DrizzleOptions, DrizzleSchema } from '../../types.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
 import { builderFor, createClient } from '../client.js'
+import { rowsOf, sendAsNodePostgres } from '../node-postgres.js'
 import { runTransaction } from '../run-transaction.js'
 import { QuickDialect } from './quick-dialect.js'
 
@@ -27,6 +29,7 @@ export interface DrizzleParts {
   readonly dialect: PgDialect
   readonly relations: RelationalSchemaConfig<TablesRelationalConfig> | undefined
   readonly logger: Logger | undefined
+  readonly results: Results
 }
 
 /** Stands in for drizzle's postgres-js session. It holds no driver, so nothing that is reached through it escapes. */
@@ -59,12 +62,25 @@ export class TenantSession extends orAbsent(pgCore.PgSession)<
   async transaction<T>(fn: (tx: Tx) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {
     const txFor = (frame: TransactionFrame) =>
       new TenantTransaction(this.dialect, new TenantSession(this.#parts, this.#executor, frame), this.#parts.relations)
-    return runTransaction(this.#executor, this.#bound, config, (frame) => fn(txFor(frame)))
+    return runTransaction(this.#executor, this.#bound, config, this.#parts.results, (frame) => fn(txFor(frame)))
   }
 
+  override async count(sql: SQL): Promise<number> {
+    const [row] = await this.all<{ count: unknown }>(sql)
+    return Number(row?.count)
+  }
+
+  /** With no `mapRows`, it gives the driver's result. */
   send<T>(text: string, params: unknown[], mapRows: RowMapper | undefined, prepare: boolean): Promise<T> {
     this.#parts.logger?.logQuery(text, params)
-    return this.#executor.send(text, params, mapRows !== undefined, this.#bound, prepare).then(
+    const arrays = mapRows !== undefined
+    const sent =
+      this.#parts.results === 'postgres'
+        ? this.#executor.send(text, params, arrays, this.#bound, prepare)
+        : sendAsNodePostgres(this.#executor, text, params, { arrays, isForDrizzle: true }, this.#bound, prepare).then(
+            (result) => (arrays ? rowsOf(result) : result),
+          )
+    return sent.then(
       (rows) => (mapRows ? mapRows(rows as unknown[][]) : rows) as T,
       (error: Error) => {
         throw isOwnError(error) ? error : new DrizzleQueryError(text, params, error)
@@ -106,7 +122,8 @@ class TenantQuery<T extends PreparedQueryConfig> extends orAbsent(pgCore.PgPrepa
   }
 
   all(placeholders?: Record<string, unknown>): Promise<T['all']> {
-    return this.#send(placeholders, undefined)
+    const sent = this.#send<unknown[] | { rows: unknown[] }>(placeholders, undefined)
+    return sent.then((result) => (Array.isArray(result) ? result : result.rows))
   }
 
   #send<Result>(placeholders: Record<string, unknown> = {}, mapRows: RowMapper | undefined): Promise<Result> {
@@ -124,12 +141,17 @@ class TenantQuery<T extends PreparedQueryConfig> extends orAbsent(pgCore.PgPrepa
 }
 
 /** Gives the function that makes a context of drizzle 0.45. */
-export function contextFactory(schema: DrizzleSchema | undefined, { casing, logger }: DrizzleOptions) {
+export function contextFactory(
+  schema: DrizzleSchema | undefined,
+  { casing, logger }: DrizzleOptions,
+  results: Results,
+) {
   const config = schema && orm.extractTablesRelationalConfig(schema, orm.createTableRelationsHelpers)
   const parts: DrizzleParts = {
     dialect: new QuickDialect({ casing }),
     relations: config && { fullSchema: schema, schema: config.tables, tableNamesMap: config.tableNamesMap },
     logger: logger === true ? new orm.DefaultLogger() : logger || undefined,
+    results,
   }
   return (executor: QueryExecutor): object => new TenantDrizzle(parts, executor)
 }

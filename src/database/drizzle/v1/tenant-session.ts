@@ -13,10 +13,12 @@ import { isOwnError } from '../../../errors.js'
 import { createBuilder } from '../../driver-internals.js'
 import { dialectOf, orAbsent, orm, pgCore1 as pgCore, postgresJs1 as postgresJs } from '../../drizzle-internals.js'
 import { isRelationsEntry } from '../../drizzle-schema.js'
+import type { Results } from '../../drizzle-types.js'
 import type { DrizzleOptions, DrizzleSchema } from '../../types.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
 import { builderFor, createClient } from '../client.js'
+import { rowsOf, sendAsNodePostgres } from '../node-postgres.js'
 import { runTransaction } from '../run-transaction.js'
 
 type Tx = PgAsyncTransaction<PostgresJsQueryResultHKT, AnyRelations>
@@ -28,21 +30,19 @@ export interface DrizzleParts {
   readonly relations: AnyRelations
   readonly logger: Logger
   readonly paramsInErrors: boolean | undefined
+  readonly results: Results
 }
 
 /** Stands in for drizzle's postgres-js session. It holds no driver, so nothing that is reached through it escapes. */
 export class TenantSession extends orAbsent(pgCore.PgAsyncSession)<PostgresJsQueryResultHKT, AnyRelations> {
   readonly #parts: DrizzleParts
   readonly #executor: QueryExecutor
-  /** drizzle reads the tenant's `transform` from it. */
-  readonly #builder: () => Sql
   readonly #bound: TransactionFrame | undefined
 
-  constructor(parts: DrizzleParts, executor: QueryExecutor, builder: () => Sql, bound?: TransactionFrame) {
+  constructor(parts: DrizzleParts, executor: QueryExecutor, bound?: TransactionFrame) {
     super(parts.dialect)
     this.#parts = parts
     this.#executor = executor
-    this.#builder = builder
     this.#bound = bound
   }
 
@@ -59,15 +59,22 @@ export class TenantSession extends orAbsent(pgCore.PgAsyncSession)<PostgresJsQue
       const sent = this.#executor.send(query.sql, params, arrays, this.#bound, name !== false)
       if (arrays !== 'raw') return mode === 'raw' ? sent : sent.then((rows) => Object.values(rows as object))
       const form = mode === 'objects' ? mode : 'arrays'
-      return sent.then((rows) => postgresJs.decodePostgresJsRawRows(this.#builder(), rows as RawRows, form))
+      return sent.then((rows) => postgresJs.decodePostgresJsRawRows(builderFor(this.#executor), rows as RawRows, form))
     }
-    return new TenantQuery<T>(send, query, mapRows, mode, this.#parts.logger, this.#parts.paramsInErrors)
+    const sendForNodePostgres = async (params: unknown[] = []) => {
+      const form = { arrays: mode === 'arrays', isForDrizzle: arrays === 'raw' }
+      const result = await sendAsNodePostgres(this.#executor, query.sql, params, form, this.#bound, name !== false)
+      return mode === 'raw' ? result : rowsOf(result)
+    }
+    const { results, logger, paramsInErrors } = this.#parts
+    const sendAs = results === 'postgres' ? send : sendForNodePostgres
+    return new TenantQuery<T>(sendAs, query, mapRows, mode, logger, paramsInErrors)
   }
 
   async transaction<T>(fn: (tx: Tx) => Promise<T>, config: PgTransactionConfig = {}): Promise<T> {
-    const { dialect, relations } = this.#parts
-    return runTransaction(this.#executor, this.#bound, config, async (frame) => {
-      const session = new TenantSession(this.#parts, this.#executor, this.#builder, frame)
+    const { dialect, relations, results } = this.#parts
+    return runTransaction(this.#executor, this.#bound, config, results, async (frame) => {
+      const session = new TenantSession(this.#parts, this.#executor, frame)
       const tx = new TenantTransaction(dialect, session, relations, 0, false)
       if (config.snapshot !== undefined) await tx.setTransaction(config)
       return fn(tx)
@@ -92,34 +99,55 @@ function rethrowUnwrapped(error: unknown): never {
   throw error instanceof orm.DrizzleQueryError && isOwnError(error.cause) ? error.cause : error
 }
 
+/** drizzle's codecs for the driver, changed for the types that node-postgres reads in another way. */
+function nodePostgresCodecs(client: Sql) {
+  const { parseLineABC, parseLineTuple, parsePgArrayAndNormalize, parsePgArrayOfStrings, arrayCompatNormalize } = pgCore
+  const codecs = postgresJs.postgresJsCodecs(client)
+  const toTuple = ({ x, y }: { x: number; y: number }) => [x, y]
+  const changes = {
+    point: { normalize: undefined, normalizeArray: undefined },
+    'point:tuple': { normalize: toTuple, normalizeArray: arrayCompatNormalize(toTuple) },
+    line: { normalizeArray: parsePgArrayAndNormalize(parseLineABC) },
+    'line:tuple': { normalizeArray: parsePgArrayAndNormalize(parseLineTuple) },
+    bit: { normalizeArray: parsePgArrayOfStrings },
+    macaddr8: { normalizeArray: parsePgArrayOfStrings },
+  }
+  const changed = Object.entries(changes).map(([type, change]) => [type, { ...Reflect.get(codecs, type), ...change }])
+  return { ...codecs, ...Object.fromEntries(changed) }
+}
+
 /** Gives the function that makes a context of drizzle 1.0. */
-export function contextFactory(schema: DrizzleSchema | undefined, options: DrizzleOptions) {
+export function contextFactory(schema: DrizzleSchema | undefined, options: DrizzleOptions, results: Results) {
   const { logger, paramsInErrors, jit, codecs } = options as DrizzlePgConfig<AnyRelations>
   const relations = Object.entries(schema ?? {}).filter(([, value]) => isRelationsEntry(value))
   // drizzle sets the dialect up itself, so that it has the codecs that suit the driver.
-  const plain = postgresJs.drizzle({ client: createBuilder(), jit, codecs })
+  const client = createBuilder()
+  const plain = postgresJs.drizzle({
+    client,
+    jit,
+    codecs: codecs ?? (results === 'postgres' ? undefined : nodePostgresCodecs(client)),
+  })
   const parts: DrizzleParts = {
     dialect: dialectOf(plain),
     relations: Object.fromEntries(relations) as AnyRelations,
     logger: logger === true ? new orm.DefaultLogger() : logger || new orm.NoopLogger(),
     paramsInErrors,
+    results,
   }
   return (executor: QueryExecutor): object => new TenantDrizzle(parts, executor)
 }
 
 class TenantDrizzle extends orAbsent(postgresJs.PostgresJsDatabase)<AnyRelations> {
-  readonly #makeClient: () => object
+  readonly #executor: QueryExecutor
   #client: object | undefined
 
   constructor(parts: DrizzleParts, executor: QueryExecutor) {
-    let made: Sql | undefined
-    const builder = () => (made ??= builderFor(executor))
-    super(parts.dialect, new TenantSession(parts, executor, builder), parts.relations)
-    this.#makeClient = () => createClient(builder(), executor)
+    super(parts.dialect, new TenantSession(parts, executor), parts.relations)
+    this.#executor = executor
   }
 
   get $client(): object {
-    this.#client ??= this.#makeClient()
+    this.#client ??= createClient(builderFor(this.#executor), this.#executor)
     return this.#client
   }
 }

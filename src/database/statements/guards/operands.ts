@@ -24,6 +24,14 @@ export function operandOf(list: TokenList, span: Span | undefined): Operand | un
 /** The text that the server will get, if it is known. */
 export function textOf(operand: Operand | undefined, params: readonly unknown[]): string | undefined {
   if (!operand || 'literal' in operand) return operand?.literal
-  const value = params[operand.parameter]
+  const given = params[operand.parameter]
+  const value = isTypedParameter(given) ? given.value : given
   return typeof value === 'object' || value === undefined ? undefined : String(value)
+}
+
+/** What the driver's `typed()` makes. */
+function isTypedParameter(value: unknown): value is { value: unknown } {
+  return (
+    typeof value === 'object' && value !== null && value.constructor !== Object && 'type' in value && 'value' in value
+  )
 }
