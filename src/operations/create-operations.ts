@@ -2,6 +2,7 @@ import { BOOLEAN_RULE, checkOptions, FUNCTION_RULE, STRINGS_RULE } from '../opti
 import { toTenant } from '../stores/tenant.js'
 import { MIGRATE_RULES, migrateAll } from './migrations/central.js'
 import { operate } from './operation.js'
+import { readPending, readStatus } from './status.js'
 import { createTenant, removeTenant, updateTenant } from './tenants.js'
 import { createTransfers } from './transfer/transfers.js'
 import type { Operations, Wiring } from './types.js'
@@ -15,7 +16,9 @@ export function createOperations(wiring: Wiring): Operations {
       checkOptions(options, MIGRATE_RULES, 'migrate()')
       return operate(wiring, (operation) => migrateAll(operation, options))
     },
+    pendingFiles: (record) => operate(wiring, (operation) => readPending(operation, record)),
     tenants: {
+      status: () => operate(wiring, readStatus),
       ...createTransfers(wiring),
       async create(input, options = {}) {
         checkOptions(options, CREATE_RULES, 'tenants.create()')

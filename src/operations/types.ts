@@ -6,6 +6,7 @@ import type { AdminSessions } from '../postgres/admin-session.js'
 import type { TenantChanges } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { MigrateOptions, MigrationReport } from './migration-types.js'
+import type { TenantState } from './status-types.js'
 import type { Transfers } from './transfer-types.js'
 
 export interface CreateOptions<Scope = unknown> {
@@ -23,6 +24,8 @@ export interface CreateOptions<Scope = unknown> {
 export interface Tenants<Scope = unknown> extends Transfers {
   list(): Promise<Tenant[]>
   get(id: string): Promise<Tenant | undefined>
+  /** Every tenant's place, last migration, pending files and size. A tenant that can't be reached has an `error`. */
+  status(): Promise<TenantState[]>
   /**
    * Makes the tenant's database or schema, migrates it, and only then lets the tenant serve. Data that is already
    * there is refused without `adopt`.
@@ -39,6 +42,8 @@ export interface Tenants<Scope = unknown> extends Transfers {
 export interface Operations {
   /** Resolves with a report, also when targets fail: check its `ok`. */
   migrate(options?: MigrateOptions): Promise<MigrationReport>
+  /** The tags of the files that a tenant's ledger lacks. */
+  pendingFiles(record: TenantRecord): Promise<string[]>
   tenants: Omit<Tenants, 'list' | 'get'>
 }
 

@@ -15,6 +15,7 @@ export function tenantsOf(runtime: Runtime): Tenants<unknown> {
       const record = id === undefined ? undefined : await byId(id)
       return record && toTenant(record)
     },
+    status: async () => (await operations()).tenants.status(),
     create: async (...args) => (await operations()).tenants.create(...args),
     update: async (...args) => (await operations()).tenants.update(...args),
     remove: async (...args) => (await operations()).tenants.remove(...args),
