@@ -34,7 +34,7 @@ export interface Directory {
   create(input: TenantInput, provision: (record: TenantRecord) => Promise<void>): Promise<TenantRecord>
   /** `check` is awaited before anything is written, and with nothing locked. If it rejects, nothing changes. */
   update(id: string, changes: TenantChanges, check?: UpdateCheck): Promise<TenantRecord>
-  /** Gives the record that was removed. */
-  remove(id: string): Promise<TenantRecord>
+  /** Gives the record that was removed. `check` runs with the store locked. If it throws, nothing changes. */
+  remove(id: string, check?: (current: TenantRecord) => void): Promise<TenantRecord>
   close(): Promise<void>
 }

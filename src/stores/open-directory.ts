@@ -88,7 +88,7 @@ export async function openDirectory(options: DirectoryOptions): Promise<Director
     },
     create: (tenant, provision) => createTenant(source, tenant, provision),
     update: (id, changes, check) => updateTenant(source, id, changes, check),
-    remove: (id) => removeTenant(source, id),
+    remove: (id, check) => removeTenant(source, id, check),
     async close() {
       isClosed = true
       await Promise.all([input.close(), source.close()])

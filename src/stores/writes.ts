@@ -90,7 +90,7 @@ export async function updateTenant(source: Source, rawId: string, changes: Tenan
   return served(source, record)
 }
 
-export async function removeTenant(source: Source, rawId: string): Promise<TenantRecord> {
+export async function removeTenant(source: Source, rawId: string, check?: (current: TenantRecord) => void) {
   const id = requireId(rawId)
   const refuse = refusal(id, 'removed')
   return source.write(id, async (draft) => {
@@ -103,6 +103,7 @@ export async function removeTenant(source: Source, rawId: string): Promise<Tenan
       const message = 'names it as the default tenant. Choose another default tenant first.'
       throw refuse([{ path: ['identify', 'default'], message }])
     }
+    check?.(record)
     await draft.remove()
     return record
   })
