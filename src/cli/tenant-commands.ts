@@ -8,7 +8,7 @@ import { databaseOf } from '../postgres/places.js'
 import { type Cli, repeated, showInvalid, UsageError } from './command.js'
 import { invalidTenants } from './deployment.js'
 import { keysOf, type TenantFlags, withTenantFlags } from './tenant-flags.js'
-import { paint, plain } from './terminal.js'
+import { paint, plain, table } from './terminal.js'
 
 interface CreateFlags extends TenantFlags {
   adopt?: boolean
@@ -39,7 +39,7 @@ export function addReadingCommands({ command, open, done }: Cli): void {
       const rows = tenants.map(({ id, name, hosts, status, isolation, database, schema }) =>
         [id, status, isolation, schema ? `${database} (${schema})` : database, hosts.join(',') || '-', name].map(plain),
       )
-      const lines = [...(rows.length > 0 ? table(rows) : []), ...showInvalid(invalid)]
+      const lines = [...(rows.length > 0 ? table(HEADINGS, rows) : []), ...showInvalid(invalid)]
       done({ tenants, invalid }, lines.join('\n') || 'There are no tenants.')
     },
   )
@@ -140,18 +140,6 @@ export function addChangingCommands({ command, open, done }: Cli): void {
         `Removed ${tenant.id}, and ${drop ? 'dropped' : 'kept'} its ${DATA[tenant.isolation]}.`,
       )
     })
-}
-
-function table(rows: readonly string[][]): string[] {
-  const widths = HEADINGS.map((heading, column) =>
-    rows.reduce((widest, row) => Math.max(widest, row[column]?.length ?? 0), heading.length),
-  )
-  const line = (row: readonly string[]) =>
-    row
-      .map((cell, column) => cell.padEnd(widths[column] ?? 0))
-      .join('  ')
-      .trimEnd()
-  return [paint('dim', line(HEADINGS)), ...rows.map(line)]
 }
 
 /** An object gets a row for each of its entries, and a key with nothing in it gets none. */

@@ -36,3 +36,16 @@ export const count = (amount: number, noun: string) => `${amount} ${noun}${amoun
 export function someOf(ids: readonly string[], most = 6): string {
   return ids.length > most ? `${ids.slice(0, most).join(', ')} and ${ids.length - most} more` : ids.join(', ')
 }
+
+/** The lines of a table. Its cells must be `plain`. */
+export function table(headings: readonly string[], rows: readonly string[][]): string[] {
+  const widths = headings.map((heading, column) =>
+    rows.reduce((widest, row) => Math.max(widest, row[column]?.length ?? 0), heading.length),
+  )
+  const line = (row: readonly string[]) =>
+    row
+      .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+      .join('  ')
+      .trimEnd()
+  return [paint('dim', line(headings)), ...rows.map(line)]
+}
