@@ -6,7 +6,13 @@ import { repeated, UsageError } from './command.js'
 export interface PlaceFlags
   extends Pick<
     TenantInput,
-    'isolation' | 'connectionString' | 'adminConnectionString' | 'schemaName' | 'tenantColumn' | 'tenantValue'
+    | 'isolation'
+    | 'connectionString'
+    | 'adminConnectionString'
+    | 'roleSecret'
+    | 'schemaName'
+    | 'tenantColumn'
+    | 'tenantValue'
   > {
   sharedSchema?: string[]
   sharedTable?: string[]
@@ -21,6 +27,8 @@ export function withPlaceFlags(command: Command): Command {
     .addOption(new Option('--isolation <kind>', 'how its data is kept apart').choices(['database', 'schema', 'row']))
     .option('--connection-string <url>', 'its database; a ${VAR} is stored as written')
     .option('--admin-connection-string <url>', 'the same database, as the role that migrates it')
+    .option('--role-secret <secret>', 'make the user of its connection string its own role; give a ${VAR}')
+    .option('--no-role-secret', 'do without the roleSecret of the defaults')
     .option('--schema-name <name>', 'its schema, under schema isolation')
     .option('--shared-schema <name>', 'a schema that it shares; may be repeated', repeated)
     .option('--shared-table <name>', 'a table that row tenants share; may be repeated', repeated)

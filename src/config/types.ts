@@ -11,6 +11,8 @@ export interface TenantInput {
   isolation?: Isolation
   connectionString?: string
   adminConnectionString?: string
+  /** Makes the user in `connectionString` the tenant's own role. `false` turns off the one in `defaults`. */
+  roleSecret?: string | false
   databases?: Readonly<Record<string, string>>
   schemaName?: string
   sharedSchemas?: readonly string[]
@@ -45,6 +47,8 @@ export interface TenantRecord {
   readonly isolation: Isolation
   readonly connectionString: string
   readonly adminConnectionString: string | undefined
+  /** Set by `roleSecret`, which is not kept: the role's password is in `connectionString`. Read it with `ownRoleOf`. */
+  readonly hasOwnRole?: true
   readonly databases: Readonly<Record<string, string>>
   /** Set under `schema` isolation alone. */
   readonly schemaName: string | undefined

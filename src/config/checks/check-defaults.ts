@@ -1,5 +1,6 @@
 import { readConnectionString } from '../connection-strings/connection-string.js'
 import { without } from '../data.js'
+import { checkRoleSecret } from '../own-role.js'
 import type { TenancyConfig, TenantRecord } from '../types.js'
 import { checkShape } from './check-shape.js'
 import { checkName, checkSchemaName, checkTenantColumn, checkTenantValue, type Report } from './names.js'
@@ -28,6 +29,11 @@ export function withId(template: string, id: string): string {
 }
 
 export function checkShared(key: 'sharedSchemas' | 'sharedTables', raws: readonly string[], at: Path, report: Report) {
+  const wildcard = key === 'sharedTables' ? raws.findIndex((raw) => raw.trim() === 'public.*') : -1
+  if (wildcard >= 0) {
+    const message = 'is "public.*", which would share the tenants\' own tables too. List the shared tables one by one.'
+    report([...at, key, wildcard], message)
+  }
   const most = key === 'sharedTables' ? 127 : undefined
   return Object.freeze([...new Set(raws.map((raw, i) => checkName(raw, [...at, key, i], report, most)))])
 }
@@ -45,6 +51,7 @@ export function checkDefaults(raw: unknown, allProblems: Problem[]): Defaults {
   checkUrl(['connectionString'], value.connectionString)
   checkUrl(['adminConnectionString'], value.adminConnectionString)
   for (const [name, url] of Object.entries(value.databases ?? {})) checkUrl(['databases', name], url)
+  checkRoleSecret(value.roleSecret, [...at, 'roleSecret'], report)
   if (value.schemaName !== undefined) checkSchemaName(withId(value.schemaName, '1'), [...at, 'schemaName'], report)
   if (value.tenantColumn !== undefined) checkTenantColumn(value.tenantColumn, [...at, 'tenantColumn'], report)
   if (value.tenantValue?.includes('{id}')) checkTenantValue(value.tenantValue, [...at, 'tenantValue'], report)

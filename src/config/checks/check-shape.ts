@@ -83,6 +83,8 @@ function describe(issue: z.core.$ZodIssue, value: unknown): string {
       const near = typeof value === 'string' ? nearest(value, choices) : undefined
       return `must be one of ${choices.map(show).join(', ')}.${near ? ` Did you mean "${near}"?` : ''}`
     }
+    case 'invalid_union':
+      return `must be ${KINDS.string}, or false.`
     case 'too_small':
       return `must be at least ${issue.minimum}.`
     case 'too_big':

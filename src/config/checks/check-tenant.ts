@@ -1,5 +1,6 @@
 import { type ConnectionTarget, readConnectionString } from '../connection-strings/connection-string.js'
 import { merge } from '../data.js'
+import { checkRoleSecret, type Urls, withOwnRole } from '../own-role.js'
 import type { IdentifyConfig, TenantInput, TenantRecord } from '../types.js'
 import { checkShared, type Defaults, NO_ENTRIES, NO_NAMES, withId } from './check-defaults.js'
 import { checkShape } from './check-shape.js'
@@ -64,7 +65,12 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
   // A tenant's own value is exact, even if it has "{id}" in it.
   const tenantValue = value.tenantValue ?? defaults.tenantValue?.split('{id}').join(id)
 
-  const urls = checkUrls(id, value, defaults, isBroken, report)
+  checkRoleSecret(value.roleSecret, ['roleSecret'], report)
+  const secret = isBroken('roleSecret') ? undefined : (value.roleSecret ?? defaults.roleSecret)
+  const known = problems.length
+  let urls = checkUrls(id, value, defaults, isBroken, report)
+  const hasSoundUrls = problems.length === known && urls.connectionString !== '' && !isBroken('adminConnectionString')
+  if (secret && hasSoundUrls && !isBroken('isolation')) urls = withOwnRole(urls, secret, isolation, report)
   const isPlaced = !isBroken('isolation') && !isBroken('schemaName')
   const record: TenantRecord = Object.freeze({
     id,
@@ -82,6 +88,7 @@ export function checkTenant(input: unknown, rules: Rules, literal: readonly stri
     tenantColumn: column === undefined ? DEFAULT_TENANT_COLUMN : checkTenantColumn(column, ['tenantColumn'], report),
     tenantValue: tenantValue === undefined ? id : checkTenantValue(tenantValue, ['tenantValue'], report),
     limits: value.limits ? merge(defaults.limits, value.limits) : defaults.limits,
+    ...(isPlaced && urls.hasOwnRole && { hasOwnRole: true }),
   })
   return { record: checkedId === undefined ? undefined : record, problems }
 }
@@ -92,7 +99,7 @@ function checkUrls(
   defaults: Defaults,
   isBroken: (key: keyof Defaults) => boolean,
   report: Report,
-): Pick<TenantRecord, 'connectionString' | 'adminConnectionString' | 'databases'> {
+): Urls {
   const check = (path: Path, template: string | undefined) => {
     if (template === undefined) return undefined
     const url = withId(template, id)

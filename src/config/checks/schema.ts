@@ -21,13 +21,19 @@ export const defaultsSchema = z
   .strictObject({
     connectionString: text('postgres://user:password@host:port/database. {id} stands for the id of the tenant.'),
     adminConnectionString: text('The same database, as a role that may create and migrate it.'),
+    roleSecret: z.union([z.string(), z.literal(false)]).meta({
+      description:
+        "Makes the user in connectionString the tenant's own role, with a password derived from this secret. false turns off the one in defaults.",
+    }),
     databases: z.record(z.string(), z.string()).meta({ description: 'Further connection strings, by name.' }),
     isolation: z
       .enum(['database', 'schema', 'row'])
       .meta({ description: "What keeps the tenant's data apart from that of others.", default: 'database' }),
     schemaName: text('Under schema isolation, the schema. The default is tenant_{id}.'),
     sharedSchemas: texts('Under schema isolation, the schemas that tenants have in common.'),
-    sharedTables: texts('Under row isolation, the tables that tenants have in common.'),
+    sharedTables: texts(
+      'Under row isolation, the tables that tenants have in common. "pgboss.*" is every table of that schema.',
+    ),
     tenantColumn: text('The column that policies bind to the tenant.').meta({ default: DEFAULT_TENANT_COLUMN }),
     tenantValue: text(
       "What the tenant's rows hold in tenantColumn, exactly. A number goes in quotes. The default is the id.",

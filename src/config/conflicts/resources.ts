@@ -2,6 +2,7 @@ import { type ProblemKind, quote } from '../../errors.js'
 import { type Path, type Problem, show } from '../checks/problems.js'
 import { type ConnectionTarget, parseConnectionString } from '../connection-strings/connection-string.js'
 import { labelUnder } from '../hosts.js'
+import { ownRoleOf } from '../own-role.js'
 import type { TenantRecord } from '../types.js'
 import { databasePartsOf } from './database-parts.js'
 
@@ -52,6 +53,13 @@ export function resourcesOf(record: TenantRecord, domains: readonly string[]): R
   // Two poolers with different names can stand in front of one server, which the admin URLs then give away.
   if (adminConnectionString) addData(record, adminConnectionString, ['adminConnectionString'], resources)
   for (const [name, url] of Object.entries(databases)) addData(record, url, ['databases', name], resources)
+
+  // On any server: a role's password follows from its name.
+  const role = ownRoleOf(record)
+  if (role === undefined) return resources
+  const taken = (other: string) =>
+    `has the user ${show(role)}, which is the role of ${other}. With roleSecret, each tenant needs its own, such as app_{id}.`
+  resources.push(resource(`role\0${role}`, undefined, ['connectionString'], taken))
   return resources
 }
 

@@ -18,7 +18,7 @@ import type { Operation } from '../types.js'
 const nameOf = (url: string) => parseConnectionString(url).database
 
 /** The server, or a pooler, answered and turned the user away. */
-const isRefusedLogin = (error: unknown) =>
+export const isRefusedLogin = (error: unknown) =>
   !isMissingDatabase(error) && hasCode(error, '28P01', '28000', '08P01', INSUFFICIENT_PRIVILEGE)
 
 /**

@@ -2,8 +2,8 @@ import type { Sql } from 'postgres'
 import { retrying } from '../../async.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../../config/types.js'
-import { ProvisioningFailed, quote } from '../../errors.js'
-import type { AdminSessions } from '../../postgres/admin-session.js'
+import { ProvisioningFailed, quote, withCause } from '../../errors.js'
+import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
 import { ownerUrl, withDatabase } from '../../postgres/places.js'
 import { explain, hasCode, INSUFFICIENT_PRIVILEGE, isMissingDatabase, OBJECT_IN_USE } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
@@ -28,7 +28,7 @@ export async function besideDatabase<T>(
   sessions: AdminSessions,
   record: TenantRecord,
   others: readonly TenantRecord[],
-  fn: (sql: Sql) => Promise<T>,
+  fn: (sql: Sql, session: AdminSession) => Promise<T>,
 ): Promise<T> {
   const refusals: string[] = []
   for (const name of namesBeside(record, others)) {
@@ -37,7 +37,7 @@ export async function besideDatabase<T>(
       return await sessions.open({ record, url: withDatabase(ownerUrl(record), name) }, (session) => {
         isIn = true
         session.isSpent = name === TEMPLATE
-        return fn(session.sql)
+        return fn(session.sql, session)
       })
     } catch (error) {
       if (isIn || !isClosed(error)) throw error
@@ -100,6 +100,11 @@ export async function createDatabase(
   await retrying(() => besideDatabase(sessions, record, others, create), {
     backOff: timings.createDatabaseBackOff,
     again(error, _, elapsedMs) {
+      if (hasCode(error, INSUFFICIENT_PRIVILEGE)) {
+        const { user, server } = parseConnectionString(ownerUrl(record))
+        const message = `User ${quote(user)} may not create the database ${quote(database)} on ${server}: ${explain(error)}. Give that role CREATEDB, or create the database by hand, with that role as its owner.`
+        throw withCause(new ProvisioningFailed(message), error)
+      }
       if (!hasCode(error, OBJECT_IN_USE)) return false
       if (elapsedMs <= timings.createDatabaseRetryMs) return true
       throw new ProvisioningFailed(
