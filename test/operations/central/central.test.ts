@@ -8,6 +8,7 @@ import { createTestTenancy, withRollback } from 'fastify-tenantry/testing'
 import { describe, expect, it, vi } from 'vitest'
 import { failureOf } from '../../database/fixtures.js'
 import { configOf, makeApp, makeTenancy } from '../../support/app.js'
+import { until } from '../../support/until.js'
 import { asSuperuser, asTenant, column, createDeployment, createRole, PASSWORD, relay } from '../deployment.js'
 
 const users = pgTable('users', { name: text().notNull() })
@@ -85,6 +86,21 @@ describe('the central database', () => {
     expect((await app.inject('/')).json()).toEqual([{ name: 'globex' }])
     await app.close()
     expect(await stored()).toEqual(['disposed', 'globex'])
+  })
+
+  it('answers units of work that hold every other connection under the cap', async () => {
+    const { tenancy } = await deploy({ pool: { maxConnections: 5, acquireTimeoutMs: 10_000 } })
+    let most = 0
+    const unit = ({ cradle: { central, db, unitOfWork } }) =>
+      unitOfWork.run(async () => {
+        await db.execute(sql`select 1`)
+        await until(() => expect(tenancy.stats().servers[0].waiting > 0 || most > 0).toBe(true))
+        const [{ count }] = await central.execute(sql`select count(*)::int from users`)
+        most = Math.max(most, tenancy.stats().servers[0].open)
+        return count
+      })
+    const counts = await Promise.all(Array.from({ length: 30 }, () => tenancy.run('acme', unit)))
+    expect([counts, most]).toEqual([Array(30).fill(0), 5])
   })
 
   it('stays under the cap, and is never shown to a postgres function', async () => {

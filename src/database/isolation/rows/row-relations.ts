@@ -52,7 +52,8 @@ export async function readRelations(select: Select, column: string, role?: strin
       comment: 'described.comment',
       aliases: `array[
         n.nspname || '.' || c.relname, ${bareName('c', 'n')},
-        rn.nspname || '.' || root.relname, case when root.oid is not null then ${bareName('root', 'rn')} end]`,
+        rn.nspname || '.' || root.relname, case when root.oid is not null then ${bareName('root', 'rn')} end,
+        coalesce(rn.nspname, n.nspname) || '.*']`,
       isInvokerView: `exists (
         select from pg_options_to_table(c.reloptions)
         where case when option_name = 'security_invoker' then option_value::boolean end)`,
