@@ -16,6 +16,10 @@ export interface MigrateOptions {
   lockTimeoutMs?: number
   /** The tags of files to record in each chosen target's ledger without running them, for an adopted database. */
   markApplied?: readonly string[]
+  /** After a failure, starts no further target. Those that are left are reported as `pending`. */
+  failFast?: boolean
+  /** Once it aborts, no further target starts. Those under way finish, and `migrate()` resolves with its report. */
+  signal?: AbortSignal
   /** Called as each target ends. */
   onProgress?: (progress: MigrationProgress) => void
 }
@@ -36,7 +40,7 @@ export interface MigrationOutcome {
   database: string
   /** Under `schema` isolation. */
   schema?: string
-  /** `pending` is a dry run's word for a target that a real run would change. */
+  /** A target is `pending` if it has work left that a dry run, or a run that was stopped, did not start. */
   status: 'current' | 'migrated' | 'pending' | 'failed'
   /** The files that this run applied, by their names in the journal. */
   applied: string[]
@@ -61,7 +65,7 @@ export interface MigrationWarning {
 }
 
 export interface MigrationReport {
-  /** Whether no target failed, and no tenant was left out. */
+  /** Whether no target failed, no tenant was left out, and the run was not stopped with work left. */
   ok: boolean
   targets: MigrationOutcome[]
   warnings: MigrationWarning[]

@@ -2,14 +2,14 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import type { TransactionSql } from 'postgres'
 import { inTransaction, lockLedger, retryingLocks } from '../../postgres/locks.js'
 import { ledgerSchemaOf } from '../../postgres/markers.js'
-import { explain, hasCode, INSUFFICIENT_PRIVILEGE } from '../../postgres/sqlstates.js'
+import { hasCode, INSUFFICIENT_PRIVILEGE } from '../../postgres/sqlstates.js'
 import { liftRowSecurity } from '../../postgres/tables.js'
 import { timings } from '../../timings.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { relationsOf } from './access.js'
 import { ledgerIn } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
-import { type MigrationRun, StatementError, schemasOf } from './plan.js'
+import { explainInDetail, type MigrationRun, StatementError, schemasOf } from './plan.js'
 import { Progress } from './progress.js'
 import { guardRows } from './row-guard.js'
 import { mendAccess } from './settle.js'
@@ -58,7 +58,7 @@ class FileApplication {
         if (this.#findsAnotherWay(error)) return undefined
         if (error instanceof StatementError || this.#step === undefined) throw error
         // Our own statements, deferred checks and the commit fail on the file's behalf.
-        throw new Error(`${this.file.path}: ${explain(error)}`, { cause: error })
+        throw new Error(`${this.file.path}: ${explainInDetail(error)}`, { cause: error })
       })
       if (typeof next === 'string') return next
       await next?.()

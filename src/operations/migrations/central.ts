@@ -18,6 +18,8 @@ export const MIGRATE_RULES: Record<keyof MigrateOptions, OptionRule> = {
   concurrency: integerRule(1, Number.MAX_SAFE_INTEGER),
   lockTimeoutMs: integerRule(0, LONGEST_TIMER_MS),
   markApplied: STRINGS_RULE,
+  failFast: BOOLEAN_RULE,
+  signal: ['an AbortSignal', (value) => value instanceof AbortSignal],
   onProgress: FUNCTION_RULE,
 }
 
@@ -68,8 +70,9 @@ export async function migrateAll(operation: Operation, options: MigrateOptions =
     await tellFirst(total + first.length)
     await onProgress?.({ done: done + first.length, total: total + first.length, target })
   }
+  const signal = common.failFast && !own.ok ? AbortSignal.abort() : common.signal
   const rest = doesTenants
-    ? await migrate(operation, { ...common, ...marks, tenants: ids, onProgress: offset })
+    ? await migrate(operation, { ...common, ...marks, tenants: ids, signal, onProgress: offset })
     : NOTHING
   await tellFirst(first.length)
   return {

@@ -63,16 +63,20 @@ export async function migrate(operation: Operation, options: MigrateOptions = {}
     outcome: outcomeOf(found),
   }))
   let done = 0
+  let hasFailed = false
   await inParallel(work, concurrency, async ({ found, outcome }) => {
+    const isStopped = options.signal?.aborted === true || (options.failFast === true && hasFailed)
     try {
       const warn = warnings.about(outcome.tenants)
-      await bringUpToDate(operation, found, { ...applying, warn }, options, outcome, all)
-      if (outcome.status !== 'pending') {
+      if (isStopped) outcome.status = found.pending.length > 0 || found.unsettled || found.error ? 'pending' : 'current'
+      else await bringUpToDate(operation, found, { ...applying, warn }, options, outcome, all)
+      if (outcome.status !== 'pending' && !isStopped) {
         const review = await reviewRows(sessions, found.target, options)
         for (const warning of review.warnings) warnings.add(warning)
         if (review.error) throw new Error(review.error)
       }
     } catch (error) {
+      hasFailed = true
       outcome.status = 'failed'
       outcome.error = isMissingDatabase(error)
         ? `${explain(error)}. If its name is right, migrate with createDatabases (--create-databases).`
@@ -88,13 +92,17 @@ export async function migrate(operation: Operation, options: MigrateOptions = {}
   if (!options.dryRun) await failMoved(operation, work)
   const outcomes = work.map(({ outcome }) => outcome)
   if (!options.dryRun) operation.databases.recheck()
-  const ok = invalid.length === 0 && outcomes.every(({ status }) => status !== 'failed')
+  const ok =
+    invalid.length === 0 &&
+    outcomes.every(({ status }) => status !== 'failed' && (status !== 'pending' || options.dryRun))
   return { ok, targets: outcomes, warnings: warnings.list(), ...(invalid.length > 0 && { invalid }) }
 }
 
 /** A tenant that was moved while this run waited for its target's lock has a new place, which the run did not see. */
 async function failMoved({ directory }: Operation, work: readonly { found: TargetState; outcome: MigrationOutcome }[]) {
-  const changed = work.filter(({ found, outcome }) => found.pending.length > 0 && outcome.status !== 'failed')
+  const changed = work.filter(
+    ({ found, outcome }) => found.pending.length > 0 && outcome.status !== 'failed' && outcome.status !== 'pending',
+  )
   if (changed.length === 0) return
   // A store that can't be read now takes nothing from what was applied.
   const records = await directory

@@ -1,8 +1,9 @@
 import type { Sql } from 'postgres'
+import { redact } from '../../config/connection-strings/redact.js'
 import type { TenantRecord } from '../../config/types.js'
-import { quote } from '../../errors.js'
+import { causesOf, quote } from '../../errors.js'
 import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
-import { explain } from '../../postgres/sqlstates.js'
+import { explain, hasCode } from '../../postgres/sqlstates.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
@@ -63,6 +64,17 @@ export class StatementError extends Error {
     readonly statement: Statement,
     cause: unknown,
   ) {
-    super(`${positionOf(file, statement)}: ${explain(cause)}`, { cause })
+    super(`${positionOf(file, statement)}: ${explainInDetail(cause)}`, { cause })
   }
+}
+
+/** A duplicate, a missing parent, an overlap, or objects that depend on one. Other details may print a whole row. */
+const HAS_A_TELLING_DETAIL = ['23505', '23503', '23P01', '2BP01']
+/** Parts the cause, which targets may have in common, from what Postgres says about one target's data. */
+export const DETAIL = '\nDetail: '
+
+export function explainInDetail(error: unknown): string {
+  const detail = causesOf(error).flatMap((cause) => ('detail' in cause && cause.detail ? String(cause.detail) : []))[0]
+  if (detail === undefined || !hasCode(error, ...HAS_A_TELLING_DETAIL)) return explain(error)
+  return explain(error) + DETAIL + redact(detail.length > 500 ? `${detail.slice(0, 500)}…` : detail)
 }

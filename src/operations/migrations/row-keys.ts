@@ -59,7 +59,7 @@ const tenantTables = (column: string, shared: readonly string[]) => `
     from ${RELATIONS}
     join pg_attribute a on a.attrelid = c.oid and a.attname = ${quoteText(column)}
     where c.relkind in ('r', 'p') and ${IS_BOUND} and not ${IS_TENANT_SCHEMA}
-      and not array[n.nspname || '.' || c.relname, case when pg_table_is_visible(c.oid) then c.relname::text end]
+      and not array[n.nspname || '.' || c.relname, n.nspname || '.*', case when pg_table_is_visible(c.oid) then c.relname::text end]
         && ${textArray(shared)} collate "C"
   )`
 
