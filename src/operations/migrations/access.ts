@@ -3,6 +3,7 @@ import { IS_BOUND } from '../../postgres/policies.js'
 import { IS_FORMER_LEDGER, isOfExtension } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
 import type { MigrationTarget } from '../places/migration-target.js'
+import { granteesOf } from '../places/role-rights.js'
 
 /** A schema of a target, and what must hold in it. With no `schema`, it is the connection's default one. */
 interface Area {
@@ -18,7 +19,12 @@ function areasOf(targets: readonly MigrationTarget[], otherSchemas: readonly str
     const { schemaName, sharedSchemas } = record
     const others = otherSchemas.filter((name) => schemaName === undefined || sharedSchemas.includes(name))
     const schemas = schemaName === undefined ? [null, 'public', ...others] : [schemaName, ...others]
-    return schemas.map((schema) => ({ target, schema, roles: [...roles], forces: besideRows }))
+    return schemas.map((schema) => ({
+      target,
+      schema,
+      roles: granteesOf(record, schema) ?? [...roles],
+      forces: besideRows,
+    }))
   })
   return JSON.stringify(areas)
 }

@@ -10,6 +10,7 @@ import { concurrencyWithin, groupBy, requireTenant } from '../operation.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
 import { findSharedData, type Located, locate, SHARED_DATA_FIX } from '../places/locate.js'
 import { createDatabase } from '../places/maintenance-database.js'
+import { mendRoles } from '../places/tenant-role.js'
 import type { Operation } from '../types.js'
 import { type Applying, applyPending, filesTagged, obstacleTo } from './apply-pending.js'
 import { clearCreating } from './ledger.js'
@@ -50,10 +51,14 @@ export async function migrate(operation: Operation, options: MigrateOptions = {}
   if (created.size > 0) located = await find()
 
   const { targets, identities } = located
+  const roles = await mendRoles(operation, located, options)
   const states = await readTargetStates(sessions, targets, files, { concurrency, listsFirst, identities })
   const refusals = sharedDataRefusals(all, located)
   for (const found of states) {
-    const { records } = found.target
+    const { record, records } = found.target
+    const role = roles.get(record.id)
+    found.error = role?.error ?? found.error
+    found.unsettled ||= role?.unsettled === true
     if (records.some((record) => created.has(routeOf(ownerUrl(record))))) found.unsettled = true
     found.error ??= records.map(({ id }) => refusals.get(id)).find(Boolean)
   }

@@ -1,6 +1,7 @@
 import type { TransactionSql } from 'postgres'
 import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
 import { DRIZZLE_SCHEMA, ledgerSchemaOf } from '../../postgres/markers.js'
+import { closePlace } from '../places/role-rights.js'
 import { missingAccess } from './access.js'
 import { ensureLedger, ledgerIn, markFormerLedger } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
@@ -49,6 +50,7 @@ async function recordFile(tx: TransactionSql, run: MigrationRun, file: Migration
 
 /** `before` are the relations that the target had when the transaction began. */
 export async function mendAccess(tx: TransactionSql, { target, files }: MigrationRun, before?: string[]) {
+  await closePlace(tx, target.record)
   const missing = async () => (await missingAccess(tx, [target], schemasOf(files), before)).flat()
   let statements = await missing()
   // Postgres fails one of two transactions that grant on the same object, as two tenants do on a shared schema.
