@@ -7,6 +7,7 @@
  * - The names of hooks, which Fastify binds, so that the plugin's own can be told only by name. This is not checked,
  *   because tracing libraries wrap hooks too. A hook that has lost its name is tracked twice, which only costs time.
  * - `send` and `then` of a reply, which `HeldReply` and `RequestScopeOwner` replace on single replies.
+ * - `assignSocket` and `emit` of Node's own response, and `emit` of its request, which `Pipeline` wraps if they are pipelined.
  * - The classes of request and reply, only to check the above before there is a request.
  */
 
@@ -95,13 +96,16 @@ export function notFoundRecordOf(owner: FastifyInstance | RouteRecord): RouteRec
   return privateOf<RouteRecord | null>(owner, NOT_FOUND) ?? undefined
 }
 
+/** Fastify binds each hook, and only its name survives that. No function is declared with a name like this. */
+const OWN_HOOK = '[fastify-tenantry] '
+
 /** Names one of the plugin's own hooks in a way that a minifier leaves alone. */
-export function ownHook<Own extends object>(name: `tenantry${Capitalize<string>}`, hook: Own): Own {
-  return Object.defineProperty(hook, 'name', { value: name })
+export function ownHook<Own extends object>(name: string, hook: Own): Own {
+  return Object.defineProperty(hook, 'name', { value: OWN_HOOK + name })
 }
 
 export function isOwnHook(hook: Hook): boolean {
-  return /^bound tenantry[A-Z]/.test(hook.name)
+  return hook.name.startsWith(`bound ${OWN_HOOK}`)
 }
 
 /** Fastify's own `then`, which never settles for a client that left before the reply was sent. */

@@ -11,7 +11,7 @@ import type {
 } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { UnitOfWorkOptions } from '../database/types.js'
-import { ConfigInvalid, TenantBusy, TenantUnavailable } from '../errors.js'
+import { ConfigInvalid } from '../errors.js'
 import type { Directory } from '../stores/directory.js'
 import type { Tenant } from '../stores/tenant.js'
 import type { AppCradle, Tenancy } from '../tenancy/cradle.js'
@@ -20,6 +20,7 @@ import { ownHook, requireKnownFastify } from './fastify-internals.js'
 import { type HttpOptions, type TenantryOptions, tenancyOptionsOf } from './options.js'
 import { Pipeline } from './pipeline.js'
 import { OWNER, type TrackedRequest } from './request-scope-owner.js'
+import { setRetryAfter } from './retry-after.js'
 import { readRoute } from './route.js'
 import { closeWithApp, type Shutdown } from './shutdown.js'
 
@@ -92,7 +93,7 @@ function addRequestHooks(
   if (identifyHook !== 'onRequest') {
     app.addHook(
       'onRequest',
-      ownHook<onRequestHookHandler>('tenantryOpen', (request, reply, done) => {
+      ownHook<onRequestHookHandler>('open', (request, reply, done) => {
         pipeline.enter(pipeline.open(request, reply), done)
       }),
     )
@@ -100,7 +101,7 @@ function addRequestHooks(
   if (identifyHook === 'preParsing') {
     app.addHook(
       'preParsing',
-      ownHook<preParsingHookHandler>('tenantryIdentify', (request, reply, _payload, done) => {
+      ownHook<preParsingHookHandler>('identify', (request, reply, _payload, done) => {
         pipeline.identify(request, reply, (error) => done(error ?? null))
       }),
     )
@@ -108,7 +109,7 @@ function addRequestHooks(
     // The other three have the same signature.
     app.addHook(
       identifyHook as 'onRequest',
-      ownHook<onRequestHookHandler>('tenantryIdentify', (request, reply, done) => {
+      ownHook<onRequestHookHandler>('identify', (request, reply, done) => {
         pipeline.identify(request, reply, done)
       }),
     )
@@ -117,7 +118,7 @@ function addRequestHooks(
   // These two open the request as well: a hook ahead of the plugin's may have replied or thrown.
   app.addHook(
     'onError',
-    ownHook<onErrorHookHandler>('tenantryOnError', (request, reply, error, done) => {
+    ownHook<onErrorHookHandler>('onError', (request, reply, error, done) => {
       setRetryAfter(reply, error)
       pipeline.open(request, reply)
       done()
@@ -125,7 +126,7 @@ function addRequestHooks(
   )
   app.addHook(
     'onSend',
-    ownHook<onSendHookHandler>('tenantryOnSend', (request, reply, _payload, done) => {
+    ownHook<onSendHookHandler>('onSend', (request, reply, _payload, done) => {
       pipeline.open(request, reply).answered()
       const { header } = directory.deployment.identify
       if (header !== undefined) varyBy(reply, header)
@@ -148,8 +149,6 @@ export const tenantry: FastifyPluginAsync<TenantryOptions> = fastifyPlugin(mount
   fastify: '5.x',
 })
 
-const RETRY_SECONDS = '1'
-
 /** Without this, a shared cache would hand one tenant's response to the next. */
 function varyBy(reply: FastifyReply, header: string): void {
   const existing = reply.getHeader('vary')
@@ -165,11 +164,4 @@ function varyBy(reply: FastifyReply, header: string): void {
   if (!names.some((name) => name === '*' || name.toLowerCase() === header)) {
     reply.header('vary', [...names.filter(Boolean), header].join(', '))
   }
-}
-
-/** Set on the reply, because an application's own error handler does not copy an error's headers. */
-function setRetryAfter(reply: FastifyReply, error: unknown): void {
-  if (!(error instanceof TenantBusy || error instanceof TenantUnavailable)) return
-  const { headers }: Error & { headers?: Record<string, string> } = error
-  reply.header('retry-after', headers?.['retry-after'] ?? RETRY_SECONDS)
 }

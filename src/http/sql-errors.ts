@@ -1,6 +1,7 @@
 import type { FastifyReply } from 'fastify'
-import { causesOf } from '../errors.js'
+import { causesOf, isBehind, TenantUnavailable } from '../errors.js'
 import type { ErrorHandler, Hook } from './fastify-internals.js'
+import { setRetryAfter } from './retry-after.js'
 import { isThenable } from './tracking.js'
 
 /*
@@ -64,11 +65,17 @@ function hide(error: unknown, reply: FastifyReply): unknown {
   if (isForClient && !sqlErrors.some((sqlError) => message.includes(sqlError.message))) return error
 
   if (headers) reply.headers(headers)
-  reply.code(ownStatus ?? replyStatus)
+  const isTenantBehind = !isForClient && sqlErrors.some(isBehind)
+  reply.code(isTenantBehind ? 503 : (ownStatus ?? replyStatus))
   // A logger shows only the message and the stack of a cause, and not Postgres's code, detail or hint.
   const innermost: AnyError | undefined = sqlErrors.at(-1)
   const sqlError = { ...innermost, query: innermost?.query }
   reply.log.error({ req: reply.request, res: reply, err: error, sqlError }, message)
+  if (isTenantBehind) {
+    const unavailable = new TenantUnavailable("The tenant's database is being upgraded. Try again.")
+    setRetryAfter(reply, unavailable)
+    return unavailable
+  }
   return Object.assign(new Error(MESSAGE), ownStatus !== undefined && !isSqlError(error) && { code })
 }
 
