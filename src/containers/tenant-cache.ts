@@ -4,11 +4,13 @@ import type { CacheConfig, TenantRecord } from '../config/types.js'
 import { channels, type EvictionReason } from '../diagnostics.js'
 import type { Root } from './root.js'
 import { type OpenResources, TenantContainer, unavailable } from './tenant-container.js'
+import { TenantLives } from './tenant-lives.js'
 
 const SWEEPS_PER_TIMEOUT = 4
 
 /** The tenant containers in use: built on first use, bounded in number, and swapped out before they are disposed. */
 export class TenantCache {
+  readonly lives = new TenantLives()
   readonly #root: Root
   readonly #open: OpenResources
   readonly #current: LRUCache<string, TenantContainer>
@@ -42,7 +44,7 @@ export class TenantCache {
 
   /** A container that never enters the cache. It starts out retired, so that `close` still waits for it. */
   leaseUnlisted(record: TenantRecord): TenantContainer {
-    const container = new TenantContainer(this.#root, this.#open, record, 0)
+    const container = new TenantContainer(this.#root, this.#open, record, { record }, 0)
     container.leases++
     this.#disposeWhenReleased(container)
     return container
@@ -89,7 +91,13 @@ export class TenantCache {
       return same
     }
     this.evict(record.id, 'changed')
-    const container = new TenantContainer(this.#root, this.#open, record, same?.failure?.attempts ?? 0)
+    const container = new TenantContainer(
+      this.#root,
+      this.#open,
+      record,
+      this.lives.of(record),
+      same?.failure?.attempts ?? 0,
+    )
     container.leases++
     this.#current.set(record.id, container)
     return container

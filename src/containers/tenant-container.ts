@@ -11,6 +11,7 @@ import { Lifecycle } from './lifecycle/lifecycle.js'
 import type { Registration, Registrations } from './lifetimes/registration.js'
 import { type OwningTenant, setOwnership } from './ownership.js'
 import type { Root } from './root.js'
+import type { TenantLife } from './tenant-lives.js'
 
 /** What a tenant container holds beside services, and closes after them. */
 export interface TenantResources {
@@ -34,6 +35,7 @@ export class TenantContainer implements OwningTenant {
   readonly id: string
   readonly tenant: Tenant
   readonly container: AwilixContainer
+  readonly life: TenantLife
   record: TenantRecord
   state: OwningTenant['state'] = 'open'
   /** Set until `configureTenant` has answered and each `asyncInit` has finished. It rejects with `TENANT_UNAVAILABLE`. */
@@ -51,10 +53,11 @@ export class TenantContainer implements OwningTenant {
   #hurried = false
   #retired: (() => void) | undefined
 
-  constructor(root: Root, open: OpenResources, record: TenantRecord, failedAttempts: number) {
+  constructor(root: Root, open: OpenResources, record: TenantRecord, life: TenantLife, failedAttempts: number) {
     this.#root = root
     this.#open = open
     this.id = record.id
+    this.life = life
     this.record = record
     this.tenant = toTenant(record)
     this.container = root.container.createScope()

@@ -1,4 +1,6 @@
 import type { FastifyRequest } from 'fastify'
+import type { Results } from '../database/drizzle-types.js'
+import type { PgSettings } from '../database/isolation/pg-settings.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import { ANY_RULE, checkOptions, isFunction, isObject, listOf, type OptionRules, oneOf } from '../options.js'
@@ -16,13 +18,18 @@ export interface HttpOptions {
   identifyHook?: 'onRequest' | 'preParsing' | 'preValidation' | 'preHandler'
   /** Ties the caller to the tenant. It runs last before the handler, and anything but `true` refuses. */
   authorize?: (request: FastifyRequest, tenant: Tenant) => Awaitable<boolean>
+  /**
+   * Postgres settings for each statement of the request, such as `{ 'app.user_id': request.user.id }`. It is called once
+   * for a request that has a tenant, after `authorize`.
+   */
+  pgSettings?: (request: FastifyRequest) => Awaitable<PgSettings | null | undefined>
   /** Route prefixes that have no tenant, for other plugins' routes. */
   exclude?: readonly string[]
   /** `'writes'` runs the handler of each POST, PUT, PATCH and DELETE in a unit of work. */
   unitOfWork?: 'writes' | false
 }
 
-interface OwnTenancy extends Omit<TenancyOptions<Services, DrizzleSchema>, 'configureTenant'> {
+interface OwnTenancy extends Omit<TenancyOptions<Services, DrizzleSchema, object, Results>, 'configureTenant'> {
   tenancy?: undefined
   configureTenant?: (tenant: Tenant) => Awaitable<Overrides<Cradle> | undefined>
 }
@@ -42,6 +49,7 @@ const RULES: OptionRules = {
   identifyBy: ['an array of functions', listOf(isFunction)],
   identifyHook: [`one of ${HOOKS.join(', ')}`, oneOf(...HOOKS)],
   authorize: ['a function', isFunction],
+  pgSettings: ['a function', isFunction],
   exclude: ['an array of paths that start with "/"', listOf((item) => typeof item === 'string' && item[0] === '/')],
   unitOfWork: ["'writes' or false", oneOf('writes', false)],
   // Fastify hands a plugin the options that are meant for `register` too.

@@ -1,5 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { TenantRecord } from '../config/types.js'
+import { checkPgSettings } from '../database/isolation/pg-settings.js'
 import type { UnitOfWork } from '../database/types.js'
 import { TenantForbidden } from '../errors.js'
 import type { Directory } from '../stores/directory.js'
@@ -49,6 +50,7 @@ export class Pipeline implements Tracker {
     request[OWNER] = owner
     if (reply && !owner.reply) {
       owner.watch(reply)
+      if (reply.raw.socket === null) this.#keepContext(owner, reply)
       this.#instrumenter.readRoute(request)
     }
     return owner
@@ -81,6 +83,20 @@ export class Pipeline implements Tracker {
     })
   }
 
+  /**
+   * A pipelined response gets its socket when the one before it ends, and so in the async context of that request, which
+   * may be another tenant's. Its `drain` events would carry that context into the stream that it sends.
+   */
+  #keepContext(owner: RequestScopeOwner, { raw, request }: FastifyReply): void {
+    const keep = (target: object, name: string) => {
+      const method = Reflect.get(target, name)
+      Reflect.set(target, name, (...args: unknown[]) => this.enter(owner, Reflect.apply, method, target, args))
+    }
+    keep(raw, 'assignSocket')
+    keep(raw, 'emit')
+    keep(request.raw, 'emit')
+  }
+
   #admit(owner: RequestScopeOwner, route: Route, record: TenantRecord | undefined): Promise<void> | undefined {
     if (!record) {
       if (route.tenant === 'required') throw this.#identifier.required()
@@ -100,10 +116,10 @@ export class Pipeline implements Tracker {
     const start = (owner: RequestScopeOwner, reply: FastifyReply) => {
       const { tenant } = owner
       if (!tenant && route.tenant === 'required' && !isPreflight(owner.request)) throw this.#identifier.required()
-      if (!tenant || owner.authorized || !(route.authorize || owner.silent)) {
+      if (!tenant || !(needsAuthorizing(owner, route) || this.#needsSettings(owner))) {
         return this.#handle(owner, reply, route, handler)
       }
-      return owner.track(this.#authorize(owner, route, tenant)).then(() => {
+      return owner.track(this.#prepare(owner, reply, route, tenant)).then(() => {
         const result = reply.sent || owner.closed ? undefined : this.#handle(owner, reply, route, handler)
         // Fastify takes a promise of nothing for an empty reply, but this handler means to call `reply.send` later.
         return result === undefined ? untilSent(reply) : result
@@ -115,13 +131,24 @@ export class Pipeline implements Tracker {
     }
   }
 
-  async #authorize(owner: RequestScopeOwner, route: Route, tenant: Tenant): Promise<void> {
+  #needsSettings(owner: RequestScopeOwner): boolean {
+    return this.#options.pgSettings !== undefined && !owner.askedForSettings
+  }
+
+  /** What comes between the last hook and the handler: `authorize`, and then `pgSettings`. */
+  async #prepare(owner: RequestScopeOwner, reply: FastifyReply, route: Route, tenant: Tenant): Promise<void> {
     const { authorize } = route
     try {
-      await this.#identifier.confirm(owner, tenant.id)
-      if (authorize && (await authorize(owner.request, tenant)) !== true) throw new TenantForbidden(tenant.id)
-      // An exempt route may hand its request on to a not-found handler, which is not exempt.
-      owner.authorized = authorize === this.#options.authorize
+      if (needsAuthorizing(owner, route)) {
+        await this.#identifier.confirm(owner, tenant.id)
+        if (authorize && (await authorize(owner.request, tenant)) !== true) throw new TenantForbidden(tenant.id)
+        // An exempt route may hand its request on to a not-found handler, which is not exempt.
+        owner.authorized = authorize === this.#options.authorize
+      }
+      if (this.#needsSettings(owner) && !reply.sent) {
+        owner.askedForSettings = true
+        owner.pgSettings = checkPgSettings(await this.#options.pgSettings?.(owner.request), 'The option "pgSettings"')
+      }
     } catch (error) {
       // No route's authentication hook runs for these two, and they need no tenant: they go on without it.
       if (!(route.notFound && route.tenant === 'optional') && !isPreflight(owner.request)) throw error
@@ -143,6 +170,10 @@ export class Pipeline implements Tracker {
       currentUnit: () => this.#runtime.context.unit(tenant.id)?.origin,
     })
   }
+}
+
+function needsAuthorizing(owner: RequestScopeOwner, route: Route): boolean {
+  return !owner.authorized && Boolean(route.authorize || owner.silent)
 }
 
 function isPreflight(request: FastifyRequest): boolean {

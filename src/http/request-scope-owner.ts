@@ -21,6 +21,7 @@ export class RequestScopeOwner extends ScopeOwner {
   reply: FastifyReply | undefined = undefined
   identified = false
   authorized = false
+  askedForSettings = false
   /** The `identifyBy` functions that named no tenant. */
   silent: IdentifyFunction[] | undefined = undefined
   /** Called when the request ends, for a unit of work whose handler never replied. */

@@ -1,8 +1,10 @@
 import type { AwilixContainer, Resolver } from 'awilix'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { CradleOf } from '../containers/awilix-internals.js'
-import type { ForEachOptions, RunOptions, TenantOutcome } from '../containers/scopes/jobs.js'
+import type { PassOptions, TenantOutcome } from '../containers/scopes/jobs.js'
 import type { VerifyReport } from '../containers/verify/report.js'
+import type { Results } from '../database/drizzle-types.js'
+import type { PgSettings } from '../database/isolation/pg-settings.js'
 import type {
   DrizzleSchema,
   ServerStats,
@@ -19,19 +21,23 @@ export type Awaitable<T> = T | PromiseLike<T>
 
 export type NoSchema = Record<string, never>
 
-export interface BuiltIns<Schema extends DrizzleSchema = NoSchema> {
+export interface BuiltIns<Schema extends DrizzleSchema = NoSchema, Shapes extends Results = 'postgres'> {
   tenancy: Tenancy
   tenant: Tenant
   connectionString: string
-  db: TenantDatabase<Schema>
-  databases: Readonly<Record<string, TenantDatabase<Schema>>>
+  db: TenantDatabase<Schema, Shapes>
+  databases: Readonly<Record<string, TenantDatabase<Schema, Shapes>>>
   unitOfWork: UnitOfWork
   request: FastifyRequest
   reply: FastifyReply
 }
 
-/** The cradle that `services` and `schema` give, with the built-in names. */
-export type InferCradle<S extends Services, Schema extends DrizzleSchema = NoSchema> = CradleOf<S> & BuiltIns<Schema>
+/** The cradle that `services` and `schema` give, with the built-in names. `Shapes` is the option `results`. */
+export type InferCradle<
+  S extends Services,
+  Schema extends DrizzleSchema = NoSchema,
+  Shapes extends Results = 'postgres',
+> = CradleOf<S> & BuiltIns<Schema, Shapes>
 
 /**
  * Augment this to type `request.diScope` and `app.tenancy`.
@@ -51,8 +57,25 @@ export type Overrides<Registered> = { [Name in keyof Registered]?: Resolver<Regi
   [Name in keyof BuiltIns]?: never
 } & Record<string, Resolver<unknown> | undefined>
 
+export interface RunOptions {
+  /** Also works for a tenant that is suspended or in maintenance. Its requests are still refused. */
+  anyStatus?: boolean
+  /** Postgres settings for each statement of the job, such as `{ 'app.user_id': 42 }`. A job inherits none. */
+  pgSettings?: PgSettings
+}
+
+export interface ForEachOptions extends RunOptions, PassOptions {}
+
 /** It is declared here because it is one of the built-in names, and its scopes have the cradle. */
 export interface Tenancy<C extends object = AppCradle> {
+  /**
+   * One drizzle context for whichever tenant is current, for an application that imports its `db` from a module. It
+   * works until a minute after its request or job has ended. In new code, take `db` from the cradle.
+   *
+   * @example
+   * export const db = tenancy.db
+   */
+  readonly db: C extends { db: infer Db } ? Db : TenantDatabase<DrizzleSchema>
   /** Reads the tenants and checks the wiring. The plugin calls it, and so does the first `run` or `forEach`. */
   start(): Promise<void>
   /** Waits for requests and jobs until `drainTimeoutMs`, ends what is left, and disposes everything. */

@@ -1,9 +1,13 @@
+import type { JobTerms } from '../containers/scopes/jobs.js'
 import { withRelations } from '../database/drizzle-schema.js'
-import type { DrizzleSchema } from '../database/types.js'
+import type { Results } from '../database/drizzle-types.js'
+import { checkPgSettings } from '../database/isolation/pg-settings.js'
+import type { DrizzleSchema, TenantDatabase } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import { BOOLEAN_RULE, checkOptions, isObject, type OptionRules, oneOf } from '../options.js'
 import { OPEN_CENTRAL } from './central-db.js'
-import type { InferCradle, NoSchema, Services, Tenancy } from './cradle.js'
+import type { InferCradle, NoSchema, RunOptions, Services, Tenancy } from './cradle.js'
+import { createCurrentDb } from './current-db.js'
 import { TENANCY_RULES, type TenancyOptions } from './options.js'
 import { requireSupportedPeers } from './peers.js'
 import { type AnyTenancyOptions, Runtime, statsOf } from './runtime.js'
@@ -11,7 +15,10 @@ import { tenantsOf } from './tenants.js'
 
 /** Shared, because the ES module and the CommonJS copy of this package may both be loaded in one process. */
 const RUNTIME = Symbol.for('fastify-tenantry.runtime')
-const RUN_RULES = { anyStatus: BOOLEAN_RULE }
+const RUN_RULES: OptionRules = {
+  anyStatus: BOOLEAN_RULE,
+  pgSettings: ["an object, such as { 'app.user_id': '42' }", isObject],
+}
 const FOR_EACH_RULES: OptionRules = {
   ...RUN_RULES,
   concurrency: ['a whole number of 1 or more', (value) => Number.isInteger(value) && Number(value) >= 1],
@@ -30,7 +37,8 @@ export function createTenancy<
   S extends Services = Record<never, never>,
   Schema extends DrizzleSchema = NoSchema,
   Own extends object = object,
->(options: TenancyOptions<S, Schema, Own>): Tenancy<Omit<Own, keyof S> & InferCradle<S, Schema>>
+  Shapes extends Results = 'postgres',
+>(options: TenancyOptions<S, Schema, Own, Shapes>): Tenancy<Omit<Own, keyof S> & InferCradle<S, Schema, Shapes>>
 export function createTenancy(options: AnyTenancyOptions): object {
   requireSupportedPeers()
   checkOptions(options, TENANCY_RULES, 'createTenancy')
@@ -54,14 +62,24 @@ export function createTenancy(options: AnyTenancyOptions): object {
     return given
   }
 
+  let db: TenantDatabase<DrizzleSchema> | undefined
   const tenancy: Tenancy<Record<string | symbol, unknown>> = {
+    get db() {
+      db ??= createCurrentDb(runtime)
+      return db
+    },
     start: async () => void (await runtime.start()),
     close: () => runtime.close(),
     run: async (id, fn, runOptions) => {
-      return await jobs.run(id, fn, isObject(runOptions) ? checkLeniently(runOptions, RUN_RULES, 'run') : undefined)
+      return await jobs.run(
+        id,
+        fn,
+        termsOf(isObject(runOptions) ? checkLeniently(runOptions, RUN_RULES, 'run') : {}, 'run'),
+      )
     },
     forEach: async (fn, forEachOptions = {}) => {
-      return await jobs.forEach(fn, checkLeniently(forEachOptions, FOR_EACH_RULES, 'forEach'))
+      const checked = checkLeniently(forEachOptions, FOR_EACH_RULES, 'forEach')
+      return await jobs.forEach(fn, termsOf(checked, 'forEach'), checked)
     },
     current: () => jobs.current(),
     resolve: (name) => jobs.resolve(name),
@@ -80,6 +98,10 @@ export function createTenancy(options: AnyTenancyOptions): object {
     [RUNTIME]: { value: runtime },
     [OPEN_CENTRAL]: { value: (schema?: DrizzleSchema) => runtime.openCentral(schema) },
   })
+}
+
+function termsOf({ anyStatus, pgSettings }: RunOptions, caller: string): JobTerms {
+  return { anyStatus: anyStatus === true, pgSettings: checkPgSettings(pgSettings, `The "pgSettings" of ${caller}`) }
 }
 
 /** The plugin's and the testing entry's way in. */

@@ -2,6 +2,7 @@ import type { AwilixContainer, InjectionModeType } from 'awilix'
 import type { TenancyConfig } from '../config/types.js'
 import type { CradleOf } from '../containers/awilix-internals.js'
 import type { LifecycleSwitches } from '../containers/lifecycle/lifecycle-options.js'
+import type { Results } from '../database/drizzle-types.js'
 import { checkDriverOptions } from '../database/options.js'
 import type {
   DriverOptions,
@@ -23,6 +24,7 @@ export interface TenancyOptions<
   S extends Services = Services,
   Schema extends DrizzleSchema = NoSchema,
   Own extends object = object,
+  Shapes extends Results = 'postgres',
 > extends LifecycleSwitches {
   /** The path of the tenants file, or the same as an object. */
   config?: string | URL | TenancyConfig
@@ -45,6 +47,8 @@ export interface TenancyOptions<
   /** Default: the app's logger, or with no app, warnings and errors on stderr. */
   logger?: Logger
   drizzle?: DrizzleOptions
+  /** With `'node-postgres'`, every `db` gives results, values and errors the shapes of that driver. */
+  results?: Shapes
   /** Driver options such as `ssl`, for all tenants or as a function of one. */
   postgres?: PostgresOptions
   /** Driver options for the catalog's connections, such as `password` and `ssl`. */
@@ -72,6 +76,7 @@ export const TENANCY_RULES: Record<keyof TenancyOptions, OptionRules[string]> = 
   ],
   logger: ['a logger with the methods of pino', hasMethods(...LOG_LEVELS, 'child')],
   drizzle: ['an object', isObject],
+  results: ["'postgres' or 'node-postgres'", oneOf('postgres', 'node-postgres')],
   postgres: ['an object or a function', (value) => isObject(value) || isFunction(value)],
   catalogPostgres: ['an object', isObject],
   centralPostgres: ['an object', isObject],

@@ -11,6 +11,7 @@ import type { VerifyReport } from '../containers/verify/report.js'
 import { toError, verify } from '../containers/verify/verify.js'
 import { AsyncContext } from '../context.js'
 import { createDatabases } from '../database/create-databases.js'
+import type { Results } from '../database/drizzle-types.js'
 import type { Databases, DrizzleSchema, TenantConnectionStats, TenantDatabase, UnitOfWork } from '../database/types.js'
 import type { Unit } from '../database/unit-of-work/transaction-frame.js'
 import { ConfigInvalid } from '../errors.js'
@@ -18,6 +19,7 @@ import { forwardingLogger, stderrLogger } from '../log.js'
 import { type DirectoryWithMoves, openDirectoryWithMoves } from '../moves/move-events.js'
 import type { Operations, Wiring } from '../operations/types.js'
 import { timings } from '../timings.js'
+import { noticeTenantsBehind } from './behind.js'
 import { OPEN_CENTRAL } from './central-db.js'
 import type { Services, TenancyStats } from './cradle.js'
 import { storeOptionsOf, type TenancyOptions } from './options.js'
@@ -31,7 +33,7 @@ export interface Opened {
   readonly wiring: Wiring
 }
 
-export type AnyTenancyOptions = TenancyOptions<Services, DrizzleSchema>
+export type AnyTenancyOptions = TenancyOptions<Services, DrizzleSchema, object, Results>
 
 const DRAIN_TIMEOUT_MS = 10_000
 
@@ -119,7 +121,8 @@ export class Runtime {
         [OPEN_CENTRAL]: (schema?: DrizzleSchema) => this.openCentral(schema, true),
       },
     }
-    return this.context.detached(() => verify(setup, whose === 'all' ? active : active.slice(0, 1)))
+    const chosen = whose === 'all' ? active : active.slice(0, 1)
+    return this.context.detached(() => this.jobs.rehearse(() => verify(setup, chosen)))
   }
 
   openCentral(schema: DrizzleSchema | undefined, isInert = false): TenantDatabase<DrizzleSchema> {
@@ -150,7 +153,7 @@ export class Runtime {
   }
 
   async #open(): Promise<Opened> {
-    const { schema, drizzle, postgres, centralPostgres } = this.options
+    const { schema, drizzle, results, postgres, centralPostgres } = this.options
     const log = forwardingLogger(() => this.root.log)
     const directory = await openDirectoryWithMoves({
       ...storeOptionsOf(this.options),
@@ -160,8 +163,12 @@ export class Runtime {
     try {
       if (this.admission.state === 'closed') throw closing()
       const { neighbours, moves, deployment } = directory
-      const given = { pool: deployment.pool, schema, drizzle, postgres, centralPostgres }
-      const databases = createDatabases({ ...given, log, context: this.context, neighbours, moves })
+      const given = { pool: deployment.pool, schema, drizzle, results, postgres, centralPostgres }
+      const hasFolder = (deployment.migrations ?? deployment.central?.migrations) !== undefined
+      const onMissingObject = hasFolder
+        ? noticeTenantsBehind(async (record) => (await this.operations()).pendingFiles(record), log)
+        : undefined
+      const databases = createDatabases({ ...given, onMissingObject, log, context: this.context, neighbours, moves })
       const cache = new TenantCache(this.root, databases.open.bind(databases), deployment.cache)
       const wiring: Wiring = {
         directory,
@@ -199,6 +206,7 @@ export class Runtime {
   }
 
   #changed(id: string, record: TenantRecord | undefined): void {
+    if (record) this.opened?.cache.lives.changed(record, this.opened.directory.moves.isHeld(id))
     if (record) this.opened?.cache.evict(id, 'changed')
     else void this.context.detached(() => this.admission.remove(id, this.drainTimeoutMs))
   }

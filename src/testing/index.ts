@@ -4,6 +4,7 @@ import { normalizeId } from '../config/ids.js'
 import type { TenantInput } from '../config/types.js'
 import type { Lifecycle } from '../containers/lifecycle/lifecycle.js'
 import { entriesOf, type MarkedResolver, type Registrations } from '../containers/lifetimes/registration.js'
+import type { Results } from '../database/drizzle-types.js'
 import type { DrizzleSchema } from '../database/types.js'
 import { ConfigInvalid, quote } from '../errors.js'
 import type { Awaitable, InferCradle, NoSchema, Services, Tenancy } from '../tenancy/cradle.js'
@@ -24,14 +25,15 @@ export function createTestTenancy<
   S extends Services = Record<never, never>,
   Schema extends DrizzleSchema = NoSchema,
   Own extends object = object,
+  Shapes extends Results = 'postgres',
 >(
-  options: Omit<TenancyOptions<S, Schema, Own>, 'config' | 'store' | 'postgres' | 'centralPostgres'> & {
+  options: Omit<TenancyOptions<S, Schema, Own, Shapes>, 'config' | 'store' | 'postgres' | 'centralPostgres'> & {
     tenants: readonly TestTenant[]
   },
-): Tenancy<Omit<Own, keyof S> & InferCradle<S, Schema>> {
+): Tenancy<Omit<Own, keyof S> & InferCradle<S, Schema, Shapes>> {
   const { tenants, ...rest } = options
   if (!Array.isArray(tenants)) throw new ConfigInvalid("createTestTenancy needs tenants, such as ['acme', 'globex'].")
-  return createTenancy<S, Schema, Own>({
+  return createTenancy<S, Schema, Own, Shapes>({
     ...rest,
     store: undefined,
     centralPostgres: undefined,

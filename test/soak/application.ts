@@ -7,6 +7,9 @@ import Fastify from 'fastify'
 import { addMoveRoutes } from './moves/routes.js'
 import { SENT_TIME } from './type-change.js'
 
+const BUGS =
+  /^(SCOPE_CLOSED|NO_CURRENT_TENANT|LIFETIME_VIOLATION|STATEMENT_REFUSED|(Awilix\w*|Type|Range|Reference)Error)$/
+
 /** `product` is the package, or a broken copy. `alive` counts services, and `report` takes what must never happen. */
 export async function buildApplication({ product, config, alive, report }) {
   const entries = pgTable('entries', {
@@ -53,14 +56,15 @@ export async function buildApplication({ product, config, alive, report }) {
     services: { journal: product.perTenant(journal), desk: desk.scoped() },
   })
 
-  app.setErrorHandler((error, _request, reply) => {
+  function judged(error) {
     const cause = error.query && error.cause ? error.cause : error
     const code = cause.code ?? cause.name
-    const isBug = /^(SCOPE_CLOSED|NO_CURRENT_TENANT|LIFETIME_VIOLATION|(Awilix\w*|Type|Range|Reference)Error)$/.test(
-      code,
-    )
-    if (isBug) report('lifetime', `a handler met ${cause.stack}`)
-    reply.code(error.statusCode ?? 500).send({ code })
+    if (BUGS.test(code)) report('lifetime', `a handler met ${cause.stack}`)
+    return code
+  }
+
+  app.setErrorHandler((error, _request, reply) => {
+    reply.code(error.statusCode ?? 500).send({ code: judged(error) })
   })
 
   /** Everyone whom the request's services think they serve, after other requests have had time to interfere. */
@@ -121,6 +125,33 @@ export async function buildApplication({ product, config, alive, report }) {
       }),
     ),
   )
+
+  // An application that imports one `db`, and keeps a query in a module.
+  const { db } = app.tenancy
+  const newest = db.select().from(entries).orderBy(desc(entries.op)).limit(4)
+  const addBoth = (op, owner) =>
+    db.transaction(async (tx) => {
+      await tx.insert(entries).values({ op, part: 1, owner, at: SENT_TIME })
+      await db.insert(entries).values({ op, part: 2, owner, at: SENT_TIME })
+    })
+
+  app.get('/current', async (request) => ({
+    owners: [...(await owners(request)), ...(await newest).flatMap((row) => [row.owner, row.tenantId])],
+  }))
+
+  app.post('/current', async (request) => {
+    const seen = await owners(request)
+    await addBoth(request.body.op, request.tenant.id)
+    return { owners: seen }
+  })
+
+  // It writes after its response, so a fault may lose its rows. They must still be whole, and in the right place.
+  app.post('/later', async ({ body, tenant }) => {
+    void sleep(2)
+      .then(() => addBoth(body.op, tenant.id))
+      .catch(judged)
+    return { owners: [tenant.id] }
+  })
 
   addMoveRoutes(app)
   return app

@@ -43,6 +43,17 @@ export const breakages = {
     file: 'http/request-scope-owner.ts',
     edits: [["response.on('close',", "response.on('finish',"]],
   },
+  current: {
+    description: 'binds a query that a module keeps on tenancy.db to the first tenant that sends it',
+    caughtBy: 'crossing',
+    file: 'tenancy/current-db.ts',
+    edits: [
+      [
+        'const current = containerOf(owner)',
+        "if (!begunUnder && this.first?.state !== 'open') this.first = containerOf(owner)\nconst current = begunUnder ? containerOf(owner) : this.first",
+      ],
+    ],
+  },
   switchover: {
     description: 'keeps connections that have turned read-only',
     caughtBy: 'switchover',

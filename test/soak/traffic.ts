@@ -6,8 +6,8 @@ import { TENANTS } from './deployment.js'
 const PATIENCE_MS = 30_000
 // The rest come seldom, and push others out of the cache. If all were busy, the run would do little but reconnect.
 const BUSY = TENANTS.filter(({ id }) => !id.endsWith('4'))
-const READS = ['/services', '/services', '/services', '/read', '/read', '/read', '/stream', '/missing']
-const WRITES = ['/unit', '/unit', '/unit', '/statement', '/job']
+const READS = ['/services', '/services', '/services', '/read', '/read', '/read', '/current', '/stream', '/missing']
+const WRITES = ['/unit', '/unit', '/unit', '/statement', '/job', '/current', '/later']
 
 /** The same seed and number always give the same request, so the audit can ask again what each one was. */
 export function plan(seed, op) {
@@ -74,7 +74,7 @@ export async function runTraffic({ port, seed, clients, progress, isDone, report
     progress.succeeded++
     if (JSON.parse(body).owners.some((owner) => owner !== tenant)) report('crossing', `${what} got ${body}`)
     if (failure) report('acknowledged', `${what} was told of success although it failed (${failure})`)
-    else if (isWrite) progress.acknowledged.add(op)
+    else if (isWrite && path !== '/later') progress.acknowledged.add(op)
   }
 
   // Load comes in surges. Above the cap connections keep changing hands, which is worth testing but slow.

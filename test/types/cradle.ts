@@ -61,7 +61,19 @@ const tenancy = createTenancy({
       : {},
 })
 
+expectTypeOf(await tenancy.db.query.notes.findFirst()).toEqualTypeOf<{ id: number; text: string } | undefined>()
+const likePg = createTenancy({ config, schema, results: 'node-postgres' })
+expectTypeOf((await likePg.db.execute<{ one: number }>('select 1 as one')).rows).toEqualTypeOf<{ one: number }[]>()
+// @ts-expect-error: the default driver's result is an array
+void (await tenancy.db.execute('select 1')).rows
+await likePg.run('acme', ({ cradle }) => expectTypeOf(cradle.db).toEqualTypeOf(likePg.db), { pgSettings: { 'a.b': 1 } })
+// @ts-expect-error: a setting is no object
+await likePg.forEach(() => {}, { pgSettings: { 'app.user': {} } })
+await Fastify().register(tenantry, { tenancy: likePg, pgSettings: async ({ id }) => ({ 'app.request_id': id }) })
+await Fastify().register(tenantry, { config, results: 'node-postgres' })
+
 await tenancy.run('acme', async ({ cradle }) => {
+  expectTypeOf(cradle.db).toEqualTypeOf(tenancy.db)
   expectTypeOf(cradle.mailer).toEqualTypeOf<Mailer>()
   expectTypeOf(cradle.clock).toEqualTypeOf<Clock>()
   expectTypeOf(cradle.timed).toEqualTypeOf<Clock>()

@@ -106,6 +106,7 @@ export class Admission implements OwnerRegistry, Door<ScopeOwner> {
   async remove(id: string, ms: number): Promise<void> {
     const { cache } = this
     if (!cache) return
+    cache.lives.end(id)
     cache.evict(id, 'removed')
     const containers = cache.retired(id)
     if (containers.length === 0 || (await settlesWithin(cache.disposalOf(containers), ms))) return

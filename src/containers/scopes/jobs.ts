@@ -2,21 +2,23 @@ import type { AwilixContainer } from 'awilix'
 import { inParallel } from '../../async.js'
 import { normalizeId } from '../../config/ids.js'
 import type { TenantRecord } from '../../config/types.js'
-import type { AsyncContext } from '../../context.js'
+import type { AsyncContext, CheckedSettings } from '../../context.js'
 import { NoCurrentTenant, quote, TenantNotFound } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import type { Directory } from '../../stores/directory.js'
 import { type Tenant, toTenant } from '../../stores/tenant.js'
 import { label, type Name } from '../lifetimes/registration.js'
+import type { TenantContainer } from '../tenant-container.js'
 import { type Admission, closing } from './admission.js'
-import { ScopeOwner } from './scope-owner.js'
+import { type OwnerRegistry, ScopeOwner } from './scope-owner.js'
 
-export interface RunOptions {
-  /** Also works for a tenant that is suspended or in maintenance. Its requests are still refused. */
-  anyStatus?: boolean
+/** The checked options of a job. */
+export interface JobTerms {
+  readonly anyStatus: boolean
+  readonly pgSettings: CheckedSettings | undefined
 }
 
-export interface ForEachOptions extends RunOptions {
+export interface PassOptions {
   /** How many tenants run at once. Default 4. */
   concurrency?: number
   /** Once it aborts, no further tenant starts: each of the rest is `rejected` with the signal's reason. */
@@ -41,24 +43,44 @@ class Job extends ScopeOwner {
   }
 }
 
+/** Work that a request or job has left behind. It ends when that one did, so that it can't prolong its own time. */
+class LateWork extends ScopeOwner {
+  readonly kind = 'job'
+  readonly log: Logger
+  readonly #since: number
+
+  constructor(registry: OwnerRegistry, ended: ScopeOwner) {
+    super(registry)
+    this.log = ended.log
+    this.anyStatus = ended.anyStatus
+    this.pgSettings = ended.pgSettings
+    this.#since = ended.endedAt ?? performance.now()
+  }
+
+  protected override timeOfEnd(): number {
+    return this.#since
+  }
+}
+
+/** Stands in for a request or job while `verify` builds services that are thrown away. It never has a tenant. */
+export class Rehearsal extends Job {}
+
+type JobContext = Pick<AsyncContext<ScopeOwner>, 'owner' | 'unit' | 'withJob' | 'withUnit'>
+
 /** Using a tenant outside a request, and finding the current one from anywhere. */
 export class Jobs {
   readonly #admission: Admission
-  readonly #context: Pick<AsyncContext<ScopeOwner>, 'owner' | 'withJob'>
+  readonly #context: JobContext
   readonly #started: () => Promise<Directory>
 
-  constructor(
-    admission: Admission,
-    context: Pick<AsyncContext<ScopeOwner>, 'owner' | 'withJob'>,
-    started: () => Promise<Directory>,
-  ) {
+  constructor(admission: Admission, context: JobContext, started: () => Promise<Directory>) {
     this.#admission = admission
     this.#context = context
     this.#started = started
   }
 
-  async run<T>(id: string, fn: JobFunction<T>, { anyStatus }: RunOptions = {}): Promise<T> {
-    return this.#run(this.#open(this.#context.owner()), id, fn, anyStatus)
+  async run<T>(id: string, fn: JobFunction<T>, terms: JobTerms): Promise<T> {
+    return this.#run(this.#open(this.#context.owner()), id, fn, terms)
   }
 
   /**
@@ -77,8 +99,9 @@ export class Jobs {
     }
   }
 
-  async forEach<T>(fn: JobFunction<T>, options: ForEachOptions = {}): Promise<TenantOutcome<T>[]> {
-    const { concurrency = DEFAULT_CONCURRENCY, signal, anyStatus } = options
+  async forEach<T>(fn: JobFunction<T>, terms: JobTerms, options: PassOptions): Promise<TenantOutcome<T>[]> {
+    const { concurrency = DEFAULT_CONCURRENCY, signal } = options
+    const { anyStatus } = terms
     // The pass is itself work, so that close() waits for the tenants whose turn has not come.
     const pass = this.#open(this.#context.owner())
     try {
@@ -88,7 +111,7 @@ export class Jobs {
         const tenant = toTenant(record)
         try {
           signal?.throwIfAborted()
-          const value = await this.#run(this.#open(pass), record.id, fn, anyStatus)
+          const value = await this.#run(this.#open(pass), record.id, fn, terms)
           outcomes[index] = { tenant, status: 'fulfilled', value }
         } catch (reason) {
           outcomes[index] = { tenant, status: 'rejected', reason }
@@ -97,6 +120,36 @@ export class Jobs {
       return outcomes
     } finally {
       await pass.close()
+    }
+  }
+
+  /**
+   * Calls `fn` with a lease on the tenant as it is now, on behalf of a request or job that has ended. A tenancy that is
+   * draining still lets it in, since it is the rest of work that was let in before.
+   */
+  async resume<T>(ended: ScopeOwner, id: string, fn: (container: TenantContainer) => Promise<T>): Promise<T> {
+    if (this.#admission.state === 'closed') throw closing()
+    const work = new LateWork(this.#admission, ended)
+    this.#admission.opened(work)
+    try {
+      const record = await (await this.#started()).byId(id)
+      if (!record) throw new TenantNotFound(quote(id))
+      await this.#admission.admit(work, record, work.anyStatus)
+      const { lease } = work
+      if (!lease) throw closing()
+      const unit = this.#context.unit(id)
+      return await this.#context.withJob(id, work, () => this.#context.withUnit(id, unit, () => fn(lease)))
+    } finally {
+      await work.close()
+    }
+  }
+
+  async rehearse<T>(fn: () => Promise<T>): Promise<T> {
+    const rehearsal = new Rehearsal(this.#admission)
+    try {
+      return await this.#context.withJob('', rehearsal, fn)
+    } finally {
+      rehearsal.closed = true
     }
   }
 
@@ -127,8 +180,10 @@ export class Jobs {
     return job
   }
 
-  async #run<T>(job: Job, given: string, fn: JobFunction<T>, anyStatus: boolean | undefined): Promise<T> {
+  async #run<T>(job: Job, given: string, fn: JobFunction<T>, { anyStatus, pgSettings }: JobTerms): Promise<T> {
     const caller = this.#context.owner()
+    job.anyStatus = anyStatus
+    job.pgSettings = pgSettings
     try {
       const directory = await this.#started()
       const id = typeof given === 'string' ? normalizeId(given) : undefined

@@ -1,4 +1,5 @@
 import type { AwilixContainer } from 'awilix'
+import type { CheckedSettings } from '../../context.js'
 import { channels } from '../../diagnostics.js'
 import { ScopeClosed } from '../../errors.js'
 import type { Logger } from '../../log.js'
@@ -24,7 +25,12 @@ export abstract class ScopeOwner {
   lease: TenantContainer | undefined = undefined
   /** Counted against the tenant's `limits.concurrentRequests`. */
   limited = false
+  /** It is let in whatever its tenant's status. */
+  anyStatus = false
+  pgSettings: CheckedSettings | undefined = undefined
   closed = false
+  /** When its lease ended, by `performance.now()`. */
+  endedAt: number | undefined = undefined
   /** Nobody waits for its outcome any longer. */
   isAbandoned = false
   /** Set while it waits to be let in. */
@@ -114,6 +120,11 @@ export abstract class ScopeOwner {
       const durationMs = performance.now() - this.#openedAt
       channels.scopeClose.publish({ tenantId: this.tenant?.id, kind: this.kind, durationMs })
     }
+    this.endedAt = this.timeOfEnd()
     this.registry.closed(this)
+  }
+
+  protected timeOfEnd(): number {
+    return performance.now()
   }
 }

@@ -1,0 +1,3 @@
+import { describeCurrentDb } from './current-db.js'
+
+describeCurrentDb()
