@@ -1,14 +1,17 @@
 import { PLACE_KEYS, samePlace } from '../config/conflicts/database-parts.js'
 import { routeOf } from '../config/conflicts/resources.js'
+import { ownRoleOf } from '../config/own-role.js'
 import type { TenantInput, TenantRecord } from '../config/types.js'
 import { ConfigInvalid, ProvisioningFailed, quote, withCause } from '../errors.js'
 import { leadsToSameDatabase } from '../postgres/database-identity.js'
 import { databaseOf, ownerUrl, placeOf } from '../postgres/places.js'
 import { explain, isMissingDatabase } from '../postgres/sqlstates.js'
 import type { TenantChanges } from '../stores/directory.js'
+import { applyPending } from './migrations/apply-pending.js'
 import { readMigrationFiles } from './migrations/migration-files.js'
 import { orRefuse, provisioningFailed, requireTenant } from './operation.js'
 import { checkNotCatalog, checkNotCentral, checkNotShared } from './places/identity.js'
+import { dropRole, makeRole } from './places/tenant-role.js'
 import { checkDrop, dropData } from './provisioning/drop.js'
 import { checkServes, createWith, endCreating, provision, readState } from './provisioning/provision.js'
 import { runSeed, SEEDED_ADVICE } from './provisioning/seed.js'
@@ -67,7 +70,9 @@ async function drop(operation: Operation, record: TenantRecord): Promise<void> {
   await drained(id)
   await orRefuse(
     `Tenant "${id}" is suspended, but its data was not dropped: remove it again to finish.`,
-    dropData(sessions, record, all).then(() => forgetDropped(sessions, record)),
+    dropData(sessions, record, all)
+      .then(() => forgetDropped(sessions, record))
+      .then(() => dropRole(operation, record, all)),
   )
   operation.databases.recheck()
 }
@@ -102,7 +107,7 @@ export async function createTenant(operation: Operation, input: TenantInput, { s
   }
 }
 
-/** Refuses to point a tenant at a place that is not ready for it. It changes nothing. */
+/** Refuses to point a tenant at a place that is not ready for it. It changes nothing but a new role's rights. */
 async function checkMove(
   operation: Operation,
   next: TenantRecord,
@@ -110,10 +115,14 @@ async function checkMove(
   all: readonly TenantRecord[],
 ): Promise<void> {
   const { sessions, directory } = operation
+  const isNewLogin = ownRoleOf(next) !== undefined && next.connectionString !== current.connectionString
+  if (isNewLogin) await makeRole(operation, next, all)
+  const needsGrants = isNewLogin && routeOf(next.connectionString) !== routeOf(current.connectionString)
   const keepsItsPart = samePlace(next, { ...current, connectionString: next.connectionString })
-  if (keepsItsPart && (await keepsItsDatabase(operation, next, current))) return
+  if (!needsGrants && keepsItsPart && (await keepsItsDatabase(operation, next, current))) return
   const files = await readMigrationFiles(directory.deployment.migrations)
-  const { target, pending, error } = await readState(operation, next, all, files)
+  const state = await readState(operation, next, all, files)
+  const { target, pending, error } = state
   const unready = (what: string) =>
     new ProvisioningFailed(
       `The ${placeOf(next)} ${what}. An update copies nothing: restore the tenant's data there first.`,
@@ -124,6 +133,7 @@ async function checkMove(
   await checkNotCentral(operation, next)
   await checkNotShared(sessions, next, all)
   await checkNotLeftover(sessions, next)
+  if (needsGrants) await applyPending(sessions, state, { files, warn: () => {} })
   await checkServes(operation, next)
 
   // A shared database is migrated whether or not this tenant's rows were copied to it.

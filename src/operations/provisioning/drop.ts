@@ -2,6 +2,7 @@ import type { Sql } from 'postgres'
 import { CATALOG_SCHEMA } from '../../config/checks/names.js'
 import { wouldShareData } from '../../config/conflicts/database-parts.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
+import { ownRoleOf } from '../../config/own-role.js'
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
 import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
@@ -18,8 +19,9 @@ import {
   unlessMissing,
 } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
-import { checkAdminLeadsHome, checkNotShared } from '../places/identity.js'
+import { checkAdminLeadsHome, checkNotShared, isRefusedLogin } from '../places/identity.js'
 import { besideDatabase } from '../places/maintenance-database.js'
+import { droppingRoles } from '../places/tenant-role.js'
 import { checkSpelling } from './row-spelling.js'
 import { deleteRowsOf } from './tenant-rows.js'
 
@@ -39,7 +41,11 @@ export async function checkDrop(
     // With no database at the admin's end, the drop is done only if there is none at the tenant's end either.
     if (!isMissingDatabase(error)) throw error
     const answers = (url: string) => unlessMissing(sessions.open({ record, url }, ({ sql }) => sql`select 1`))
-    if ((await answers(record.connectionString)) || (await answers(ownerUrl(record)))) throw error
+    // A drop that was cut off may have dropped the tenant's own role already.
+    const isRoleGone = (refusal: unknown) => {
+      if (ownRoleOf(record) === undefined || !isRefusedLogin(refusal)) throw refusal
+    }
+    if ((await answers(record.connectionString).catch(isRoleGone)) || (await answers(ownerUrl(record)))) throw error
   })
   await unlessMissing(
     sessions
@@ -60,10 +66,12 @@ export async function dropData(
   others: readonly TenantRecord[] = [],
 ): Promise<void> {
   const { isolation, schemaName } = record
-  if (isolation === 'database') return dropDatabase(sessions, record, others)
   const drop = ({ sql }: AdminSession) =>
     schemaName === undefined ? deleteRowsOf(sql, record) : dropSchema(sql, schemaName)
-  await unlessMissing(sessions.open({ record }, drop))
+  await droppingRoles(sessions, record, others, async () => {
+    if (isolation === 'database') await dropDatabase(sessions, record, others)
+    else await unlessMissing(sessions.open({ record }, drop))
+  })
 }
 
 /** Other processes, and poolers, keep idle connections to it, and each of them would block the drop. */

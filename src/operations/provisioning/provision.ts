@@ -16,6 +16,7 @@ import { provisioningFailed } from '../operation.js'
 import { checkNotCatalog, checkNotCentral, checkNotShared, clashingUrls } from '../places/identity.js'
 import { locate } from '../places/locate.js'
 import { createDatabase } from '../places/maintenance-database.js'
+import { makeRole } from '../places/tenant-role.js'
 import type { Operation } from '../types.js'
 import { checkSpelling } from './row-spelling.js'
 import { tableWithRowsOf } from './tenant-rows.js'
@@ -44,6 +45,7 @@ export async function provision(
   const warn = (problem: string, fix: string) => operation.log.warn({ tenantId: record.id }, `${problem} ${fix}`)
   const { adopt, files = await readFilesForNewTenant(directory.deployment.migrations, warn) } = options
   const applying = { files, warn, marked: filesTagged(files, options.markApplied) }
+  await makeRole(operation, record, others)
   const found = await readState(operation, record, others, files)
   const isNew = isMissingDatabase(found.error)
   if (found.error !== undefined && !isNew) throw found.error
