@@ -10,6 +10,7 @@ import { addDoctor } from './doctor.js'
 import { addExec } from './exec/exec.js'
 import { loadApp } from './load-app.js'
 import { addMigrate } from './migrate.js'
+import { addStatus } from './status.js'
 import { addChangingCommands, addReadingCommands } from './tenant-commands.js'
 import { json, paint, paragraph } from './terminal.js'
 import { addTransferCommands } from './transfer-commands.js'
@@ -77,7 +78,15 @@ export async function run(args: readonly string[]): Promise<number> {
       code = ok ? EXIT.ok : EXIT.failed
     },
   }
-  for (const add of [addReadingCommands, addChangingCommands, addMigrate, addDoctor, addExec, addTransferCommands])
+  for (const add of [
+    addReadingCommands,
+    addChangingCommands,
+    addMigrate,
+    addStatus,
+    addDoctor,
+    addExec,
+    addTransferCommands,
+  ])
     add(cli)
 
   try {

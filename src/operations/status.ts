@@ -2,7 +2,8 @@ import { inParallel } from '../async.js'
 import { parseConnectionString } from '../config/connection-strings/connection-string.js'
 import { CENTRAL_ID } from '../config/ids.js'
 import type { TenantRecord } from '../config/types.js'
-import { quote } from '../errors.js'
+import { WaitTimeout } from '../database/failures.js'
+import { causesOf, quote } from '../errors.js'
 import type { AdminSession, AdminSessions } from '../postgres/admin-session.js'
 import { LEDGER, ledgerSchemaOf } from '../postgres/markers.js'
 import { ownerUrl, serverOf } from '../postgres/places.js'
@@ -97,17 +98,27 @@ async function readSizes({ select }: AdminSession, records: readonly TenantRecor
     isolation === 'row' ? null : (sizes.get(schemaName ?? null) ?? 0)
 }
 
+/** More than one, since a pooler keeps a client waiting for a single database that is missing. */
+const TIMEOUTS_IN_A_ROW = 8
+
 /** A server that does not answer would otherwise cost a whole timeout for each of its databases. */
 function givingUpOnSilentServers(sessions: AdminSessions): Pick<AdminSessions, 'open'> {
-  const silent = new Map<string, unknown>()
+  const timeouts = new Map<string, unknown[]>()
   return {
     async open(target, fn) {
       const server = serverOf(ownerUrl(target.record))
-      if (silent.has(server)) throw silent.get(server)
-      return sessions.open(target, fn).catch((error: unknown) => {
-        if (hasCode(error, 'CONNECT_TIMEOUT')) silent.set(server, error)
+      const errors = timeouts.get(server) ?? []
+      if (errors.length >= TIMEOUTS_IN_A_ROW) throw errors[0]
+      try {
+        const result = await sessions.open(target, fn)
+        timeouts.delete(server)
+        return result
+      } catch (error) {
+        const isTimeout =
+          hasCode(error, 'CONNECT_TIMEOUT') || causesOf(error).some((cause) => cause instanceof WaitTimeout)
+        if (isTimeout) timeouts.set(server, [...(timeouts.get(server) ?? []), error])
         throw error
-      })
+      }
     },
   }
 }
