@@ -55,6 +55,9 @@ export function markName({ isolation, tenantValue }: TenantRecord): string {
   return MARK_PREFIX + createHash('sha256').update(owner).digest('hex').slice(0, 16)
 }
 
+/** The table in which a move logs the tenant's changes. The names of the log's functions and triggers start with it. */
+export const logName = (record: TenantRecord) => markName(record).replace(MARK_PREFIX, `${OWN_PREFIX}log_`)
+
 /** The first key of each kind of advisory lock. Each is four letters in ASCII. */
 export const LOCK_CLASS = {
   /** "tent": the right to change the ledgers of one schema, and what they describe. */
@@ -65,6 +68,8 @@ export const LOCK_CLASS = {
   claim: 0x74656e63,
   /** "tenf": shared by a tenant's writers, and taken alone to close its fence. */
   writer: 0x74656e66,
+  /** "tenl": a mover's lease. Its log takes entries only while the mover has this lock. */
+  lease: 0x74656e6c,
   /** "tnry": a reservation in the catalog. The second key is 0 while the catalog's tables are made. */
   catalog: 0x746e7279,
   /** "tcap": the second key is how many connects a process has under way. */

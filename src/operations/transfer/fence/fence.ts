@@ -1,21 +1,22 @@
+import { randomBytes } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
+import { markAt, writerLock } from '../../../moves/fence.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { lockKey } from '../../../postgres/locks.js'
 import {
   CLOSED,
   FENCED,
   LEDGER,
   LOCK_CLASS,
   ledgerSchemaOf,
+  logName,
   markName,
   OPEN,
   TENANT_SETTING,
 } from '../../../postgres/markers.js'
-import { withPartitions } from '../../../postgres/predicates.js'
-import { quoteText } from '../../../sql/quoting.js'
+import { isImplied, oidArray, withPartitions } from '../../../postgres/predicates.js'
+import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { ledgerIn } from '../../migrations/ledger.js'
 import { type PlaceTable, readPlaceTables } from '../place/tables.js'
-import { markAt } from './mark.js'
 
 /*
  * The fence stops a tenant's writes in the database itself, so it holds for a process that never hears of the move.
@@ -28,25 +29,26 @@ import { markAt } from './mark.js'
  * every snapshot, so a transaction at repeatable read that began earlier sees it too.
  */
 
-const writerLock = (record: TenantRecord) => lockKey('writer', markAt(record))
-
 /** Puts the fence, as open or closed as it was, on each table that lacks it. The place must have a mark. */
 export async function installFence(session: AdminSession): Promise<void> {
   const { record } = session
   const missing = await session.transaction(async () => {
-    await session.query(refusingFunction(record))
     const tables = (await readPlaceTables(session)).filter((table) => table.holding !== 'shared' || table.roleOwns)
-    const of = (holding: PlaceTable['holding']) => tables.filter((table) => table.holding === holding)
-    const isTenant = `current_setting('${TENANT_SETTING}', true) = ${quoteText(record.tenantValue)}`
+    const of = (holding: PlaceTable['holding']) => withPartitions(tables.filter((table) => table.holding === holding))
+    const isTenant = `pg_catalog.current_setting('${TENANT_SETTING}', true) = ${quoteText(record.tenantValue)}`
     // The tenant may go on using a shared table from another schema of this database.
     const [home] = await session.query<{ name: string | null }>('select current_schema()::text as name')
-    const isFromHere = `${isTenant} and current_schema() = ${quoteText(home?.name ?? '')}`
+    const isFromHere = `${isTenant} and pg_catalog.current_schema() = ${quoteText(home?.name ?? '')}`
+    await session.query(refusingFunction(record, isFromHere))
+    // Every schema tenant's mark has the same name, and a table's triggers must not.
+    const name = markName(record)
+    const onShared = record.isolation === 'schema' ? `${name}_${randomBytes(6).toString('hex')}` : name
     return [
       // Under database isolation, earlier releases make no tenant setting.
-      ...(await missingTriggers(session, withPartitions(of('own')), 'true')),
-      ...(await missingTriggers(session, withPartitions(of('rows')), isTenant)),
-      ...(await missingTriggers(session, withPartitions(of('shared')), isFromHere)),
-      ...(record.isolation === 'row' ? [] : await missingTriggers(session, ledgerOid(record), 'true')),
+      ...(await missingTriggers(session, name, of('own'), 'true')),
+      ...(await missingTriggers(session, onShared, of('rows'), isTenant)),
+      ...(await missingTriggers(session, onShared, of('shared'), isFromHere)),
+      ...(record.isolation === 'row' ? [] : await missingTriggers(session, name, ledgerOid(record), 'true')),
     ]
   })
   for (const statements of missing) await session.briefly(() => session.query(statements))
@@ -57,10 +59,13 @@ const ledgerOid = (record: TenantRecord) => `to_regclass(${quoteText(ledgerIn(le
 /**
  * A transaction that holds the migration lock passes: a migration of a shared database, a load or a drop. It does not
  * pass at the ledger, so that a migration which set out for the old place fails there rather than reports success.
+ * A cascade from a shared table passes too, unless this tenant started it here: an old copy must not hinder neighbours.
  */
-function refusingFunction(record: TenantRecord): string {
+function refusingFunction(record: TenantRecord, isFromHere: string): string {
   const message = `Tenant "${record.id}" is moving or has moved, so this copy of its data takes no writes.`
+  const isCascade = `tg_op in ('UPDATE', 'DELETE') and pg_catalog.pg_trigger_depth() > 1 and (${isFromHere}) is not true`
   const body = `begin
+    if ${record.isolation === 'database' ? 'false' : isCascade} then return null; end if;
     if tg_table_name <> '${LEDGER}' and exists (
       select from pg_catalog.pg_locks where locktype = 'advisory' and classid = ${LOCK_CLASS.ledger}
         and objsubid = 2 and pid = pg_catalog.pg_backend_pid() and granted
@@ -71,30 +76,34 @@ function refusingFunction(record: TenantRecord): string {
   return `create or replace function ${markAt(record)}() returns trigger language plpgsql as ${quoteText(body)}`
 }
 
-async function missingTriggers(session: AdminSession, oids: string, applies: string): Promise<string[]> {
+async function missingTriggers(session: AdminSession, name: string, oids: string, applies: string): Promise<string[]> {
   const { record } = session
-  const name = markName(record)
-  const tables = await session.query<{ name: string }>(`
-    select oid::regclass::text as name from pg_class c
-    where oid in (${oids}) and not exists (select from pg_trigger where tgrelid = c.oid and tgname = '${name}') order by oid`)
+  const tables = await session.query<{ name: string; disabled: string | null }>(`
+    select c.oid::regclass::text as name, quote_ident(tgname) as disabled from pg_class c
+    left join pg_trigger on tgrelid = c.oid and tgfoid = ${fenceFunction(record)}
+    where c.oid in (${oids}) and tgenabled is distinct from 'A' order by c.oid`)
   // The lock is refused only while the fence is closing, and never to a transaction that has it already.
   const refuses = `case when (${applies}) is not true then false
     when not pg_try_advisory_xact_lock_shared(${writerLock(record)}) then true
     else pg_sequence_last_value(${quoteText(markAt(record))}::regclass) is distinct from ${OPEN} end`
-  return tables.map(
-    (table) => `
-      create trigger ${name} before insert or update or delete or truncate on ${table.name}
-        for each statement when (${refuses}) execute function ${markAt(record)}();
-      alter table ${table.name} enable always trigger ${name}`,
-  )
+  return tables.map((table) => {
+    const create = `create trigger ${name} before insert or update or delete or truncate on ${table.name}
+      for each statement when (${refuses}) execute function ${markAt(record)}();`
+    return `${table.disabled ? '' : create} alter table ${table.name} enable always trigger ${table.disabled ?? name}`
+  })
 }
 
-/** Waits for the tenant's transactions that have written, and from the start refuses every other write of the tenant. */
-export async function closeFence(session: AdminSession): Promise<void> {
-  await session.transaction(async () => {
-    await session.query(`select pg_advisory_xact_lock(${writerLock(session.record)})`)
-    await setSwitch(session, CLOSED)
-  })
+const fenceFunction = (record: TenantRecord) => `to_regprocedure(${quoteText(`${markAt(record)}()`)})`
+
+/** Waits for the tenant's transactions that have written, and refuses its other writes until this transaction ends. */
+export async function lockOutWriters(session: AdminSession): Promise<void> {
+  await session.query(`select pg_advisory_xact_lock(${writerLock(session.record)})`)
+}
+
+/** Refuses the tenant's writes from the start, and for good once its writers have ended. They get `waitMs`, or with 0 any time. */
+export function closeFence(session: AdminSession, waitMs = 0): Promise<void> {
+  const close = () => lockOutWriters(session).then(() => setSwitch(session, CLOSED))
+  return session.transaction(close, undefined, [`set local lock_timeout = ${Math.ceil(waitMs)}`])
 }
 
 /** Lets writes through again. It waits for no lock. */
@@ -117,23 +126,47 @@ export async function unfenceLedger(session: AdminSession): Promise<void> {
   await session.briefly(() => session.query(drop))
 }
 
-/** A schema tenant's fence also stands on tables outside its schema, which a drop of the schema must not reach. */
-export function unfenceSharedTables(session: AdminSession): Promise<void> {
-  return dropTriggers(session, `relnamespace <> (select pronamespace from pg_proc where oid = tgfoid)`)
+/** A schema tenant's fence and log also stand on tables outside its schema, which a drop of the schema must not reach. */
+export async function unfenceSharedTables(session: AdminSession): Promise<void> {
+  await removeLog(session)
+  const isOutside = 'relnamespace <> (select pronamespace from pg_proc where oid = tgfoid)'
+  await dropTriggers(session, `tgfoid = ${fenceFunction(session.record)} and ${isOutside}`)
 }
 
-/** Takes the triggers away, and the mark too unless it `keepsMark`. */
+/** Takes the triggers and any log away, and the mark too unless it `keepsMark`. */
 export async function removeFence(session: AdminSession, { keepsMark = false, attempts = 60 } = {}): Promise<void> {
-  await dropTriggers(session, 'true', attempts)
+  await removeLog(session, attempts)
+  await dropTriggers(session, `tgfoid = ${fenceFunction(session.record)}`, attempts)
   const mark = markAt(session.record)
   const drops = [`drop function if exists ${mark}()`, ...(keepsMark ? [] : [`drop sequence if exists ${mark}`])]
   await session.briefly(() => session.run(drops), attempts)
 }
 
+/** The table in which a move logs the tenant's changes, qualified. It lies beside the mark. */
+export const logAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(record))}.${logName(record)}`
+
+export async function hasLog(session: AdminSession): Promise<boolean> {
+  return (await session.query(`select where to_regclass(${quoteText(logAt(session.record))}) is not null`)).length > 0
+}
+
+/** Takes away a move's log, with its triggers and their functions. */
+export async function removeLog(session: AdminSession, attempts?: number): Promise<void> {
+  if (!(await hasLog(session))) return
+  const { record } = session
+  const functions = await session.query<{ oid: string; name: string }>(`
+    select p.oid::text as oid, format('%I.%I()', nspname, proname) as name
+    from pg_proc p join pg_namespace n on n.oid = pronamespace
+    where nspname = ${quoteText(ledgerSchemaOf(record))} and starts_with(proname, '${logName(record)}')`)
+  await dropTriggers(session, `tgfoid = any(${oidArray(functions)})`, attempts)
+  const drops = [...functions.map(({ name }) => `drop function ${name}`), `drop table ${logAt(record)}`]
+  await session.briefly(() => session.run(drops), attempts)
+}
+
+/** One table a transaction, so that a lock is never held while another is awaited. */
 async function dropTriggers(session: AdminSession, condition: string, attempts?: number): Promise<void> {
-  const triggers = await session.query<{ drop: string }>(`
-    select format('drop trigger if exists %I on %s', tgname, tgrelid::regclass) as drop
-    from pg_trigger join pg_class c on c.oid = tgrelid
-    where tgfoid = to_regprocedure(${quoteText(`${markAt(session.record)}()`)}) and ${condition} order by tgrelid`)
-  for (const { drop } of triggers) await session.briefly(() => session.query(drop), attempts)
+  const tables = await session.query<{ drops: string }>(`
+    select string_agg(format('drop trigger if exists %I on %s', tgname, tgrelid::regclass), ';') as drops
+    from pg_trigger t join pg_class c on c.oid = tgrelid
+    where ${condition} and not ${isImplied('pg_trigger', 't.oid')} group by tgrelid order by tgrelid`)
+  for (const { drops } of tables) await session.briefly(() => session.query(drops), attempts)
 }
