@@ -1,4 +1,4 @@
-import type { Path, Problem } from './checks/problems.js'
+import { type Path, type Problem, reportTo } from './checks/problems.js'
 import { DEEPEST, TOO_DEEP } from './limits.js'
 
 export type Data = Record<string, unknown>
@@ -44,6 +44,7 @@ export function copyData(
   mapText: (text: string, path: Path) => unknown = (text) => text,
 ): unknown {
   const path = [...at]
+  const report = reportTo(problems)
   let tooDeep = false
 
   function child(step: string | number, value: unknown): unknown {
@@ -57,10 +58,7 @@ export function copyData(
     if (typeof value === 'string') return mapText(value, path)
     if (value === null || typeof value === 'boolean' || Number.isFinite(value)) return value
     if (!Array.isArray(value) && !isData(value)) {
-      problems.push({
-        path: [...path],
-        message: 'is not JSON data. Use a string, number, boolean, list or plain object.',
-      })
+      report(path, 'is not JSON data. Use a string, number, boolean, list or plain object.')
       return null
     }
     // Once is enough: an object that holds itself twice would otherwise be walked 2³² times.

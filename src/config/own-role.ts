@@ -1,6 +1,5 @@
 import { createHmac } from 'node:crypto'
-import type { Report } from './checks/names.js'
-import { type Path, show } from './checks/problems.js'
+import { type Path, type Report, show } from './checks/problems.js'
 import { LONGEST_NAME, parseConnectionString, requireConnectionString } from './connection-strings/connection-string.js'
 import type { Isolation, TenantRecord } from './types.js'
 

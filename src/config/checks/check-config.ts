@@ -11,8 +11,8 @@ import { checkCentral } from './check-central.js'
 import { checkDefaults } from './check-defaults.js'
 import { checkShape } from './check-shape.js'
 import { checkTenant, type Rules } from './check-tenant.js'
-import { checkHosts, checkId, type Report } from './names.js'
-import { countOf, invalid, type Problem, show } from './problems.js'
+import { checkHosts, checkId } from './names.js'
+import { countOf, invalid, isEnough, type Problem, reportTo, show } from './problems.js'
 import { configSchema, DEFAULT_CACHE, DEFAULT_POOL, DEFAULT_RESERVED, identifySchema } from './schema.js'
 import { expandVariables } from './variables.js'
 
@@ -123,6 +123,7 @@ function* checkTenants(inputs: unknown, rules: Rules, problems: Problem[]): Paus
       index.set(record, resources)
     }
     for (const problem of own) problems.push({ ...problem, path: ['tenants', i, ...problem.path] })
+    if (isEnough(problems)) return undefined
     yield
   }
   return index
@@ -135,7 +136,7 @@ const TAKEN_HEADERS = ['host', 'x-forwarded-host', 'authorization', 'cookie']
 function checkIdentify(raw: unknown, allProblems: Problem[]): IdentifyConfig {
   const at = ['identify']
   const problems: Problem[] = []
-  const report: Report = (path, message) => problems.push({ path: [...at, ...path], message })
+  const report = reportTo(problems, at)
   const { value } = checkShape(identifySchema, expandVariables(raw, at, problems), at, problems)
 
   const domains = checkHosts(value.domains ?? [], ['domains'], report)

@@ -3,8 +3,8 @@ import { without } from '../data.js'
 import { checkRoleSecret } from '../own-role.js'
 import type { TenancyConfig, TenantRecord } from '../types.js'
 import { checkShape } from './check-shape.js'
-import { checkName, checkSchemaName, checkTenantColumn, checkTenantValue, type Report } from './names.js'
-import type { Path, Problem } from './problems.js'
+import { checkName, checkSchemaName, checkTenantColumn, checkTenantValue } from './names.js'
+import { type Path, type Problem, type Report, reportTo } from './problems.js'
 import { DEFAULT_CONNECTIONS, defaultsSchema } from './schema.js'
 import { expandVariables } from './variables.js'
 
@@ -41,7 +41,7 @@ export function checkShared(key: 'sharedSchemas' | 'sharedTables', raws: readonl
 export function checkDefaults(raw: unknown, allProblems: Problem[]): Defaults {
   const at = ['defaults']
   const problems: Problem[] = []
-  const report: Report = (path, message) => problems.push({ path, message })
+  const report = reportTo(problems)
   const { value, broken } = checkShape(defaultsSchema, expandVariables(raw, at, problems), at, problems)
 
   const checkUrl = (path: Path, url: string | undefined) => {

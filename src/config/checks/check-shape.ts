@@ -1,6 +1,7 @@
 import { closest, distance } from 'fastest-levenshtein'
 import { z } from 'zod'
 import { type Data, isData, without } from '../data.js'
+import { MOST_PROBLEMS } from '../limits.js'
 import { type Path, type Problem, show } from './problems.js'
 
 const KINDS: Record<string, string> = {
@@ -47,7 +48,8 @@ export function checkShape<Schema extends z.ZodObject>(
 ): Shaped<z.infer<Schema>> {
   const known = new Set(problems.map(({ path }) => JSON.stringify(path)))
   const meant: string[] = []
-  for (const issue of [...(schema.safeParse(data).error?.issues ?? []), ...protoIssues(schema, data, [])]) {
+  const { error } = schema.safeParse(withFewMistakes(schema, data))
+  for (const issue of [...(error?.issues ?? []), ...protoIssues(schema, data, [])]) {
     const within = issue.path.map((step) => (typeof step === 'number' ? step : String(step)))
     const path = [...at, ...within]
     if (issue.code !== 'unrecognized_keys') {
@@ -71,6 +73,22 @@ export function checkShape<Schema extends z.ZodObject>(
   if (problems.length === 0) return { value: data as Value, broken: NONE }
   const keys = problems.map(({ path }) => String(path[at.length]))
   return { value: without(data, keys) as Value, broken: new Set([...keys, ...meant]) }
+}
+
+/** `data` without the wrong entries that come after enough of them: zod would describe a million, one by one. */
+function withFewMistakes(schema: unknown, data: unknown): unknown {
+  let mistakes = 0
+  const isKept = (isSound: boolean) => isSound || mistakes++ <= MOST_PROBLEMS
+  if (schema instanceof z.ZodArray && Array.isArray(data))
+    return data.filter((item) => isKept(typeof item === 'string'))
+  if (!isData(data)) return data
+  const entries = Object.entries(data)
+  if (schema instanceof z.ZodRecord && schema.valueType instanceof z.ZodString) {
+    return Object.fromEntries(entries.filter(([, item]) => isKept(typeof item === 'string')))
+  }
+  if (!(schema instanceof z.ZodObject)) return data
+  const kept = entries.filter(([key]) => isKept(Object.hasOwn(schema.shape, key)))
+  return Object.fromEntries(kept.map(([key, item]) => [key, withFewMistakes(unwrap(schema.shape[key]), item)]))
 }
 
 function describe(issue: z.core.$ZodIssue, value: unknown): string {

@@ -4,8 +4,8 @@ import { checkRoleSecret, type Urls, withOwnRole } from '../own-role.js'
 import type { IdentifyConfig, TenantInput, TenantRecord } from '../types.js'
 import { checkShared, type Defaults, NO_ENTRIES, NO_NAMES, withId } from './check-defaults.js'
 import { checkShape } from './check-shape.js'
-import { checkHosts, checkId, checkSchemaName, checkTenantColumn, checkTenantValue, type Report } from './names.js'
-import { type Path, type Problem, show } from './problems.js'
+import { checkHosts, checkId, checkSchemaName, checkTenantColumn, checkTenantValue } from './names.js'
+import { type Path, type Problem, type Report, reportTo, show } from './problems.js'
 import { DEFAULT_TENANT_COLUMN, tenantSchema } from './schema.js'
 import { expandVariables } from './variables.js'
 
@@ -35,7 +35,7 @@ const ONLY_UNDER = [
 export function checkTenant(input: unknown, rules: Rules, literal: readonly string[] = NO_NAMES): CheckedTenant {
   const { defaults, identify } = rules
   const problems: Problem[] = []
-  const report: Report = (path, message) => problems.push({ path, message })
+  const report = reportTo(problems)
   // Counted from where a tenant stands in the file, so that every store has the same limit on nesting.
   const expanded = expandVariables(input, ['tenants', 0], problems, literal)
   for (const [i, problem] of problems.entries()) problems[i] = { ...problem, path: problem.path.slice(2) }

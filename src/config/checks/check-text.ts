@@ -36,8 +36,7 @@ export function* checkText(
   const config = raw === undefined ? undefined : yield* checkValue(raw, origin, problems)
   if (config && problems.length === 0) return config
 
-  // One mistake can be every tenant's. Past a message's worth, a problem gets the line on which its tenant starts.
-  const faulty = new Set(problems.flatMap(({ path }) => (path[0] === 'tenants' ? path[1] : [])).slice(0, 1000))
+  const faulty = new Set(problems.flatMap(({ path }) => (path[0] === 'tenants' ? path[1] : [])))
   const shown = yield* withEmptySpans(text, spans, (index) => isUnread(index) || faulty.has(positions[index]), true)
   const placed = withLines(shown, problems)
   yield

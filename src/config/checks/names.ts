@@ -1,9 +1,7 @@
 import { LONGEST_NAME } from '../connection-strings/connection-string.js'
 import { normalizeHost } from '../hosts.js'
 import { normalizeId } from '../ids.js'
-import { type Path, show } from './problems.js'
-
-export type Report = (path: Path, message: string) => void
+import { type Path, type Report, show } from './problems.js'
 
 /** Where the catalog keeps its tables. */
 export const CATALOG_SCHEMA = 'tenantry'

@@ -1,5 +1,6 @@
 import { ConfigInvalid, type ConfigProblem, type ProblemKind, quote } from '../../errors.js'
 import { redact } from '../connection-strings/redact.js'
+import { MOST_PROBLEMS } from '../limits.js'
 
 export type Path = readonly (string | number)[]
 
@@ -12,7 +13,14 @@ export interface Problem {
   readonly kind?: ProblemKind
 }
 
-const MOST_IN_MESSAGE = 1000
+export const isEnough = (problems: readonly Problem[]) => problems.length > MOST_PROBLEMS
+
+export type Report = (path: Path, message: string) => void
+
+/** Adds to `problems` until there are enough. `at` goes before each path. */
+export function reportTo(problems: Problem[], at: Path = []): Report {
+  return (path, message) => void (isEnough(problems) || problems.push({ path: [...at, ...path], message }))
+}
 
 /** A value for a message. One with an "@" or a password in it may be a connection string in the wrong place. */
 export function show(text: string): string {
@@ -31,6 +39,7 @@ export function formatPath(path: Path): string {
 /** One `CONFIG_INVALID` for all of `problems`. `subject` stands in for the path of one that has none. */
 export function invalid(heading: string, problems: readonly Problem[], subject = 'It'): Error {
   const listed: ConfigProblem[] = problems
+    .slice(0, MOST_PROBLEMS)
     .map(({ path, message, line, kind = kindAt(path) }) => ({
       path: formatPath(path),
       ...(line !== undefined && { line }),
@@ -38,10 +47,8 @@ export function invalid(heading: string, problems: readonly Problem[], subject =
       message: `${formatPath(path) || subject} ${message}`,
     }))
     .sort((a, b) => (a.line ?? 0) - (b.line ?? 0))
-  const lines = listed
-    .slice(0, MOST_IN_MESSAGE)
-    .map(({ line, message }) => `  ${line ? `line ${line}: ` : ''}${message}`)
-  if (listed.length > lines.length) lines.push(`  and ${listed.length - lines.length} more, in error.problems.`)
+  const lines = listed.map(({ line, message }) => `  ${line ? `line ${line}: ` : ''}${message}`)
+  if (isEnough(problems)) lines.push('  Correct these first, to see the others.')
   return Object.assign(new ConfigInvalid([`${heading}:`, ...lines].join('\n')), { problems: listed })
 }
 
@@ -52,5 +59,6 @@ function kindAt(path: Path): ProblemKind {
 }
 
 export function countOf(problems: readonly Problem[]): string {
+  if (isEnough(problems)) return `more than ${MOST_PROBLEMS} problems`
   return problems.length === 1 ? 'a problem' : `${problems.length} problems`
 }

@@ -1,5 +1,5 @@
 import { copyData } from '../data.js'
-import type { Path, Problem } from './problems.js'
+import { type Path, type Problem, reportTo } from './problems.js'
 
 /** A fallback may hold one pair of braces: `{id}`, or another variable. */
 const VARIABLE = /\$\$\{|\$\{(?:([A-Za-z_]\w*)(?::-((?:[^{}]|\{[^{}]*\}){0,4096}))?\})?/g
@@ -10,9 +10,10 @@ export const LITERAL_KEYS: readonly string[] = ['id', 'name', 'hosts', 'settings
 
 /** A frozen copy of `value` with its variables expanded, except under the top-level keys in `literal`. */
 export function expandVariables(value: unknown, at: Path, problems: Problem[], literal: readonly unknown[] = []) {
+  const report = reportTo(problems)
   return copyData(value, at, problems, (text, path) => {
     if (!text.includes('${') || literal.includes(path[at.length])) return text
-    const expanded = expand(text, (message) => problems.push({ path: [...path], message }))
+    const expanded = expand(text, (message) => report(path, message))
     const isScalar = HOLDS_NUMBERS.has(path.at(-2)) && !path.includes('settings')
     return isScalar && /^\s*(?:0|[1-9]\d*|true|false)\s*$/.test(expanded) ? JSON.parse(expanded.trim()) : expanded
   })

@@ -1,5 +1,5 @@
 import * as jsonc from 'jsonc-parser'
-import type { Problem } from '../checks/problems.js'
+import { isEnough, type Problem } from '../checks/problems.js'
 import { type Data, put } from '../data.js'
 import { DEEPEST, MOST_TENANTS, TOO_DEEP, TOO_MANY_TENANTS } from '../limits.js'
 
@@ -73,6 +73,7 @@ export function parseJsonc(text: string, problems: Problem[]): unknown {
       key = name
       if (!Object.hasOwn(open.at(-1) ?? whole, name)) return
       problems.push({ path: [...path.slice(1), name], line: line + 1, message: 'is repeated. Keep one of the two.' })
+      if (isEnough(problems)) throw new Stop()
     },
     onLiteralValue(value, offset, length, line) {
       // The scanner's strings are slices, and each would keep the whole text alive. JSON.parse makes a copy.
