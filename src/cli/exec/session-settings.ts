@@ -3,20 +3,36 @@ import { type DriverOptions, driverOptions } from '../../config/connection-strin
 import type { TenantRecord } from '../../config/types.js'
 import { describeProblems, inspectIsolation, valueProblems } from '../../database/isolation/isolation-checks.js'
 import { ProvisioningFailed } from '../../errors.js'
+import { checkAdminLeadsHome } from '../../operations/places/identity.js'
 import type { Wiring } from '../../operations/types.js'
 import { TENANT_SETTING } from '../../postgres/markers.js'
+import { ownerUrl } from '../../postgres/places.js'
 import { hasCode } from '../../postgres/sqlstates.js'
 import { quoteName } from '../../sql/quoting.js'
-import { type Settings, toOptions } from './tenant-environment.js'
+import { toTenant } from '../../stores/tenant.js'
+import type { OpenDeployment } from '../deployment.js'
+import { type Settings, tenantEnvironment, toOptions } from './tenant-environment.js'
 
 const PROTOCOL_VIOLATION = '08P01'
 
-/** The settings that tie another program's sessions to the tenant. It refuses if they would not keep it to its data. */
-export async function sessionSettings({ databases, log }: Wiring, record: TenantRecord, own: DriverOptions) {
-  const { id, isolation, schemaName, sharedSchemas, tenantValue, connectionString } = record
-  const { problems, valueTypes } = await databases.withSessions((sessions) =>
-    sessions.open({ record, url: connectionString }, ({ select }) => inspectIsolation(select, record)),
-  )
+/**
+ * The environment that ties another program's sessions to the tenant, as its own role or as the admin. It refuses if
+ * they would not be kept to the tenant's data.
+ */
+export async function environmentOf(opened: OpenDeployment, record: TenantRecord, asAdmin: boolean) {
+  const { postgres: options } = opened
+  const own = (typeof options === 'function' ? options(toTenant(record)) : options) ?? {}
+  const url = asAdmin ? ownerUrl(record) : record.connectionString
+  const env = await tenantEnvironment(url, own, await sessionSettings(opened, record, url, own))
+  return { ...env, TENANT_ID: record.id }
+}
+
+async function sessionSettings({ databases, log }: Wiring, record: TenantRecord, url: string, own: DriverOptions) {
+  const { id, isolation, schemaName, sharedSchemas, tenantValue } = record
+  const { problems, valueTypes } = await databases.withSessions(async (sessions) => {
+    if (url !== record.connectionString) await checkAdminLeadsHome(sessions, record)
+    return sessions.open({ record, url }, ({ select }) => inspectIsolation(select, record))
+  })
   const all = [...problems, ...valueProblems(tenantValue, valueTypes)]
   if (all.length > 0) {
     throw new ProvisioningFailed(
@@ -28,7 +44,7 @@ export async function sessionSettings({ databases, log }: Wiring, record: Tenant
     [TENANT_SETTING]: tenantValue,
     ...(schemaName !== undefined && { search_path: `${[schemaName, ...sharedSchemas].map(quoteName).join()},pg_temp` }),
   }
-  if (await arrive(connectionString, own, settings)) return settings
+  if (await arrive(url, own, settings)) return settings
   const cause = `the connection of tenant "${id}" does not carry a session's settings, as happens behind a pooler`
   if (isolation !== 'database') {
     throw new ProvisioningFailed(
