@@ -15,7 +15,8 @@ import { driftFindings } from './drift/drift-findings.js'
 import { type Finding, idsOf } from './finding.js'
 import { spellingFindings } from './isolation.js'
 import { checkLeftovers } from './leftovers.js'
-import { type Probe, probe, usesOf } from './probe.js'
+import { connectionFindings, type Probe, probe, usesOf } from './probe.js'
+import { roleFindings } from './roles.js'
 import { checkCapacity, checkCatalog, checkSharing, checkTls } from './servers.js'
 
 export interface Diagnosis {
@@ -62,6 +63,7 @@ async function examine(operation: Operation, processes: number): Promise<Diagnos
   })
   const identities = new Map(probes.flatMap(({ uses, reached }) => (reached ? [[routeOf(uses[0].url), reached]] : [])))
   const findings = [
+    ...connectionFindings(probes),
     ...probes.flatMap((each) => each.findings),
     ...checkSharing(probes, identities),
     ...(await checkCatalog(operation, probes)),
@@ -72,6 +74,15 @@ async function examine(operation: Operation, processes: number): Promise<Diagnos
   const failedUses = probes.flatMap(({ uses, reached }) => (reached ? [] : uses))
   const unreached = new Set(failedUses.filter(({ key }) => !key.startsWith('databases.')).map(({ record }) => record))
   const reached = records.filter((record) => !unreached.has(record))
+  const withoutAdmin = new Set(
+    failedUses.filter(({ key }) => key === 'adminConnectionString').map(({ record }) => record),
+  )
+  findings.push(
+    ...(await roleFindings(
+      operation,
+      records.filter((record) => !withoutAdmin.has(record)),
+    )),
+  )
   const targets = targetsOf(reached, reached, identities)
   await inParallel(targets, concurrency, async (target) => {
     findings.push(...(await spellingFindings(sessions, target)))

@@ -1,4 +1,5 @@
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
+import { ownRoleOf } from '../../config/own-role.js'
 import type { TenantRecord } from '../../config/types.js'
 import { SLOTS } from '../../database/pool/capacity-monitor.js'
 import { quote } from '../../errors.js'
@@ -6,6 +7,7 @@ import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { readIdentity } from '../../postgres/database-identity.js'
 import { isDirect } from '../../postgres/select.js'
 import { explain, hasCode, isMissingDatabase } from '../../postgres/sqlstates.js'
+import { groupBy } from '../operation.js'
 import type { Operation } from '../types.js'
 import { type Finding, idsOf } from './finding.js'
 import { isolationFindings } from './isolation.js'
@@ -21,6 +23,8 @@ export interface Use {
 export interface Probe {
   uses: readonly [Use, ...Use[]]
   findings: Finding[]
+  /** Why it was not reached. */
+  error?: unknown
   reached?: DatabaseIdentity & { slots: number; maxConnections: number; isDirect: boolean }
 }
 
@@ -51,15 +55,37 @@ export async function probe({ sessions, schema }: Operation, uses: Probe['uses']
       return { uses, reached, findings: await isolationFindings(session, served, schema) }
     })
   } catch (error) {
-    const { server, database, user } = parseConnectionString(url)
-    const problem = `Can't use ${quote(`${server}/${database}`, 330)} as ${quote(user)} (${uses[0].key}): ${explain(error)}`
-    const tenants = idsOf(uses.map((use) => use.record))
-    return { uses, findings: [{ severity: 'error', check: 'connection', tenants, problem, fix: connectionFix(error) }] }
+    return { uses, findings: [], error }
   }
 }
 
-function connectionFix(error: unknown): string {
+/** One finding for each cause on each server, however many databases and users it keeps from being reached. */
+export function connectionFindings(probes: readonly Probe[]): Finding[] {
+  const failures = probes
+    .filter(({ reached }) => !reached)
+    .map(({ uses, error }) => {
+      const { server, database, user } = parseConnectionString(uses[0].url)
+      const said = explain(error)
+      const fix = connectionFix(error, uses[0])
+      const cause = [server, said.replace(/"[^"]*"/g, '""'), fix].join('\0')
+      return { uses, server, database, user, said, fix, cause }
+    })
+  return [...groupBy(failures, ({ cause }) => cause).values()].map((alike) => {
+    const [{ uses, server, database, user, said, fix }] = alike
+    const first = `Can't use ${quote(`${server}/${database}`, 330)} as ${quote(user)} (${uses[0].key}): ${said}`
+    const others = alike.length - 1
+    const rest = `${others} more connection ${others === 1 ? 'string' : 'strings'} to that server`
+    const tenants = idsOf(alike.flatMap((each) => each.uses.map((use) => use.record)))
+    const problem = others === 0 ? first : `${first}\nThe same goes for ${rest}.`
+    return { severity: 'error', check: 'connection', tenants, problem, fix }
+  })
+}
+
+function connectionFix(error: unknown, { record, key }: Use): string {
   if (isMissingDatabase(error)) return 'Correct its name, or run: tenantry migrate --create-databases'
+  if (key === 'connectionString' && ownRoleOf(record) !== undefined && hasCode(error, '28P01', '42501')) {
+    return "If roleSecret is right here, make the tenants' roles and set their passwords: tenantry migrate"
+  }
   if (hasCode(error, '28P01', '28000')) return "Correct the user or the password, or the server's pg_hba.conf."
   if (hasCode(error, '42501')) return 'Grant the role CONNECT on the database.'
   if (hasCode(error, '53300'))

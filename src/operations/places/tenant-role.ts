@@ -186,8 +186,9 @@ export async function readRoleStates(session: AdminSession, records: readonly Te
     const role = roles.get(ownRoleOf(record) ?? '')
     const { join, leave } = regrouping(record, role)
     const { grant, revoke } = openings[index] ?? {}
-    const isSettled = role !== undefined && join.length + leave.length === 0 && !grant && !revoke
-    return { record, refusal: role && refusalOfRole(record, role), isOpen: revoke !== undefined, isSettled }
+    const exists = role !== undefined
+    const isSettled = exists && join.length + leave.length === 0 && !grant && !revoke
+    return { record, refusal: role && refusalOfRole(record, role), isOpen: revoke !== undefined, exists, isSettled }
   })
 }
 
