@@ -1,4 +1,5 @@
 import { samePlace } from '../config/conflicts/database-parts.js'
+import { parseConnectionString } from '../config/connection-strings/connection-string.js'
 import type { TenantRecord } from '../config/types.js'
 
 /**
@@ -18,7 +19,7 @@ export class TenantLives {
 
   of(record: TenantRecord): TenantLife {
     const known = this.#lives.get(record.id)
-    if (known && samePlace(known.record, record)) return known
+    if (known && sameRows(known.record, record)) return known
     const life = { record }
     if (known) known.next = life
     this.#lives.set(record.id, life)
@@ -34,4 +35,12 @@ export class TenantLives {
   end(id: string): void {
     this.#lives.delete(id)
   }
+}
+
+/** Another password, role or parameter leads to the same rows. */
+function sameRows(one: TenantRecord, other: TenantRecord): boolean {
+  if (!samePlace(one, { ...other, connectionString: one.connectionString })) return false
+  if (one.connectionString === other.connectionString) return true
+  const [from, to] = [parseConnectionString(one.connectionString), parseConnectionString(other.connectionString)]
+  return from.server === to.server && from.database === to.database
 }

@@ -149,7 +149,8 @@ export async function buildApplication({ product, config, alive, report }) {
   app.post('/later', async ({ body, tenant }) => {
     void sleep(2)
       .then(() => addBoth(body.op, tenant.id))
-      .catch(judged)
+      // Its tenant may have been removed and added again meanwhile.
+      .catch((error) => error.code === 'SCOPE_CLOSED' || judged(error))
     return { owners: [tenant.id] }
   })
 

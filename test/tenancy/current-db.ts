@@ -372,6 +372,16 @@ export function describeCurrentDb({ pooled = false } = {}) {
       expect(await (await endedJob(tenancy, id))(() => read(db))).toBe(id)
     })
 
+    it('takes a new connection string that leads to the same rows', async () => {
+      const tenancy = places.tenancy()
+      const later = await endedJob(tenancy, 'acme')
+      await tenancy.tenants.update('acme', {
+        connectionString: `${places.input('acme').connectionString}?application_name=new`,
+      })
+      const [{ name }] = await later(() => tenancy.db.execute(sql`select current_setting('application_name') as name`))
+      expect(name).toContain('new')
+    })
+
     it('does not follow a record to a place that no move led to', async () => {
       const tenants = new Map([['initech', places.input('initech')]])
       const store = { byId: (id) => tenants.get(id), byHost: () => undefined, list: () => [...tenants.values()] }
