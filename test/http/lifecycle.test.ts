@@ -143,6 +143,23 @@ describe('when the client leaves', () => {
     await ends(['built', 'error handler', 'disposed'])
   })
 
+  it("under a hook that is named like one of the plugin's, the scope outlives the hook", async () => {
+    const { app, events, use, ends } = probedApp()
+    const finish = gate()
+    async function tenantryAuth(request) {
+      use(request, 'hook')
+      await finish
+      use(request, 'hook again')
+    }
+    app.get('/', { preHandler: tenantryAuth }, () => 'ok')
+    const client = await dial(app)
+    client.send('GET', '/', 'acme')
+    await until(() => expect(events).toContain('hook'))
+    await client.leave()
+    finish.open()
+    await ends(['built', 'hook', 'hook again', 'disposed'])
+  })
+
   it('half-way through the body, no lease is left', async () => {
     const { app, events, use, ends } = probedApp()
     app.post('/', { onRequest: async (request) => void use(request, 'hook') }, (request) => use(request, 'handler'))
