@@ -22,7 +22,7 @@ function blocksUnder(heading) {
   return pages.find(({ path }) => path === PAGE).blocks.filter(({ line }) => line > start && (end < 0 || line <= end))
 }
 
-const [FIRST_SCHEMA] = blocksUnder('Adopting an existing application')
+const [FIRST_SCHEMA] = blocksUnder('The existing database')
 
 /** A project with drizzle-kit and an empty database. `follow` does what the page's blocks say. */
 async function createProject(schema = FIRST_SCHEMA) {

@@ -8,7 +8,7 @@ import WebSocket from 'ws'
 import { notes } from '../../example/schema.js'
 import { wiring } from '../../example/tenancy.js'
 import { root } from '../docs/pages.js'
-import { configOf, makeApp, makeTenancy } from '../support/app.js'
+import { as, configOf, makeApp, makeTenancy } from '../support/app.js'
 import { createDatabase } from '../support/postgres.js'
 import { loadRecipe } from './load-recipe.js'
 
@@ -62,6 +62,17 @@ it('the WebSocket saves each message for its tenant, meets a suspension, and lea
   socket.send('too late')
   expect((await once(socket, 'close'))[0]).toBe(1011)
   await expect.poll(() => app.tenancy.stats().inFlight).toBe(0)
+})
+
+it('the one file of an existing application serves each tenant through its db', async () => {
+  const tenants = []
+  for (const id of ['acme', 'globex']) tenants.push({ id, connectionString: (await createDatabase(id)).url })
+  const { tenancy, db } = await loadRecipe('adopting', {
+    undo: [["'tenants.json'", JSON.stringify(configOf(tenants))]],
+  })
+  const app = await makeApp({ config: undefined, tenancy })
+  app.get('/', async () => (await db.execute('select current_database() as name')).rows[0].name)
+  for (const id of ['acme', 'globex']) expect((await app.inject({ url: '/', headers: as(id) })).body).toContain(id)
 })
 
 it('Prometheus gets connections and units', async () => {
