@@ -75,6 +75,12 @@ export const timings = {
   /** How long the answer stands, so that a flood of failures opens few connections. */
   behindLookEveryMs: 5000,
 
+  // Statements
+  /** How long a cursor or a COPY holds its connection for an application that neither reads nor writes. */
+  streamStallMs: 60_000,
+  /** How long the guards keep their list of the tenants' schemas, while the number of tenants stays the same. */
+  tenantSchemasMs: 1000,
+
   // Units of work
   /** How long a server may take to roll back a unit that was cut short, before its connection is closed. */
   rollbackGraceMs: 1000,

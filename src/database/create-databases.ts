@@ -14,6 +14,7 @@ import { SharingCheck } from './isolation/sharing-check.js'
 import { checkDriverOptions, checkDrizzleOptions } from './options.js'
 import { ConnectionPools } from './pool/connection-pools.js'
 import { Destinations } from './pool/destinations.js'
+import { GuardContext } from './statements/guards/guard-context.js'
 import type { Databases, DriverOptions, DrizzleOptions, DrizzleSchema, PostgresOptions } from './types.js'
 import type { ProviderContext } from './unit-of-work/connection-provider.js'
 import { InertExecutor } from './unit-of-work/query-executor.js'
@@ -50,6 +51,7 @@ export function createDatabases(options: DatabasesOptions): Databases {
     pools,
     destinations,
     verdicts,
+    guards: new GuardContext(log, neighbours),
     log,
     prepare: pool.prepare,
     onMissingObject: options.onMissingObject,

@@ -3,6 +3,7 @@
 import type * as Orm from 'drizzle-orm'
 import type * as PgCore from 'drizzle-orm/pg-core'
 import type { PostgresJsDatabase } from 'drizzle-orm/postgres-js'
+import type { Sql } from 'postgres'
 
 export type IsDrizzle1 = 'defineRelations' extends keyof typeof Orm ? true : false
 
@@ -57,8 +58,33 @@ type PostgresJs<Schema> = PostgresJsDatabase<Schema>
 // biome-ignore-end lint/suspicious/noTsIgnore: see above
 
 /** drizzle's own type for a context whose `db.query` is made from `Queryable`. */
-export type DrizzleContext<Queryable, Shapes extends Results> = Shapes extends 'node-postgres'
+type Plain<Queryable, Shapes extends Results> = Shapes extends 'node-postgres'
   ? IsDrizzle1 extends true
     ? NodePostgres1<Queryable>
     : NodePostgres0<Queryable>
   : PostgresJs<Queryable>
+
+type TransactionOf<Db> = Db extends { transaction(fn: (tx: infer Tx) => never): unknown } ? Tx : never
+type Work<Tx, T> = (tx: WithClient<Tx, Tx>) => Promise<T>
+
+/**
+ * A `tx` has `$client` too, so that it can be given to whatever takes a `db`. A call takes the first form of
+ * `transaction` that fits, and `Parameters<…>` takes the last, so ours stand on both sides of drizzle's.
+ */
+type WithClient<Db, Tx> = ClientFirst<Tx> & Db & ClientLast<Tx>
+
+export interface ClientFirst<Tx> {
+  transaction<T>(fn: Work<Tx, T>): Promise<T>
+  transaction<T>(fn: Work<Tx, T>, config: PgCore.PgTransactionConfig | undefined): Promise<T>
+}
+
+export interface ClientLast<Tx> {
+  transaction<T>(fn: Work<Tx, T>, config?: PgCore.PgTransactionConfig): Promise<T>
+  /** The driver's interface, within the tenant's isolation and the current unit of work. */
+  readonly $client: Sql
+}
+
+export type DrizzleContext<Queryable, Shapes extends Results> = WithClient<
+  Plain<Queryable, Shapes>,
+  TransactionOf<Plain<Queryable, Shapes>>
+>

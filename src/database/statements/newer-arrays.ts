@@ -7,6 +7,7 @@
 import type { Row, RowList } from 'postgres'
 import { selectOn } from '../../postgres/select.js'
 import type { Connection } from '../pool/connection.js'
+import { readDelimiters, wantsDelimiters } from './array-delimiters.js'
 import { UNKNOWN_TYPE } from './parameters.js'
 import type { RowArrays } from './statement.js'
 
@@ -29,19 +30,20 @@ const asText: Parser = (text) => text
 /** For each connection, the types that have been looked up. One that is no array has no parser. */
 const lookedUp = new WeakMap<Connection, Map<number, Parser | undefined>>()
 
-/** Whether the result has a column that may be an array, and that the driver has left as text. */
+/** Whether the result has a column that may be an array, and that the driver has left as text, or a parameter was one. */
 export function hasUnreadArrays(connection: Connection, result: Result, arrays: RowArrays): boolean {
   const { columns } = result
   for (let index = 0; columns && index < columns.length; index++) {
     if ((columns[index]?.type ?? 0) >= FIRST_OWN_TYPE && isUnread(connection, result, index, arrays)) return true
   }
-  return false
+  return wantsDelimiters(connection.sql)
 }
 
 /** Call while the connection is still held. */
 export async function readArrays(connection: Connection, result: Result, arrays: RowArrays): Promise<Result> {
   const known = lookedUp.get(connection) ?? new Map<number, Parser | undefined>()
   lookedUp.set(connection, known)
+  if (wantsDelimiters(connection.sql)) await readDelimiters(connection.sql, selectThrough(connection))
   for (const [index, { type, name }] of (result.columns ?? []).entries()) {
     if (type < FIRST_OWN_TYPE || !isUnread(connection, result, index, arrays)) continue
     const parse = known.get(type) ?? (await lookUp(connection, type, known))
@@ -73,10 +75,13 @@ function isUnread(connection: Connection, result: Result, index: number, arrays:
   return !column.parser || column.parser === parsers[UNKNOWN_TYPE]
 }
 
-async function lookUp(connection: Connection, oid: number, known: Map<number, Parser | undefined>) {
-  const select = selectOn(connection.sql, (query) => {
+const selectThrough = (connection: Connection) =>
+  selectOn(connection.sql, (query) => {
     connection.running = query
   })
+
+async function lookUp(connection: Connection, oid: number, known: Map<number, Parser | undefined>) {
+  const select = selectThrough(connection)
   const types = await select<CatalogType>(`
     with recursive parts as (
       select oid, typbasetype, typelem, typcategory, typdelim from pg_catalog.pg_type where oid = ${oid}

@@ -13,6 +13,7 @@ import type { ConnectionPools } from '../pool/connection-pools.js'
 import type { Destinations } from '../pool/destinations.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
 import { driverQuery, PREPARED, typedParameters, UNNAMED, withRowsAs } from '../statements/driver-query.js'
+import type { GuardContext } from '../statements/guards/guard-context.js'
 import { hasUnreadArrays, type Result, readArrays } from '../statements/newer-arrays.js'
 import { PreparedStatements } from '../statements/prepared-statements.js'
 import { type Statement, toStatement } from '../statements/statement.js'
@@ -22,6 +23,7 @@ export interface ProviderContext {
   readonly pools: ConnectionPools
   readonly destinations: Destinations
   readonly verdicts: IsolationVerdicts
+  readonly guards: GuardContext
   readonly log: Logger
   readonly prepare: boolean
   /** Is awaited when a statement on a main database misses a column, table, type or function, before its caller hears. */
@@ -79,7 +81,7 @@ export class ConnectionProvider {
 
   /** Puts a text before the guards of this place. */
   check(text: string, params: unknown[]): Statement {
-    return toStatement(text, params, false, false, this.record)
+    return toStatement(text, params, false, false, this.record, this.context.guards)
   }
 
   /** Call with the error of each of the application's statements, before the application gets it. Never rejects. */

@@ -69,7 +69,10 @@ export class TransactionRouter implements QueryExecutor {
     let frame: TransactionFrame | undefined
     try {
       frame = bound ? this.#within(bound) : this.#joinable()
-      return this.#route(toStatement(text, params, arrays, prepare, this.#place.record), frame)
+      return this.#route(
+        toStatement(text, params, arrays, prepare, this.#place.record, this.shared.guards, frame !== undefined),
+        frame,
+      )
     } catch (error) {
       if (frame?.state === 'open') frame.doom(error)
       return Promise.reject(error)

@@ -14,7 +14,7 @@ import type { Results } from '../../drizzle-types.js'
 import type { DrizzleOptions, DrizzleSchema } from '../../types.js'
 import type { QueryExecutor } from '../../unit-of-work/query-executor.js'
 import type { TransactionFrame } from '../../unit-of-work/transaction-frame.js'
-import { builderFor, createClient } from '../client.js'
+import { createClient } from '../client.js'
 import { rowsOf, sendAsNodePostgres } from '../node-postgres.js'
 import { runTransaction } from '../run-transaction.js'
 import { QuickDialect } from './quick-dialect.js'
@@ -41,12 +41,18 @@ export class TenantSession extends orAbsent(pgCore.PgSession)<
   readonly #parts: DrizzleParts
   readonly #executor: QueryExecutor
   readonly #bound: TransactionFrame | undefined
+  #client: object | undefined
 
   constructor(parts: DrizzleParts, executor: QueryExecutor, bound?: TransactionFrame) {
     super(parts.dialect)
     this.#parts = parts
     this.#executor = executor
     this.#bound = bound
+  }
+
+  get client(): object {
+    this.#client ??= createClient(this.#executor, this.#parts.results, this.#bound)
+    return this.#client
   }
 
   prepareQuery<T extends PreparedQueryConfig>(
@@ -94,6 +100,10 @@ class TenantTransaction extends orAbsent(pgCore.PgTransaction)<
   DrizzleSchema,
   TablesRelationalConfig
 > {
+  get $client(): object {
+    return (this._.session as TenantSession).client
+  }
+
   transaction<T>(fn: (tx: Tx) => Promise<T>): Promise<T> {
     return this._.session.transaction(fn)
   }
@@ -157,16 +167,11 @@ export function contextFactory(
 }
 
 class TenantDrizzle extends orAbsent(postgresJs.PostgresJsDatabase)<DrizzleSchema> {
-  readonly #executor: QueryExecutor
-  #client: object | undefined
-
   constructor(parts: DrizzleParts, executor: QueryExecutor) {
     super(parts.dialect, new TenantSession(parts, executor), parts.relations)
-    this.#executor = executor
   }
 
   get $client(): object {
-    this.#client ??= createClient(builderFor(this.#executor), this.#executor)
-    return this.#client
+    return (this._.session as TenantSession).client
   }
 }

@@ -38,12 +38,18 @@ export class TenantSession extends orAbsent(pgCore.PgAsyncSession)<PostgresJsQue
   readonly #parts: DrizzleParts
   readonly #executor: QueryExecutor
   readonly #bound: TransactionFrame | undefined
+  #client: object | undefined
 
   constructor(parts: DrizzleParts, executor: QueryExecutor, bound?: TransactionFrame) {
     super(parts.dialect)
     this.#parts = parts
     this.#executor = executor
     this.#bound = bound
+  }
+
+  get client(): object {
+    this.#client ??= createClient(this.#executor, this.#parts.results, this.#bound)
+    return this.#client
   }
 
   /** `name` is `false` unless the application called `.prepare()`. */
@@ -83,6 +89,10 @@ export class TenantSession extends orAbsent(pgCore.PgAsyncSession)<PostgresJsQue
 }
 
 class TenantTransaction extends orAbsent(pgCore.PgAsyncTransaction)<PostgresJsQueryResultHKT, AnyRelations> {
+  get $client(): object {
+    return (this._.session as TenantSession).client
+  }
+
   transaction<T>(fn: (tx: Tx) => Promise<T>): Promise<T> {
     return (this._.session as TenantSession).transaction(fn)
   }
@@ -138,16 +148,11 @@ export function contextFactory(schema: DrizzleSchema | undefined, options: Drizz
 }
 
 class TenantDrizzle extends orAbsent(postgresJs.PostgresJsDatabase)<AnyRelations> {
-  readonly #executor: QueryExecutor
-  #client: object | undefined
-
   constructor(parts: DrizzleParts, executor: QueryExecutor) {
     super(parts.dialect, new TenantSession(parts, executor), parts.relations)
-    this.#executor = executor
   }
 
   get $client(): object {
-    this.#client ??= createClient(builderFor(this.#executor), this.#executor)
-    return this.#client
+    return (this._.session as TenantSession).client
   }
 }

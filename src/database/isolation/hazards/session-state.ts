@@ -1,6 +1,6 @@
 import { TokenList, unlessUnclosed } from '../../../sql/token-list.js'
 import { operandOf, textOf } from '../../statements/guards/operands.js'
-import { executedTexts, splitBlock } from '../../statements/guards/reading.js'
+import { dropsWhatIsMade, executedTexts, splitBlock } from '../../statements/guards/reading.js'
 import { findRefusals, leavesState, TRUE } from '../../statements/guards/refusals.js'
 
 /** A piece of a function's body whose effect outlives the transaction. */
@@ -19,7 +19,6 @@ export const MAY_LEAVE_STATE = [
 const SESSION_LOCK = /^(pg_(?:try_)?advisory)(_lock(?:_shared)?)$/
 /** These are refused in a statement, but give the next tenant nothing of this one's. */
 const ONLY_CLEARS = ['reset', 'discard', 'deallocate']
-const BEFORE_A_NEW_TABLE = ['create', 'global', 'local', 'temp', 'temporary', 'table', 'if', 'not', 'exists']
 
 /** Reads the body of a function in SQL or PL/pgSQL, and each literal text that it gives to `EXECUTE`. */
 export function findSessionState(source: string): SessionState[] {
@@ -28,16 +27,19 @@ export function findSessionState(source: string): SessionState[] {
     { text: source, list: body },
     ...executedTexts(body).map((text) => ({ text, list: readUpToOpenQuote(text) })),
   ]
-  const dropped = parts
-    .flatMap(({ list }) => splitBlock(list))
-    .flatMap((statement) => (statement.word(0) === 'drop' ? statement.collect((at) => statement.name(at)) : []))
-  return parts.flatMap(({ text, list }) => [
-    ...splitBlock(list).flatMap((statement) => inStatement(text, statement, dropped) ?? []),
+  // A text for EXECUTE has no place among the body's statements, so a drop in one counts wherever it stands.
+  const statements = parts.map(({ list }) => splitBlock(list))
+  const laterThan = (part: number, at: number) =>
+    statements.flatMap((each, other) => (other === part ? each.slice(at + 1) : each))
+  return parts.flatMap(({ text, list }, part) => [
+    ...(statements[part] ?? []).flatMap(
+      (statement, at) => inStatement(text, statement, () => laterThan(part, at)) ?? [],
+    ),
     ...list.collect((at) => inCall(text, list, at)),
   ])
 }
 
-function inStatement(source: string, list: TokenList, dropped: readonly string[]): SessionState | undefined {
+function inStatement(source: string, list: TokenList, later: () => TokenList[]): SessionState | undefined {
   if (list.is(0, ...ONLY_CLEARS)) return undefined
   const text = list.writtenIn(source)
   if (list.word(0) === 'set') {
@@ -49,8 +51,7 @@ function inStatement(source: string, list: TokenList, dropped: readonly string[]
   const withoutLocks = new TokenList(list.tokens.filter((_, at) => !SESSION_LOCK.test(list.name(at) ?? '')))
   if (!findRefusals(withoutLocks).some(leavesState)) return undefined
   // A temporary table that the function drops again is gone if it fails halfway too.
-  const made = list.name(list.tokens.findIndex((_, at) => !list.is(at, ...BEFORE_A_NEW_TABLE)))
-  return list.word(0) === 'create' && dropped.includes(made ?? '') ? undefined : { text, local: undefined }
+  return later().some((drop) => dropsWhatIsMade(drop, list)) ? undefined : { text, local: undefined }
 }
 
 function inCall(source: string, list: TokenList, from: number): SessionState | undefined {

@@ -6,7 +6,8 @@ export type Operand = { readonly literal: string } | { readonly parameter: numbe
 const CAST = /^(?::: ?(?:\w+ \. )?\w+ ?)*$/
 
 /** Nothing for an expression, whose value only the server knows. A cast changes nothing. */
-export function operandOf(list: TokenList, span: Span | undefined): Operand | undefined {
+export function operandOf(list: TokenList, given: Span | undefined): Operand | undefined {
+  const span = given && unwrapped(list, given)
   const [first, ...others] = span ? list.slice(span).tokens : []
   if (!span || !first) return undefined
   // The lexer gives each digit and each colon as a symbol of its own.
@@ -19,6 +20,13 @@ export function operandOf(list: TokenList, span: Span | undefined): Operand | un
   // The lexer leaves the escapes of an E'…' string as they are.
   const isText = first.kind === 'dollar' || (first.kind === 'string' && !first.value.includes('\\'))
   return isText || list.word(span.from) === 'true' ? { literal: first.value } : undefined
+}
+
+/** Without the brackets or the `cast(… as …)` round it. */
+function unwrapped(list: TokenList, { from, to }: Span): Span {
+  if (list.word(from) === '(' && list.partner(from) === to - 1) return { from: from + 1, to: to - 1 }
+  const isCast = list.word(from) === 'cast' && list.partner(from + 1) === to - 1
+  return isCast ? { from: from + 2, to: list.find({ from: from + 2, to }, 'as') ?? to } : { from, to }
 }
 
 /** The text that the server will get, if it is known. */

@@ -1,13 +1,15 @@
 import type { Isolation } from '../../../config/types.js'
 import { StatementRefused } from '../../../errors.js'
 import type { Token } from '../../../sql/lexer.js'
-import type { TokenList } from '../../../sql/token-list.js'
+import { type Span, type TokenList, words } from '../../../sql/token-list.js'
 import { type Operand, operandOf, textOf } from './operands.js'
 
 export interface RefusedSql {
   readonly under: readonly Isolation[]
   /** Matches a statement's outline: its tokens in lower case with a space between them, and each string as `''`. */
   readonly outline: RegExp
+  /** A closer look at a statement whose outline matches. */
+  readonly confirm?: (list: TokenList) => boolean
   readonly message: string
 }
 
@@ -19,17 +21,28 @@ const DECIDED_BY_ISOLATION =
 
 const STAYS = 'would stay on the connection, where the next tenant would inherit it.'
 
+export const CLIENT_COPY: RefusedSql = {
+  under: ALL,
+  outline: /^copy\b.* std(?:in|out)\b/,
+  confirm: (list) => streamOf(list) !== undefined,
+  message: 'A COPY to or from the client needs a stream. Use readable() or writable() on a query of db.$client.',
+}
+
+/** Wherever its CREATE stands, since EXPLAIN ANALYZE runs the statement, and a block can loop over that. */
+export const TEMPORARY_OBJECT: RefusedSql = {
+  under: SHARED,
+  outline: /temp/,
+  confirm: (list) => list.some(list.all, (at) => createsTemporary(list, at)),
+  message: `A temporary table or other temporary object ${STAYS} In a unit of work, create a table with ON COMMIT DROP.`,
+}
+
 const REFUSALS: readonly RefusedSql[] = [
   {
     under: ALL,
     outline: /^(?:begin|start|commit|end|abort|rollback|savepoint|release|prepare transaction)\b/,
     message: "SQL can't begin or end a transaction or savepoint. Use db.transaction() or unitOfWork.run().",
   },
-  {
-    under: ALL,
-    outline: /^copy\b.* (?:from|to) std(?:in|out)\b/,
-    message: "COPY can't stream through db. Use a multi-row insert or a select.",
-  },
+  CLIENT_COPY,
   {
     under: SHARED,
     outline:
@@ -40,29 +53,24 @@ const REFUSALS: readonly RefusedSql[] = [
     under: SHARED,
     outline:
       /^(?:set (?!local |transaction |constraints )|(?:reset|discard|listen|prepare|deallocate|load)\b|declare .* with hold for )/,
-    message: `The session state that this statement changes ${STAYS} For a setting, use SET LOCAL in a unit of work.`,
+    message: `The session state that this statement changes ${STAYS} For a setting, use the option pgSettings, or SET LOCAL in a unit of work.`,
   },
   {
     under: SHARED,
     outline: /\bupdate (?:only )?(?:"?pg_catalog"? \. )?"?pg_settings\b/,
     message: `A setting made through pg_settings ${STAYS} Use SET LOCAL in a unit of work.`,
   },
+  TEMPORARY_OBJECT,
   {
     under: SHARED,
-    outline:
-      /^create (?:or replace )?(?:(?:global |local )?temp(?:orary)? |[a-z ]*"?pg_temp"? \. )(?!.* on commit drop\b)/,
-    message: `A temporary table or other temporary object ${STAYS} In a unit of work, create a table with ON COMMIT DROP.`,
-  },
-  {
-    under: SHARED,
-    outline:
-      /(?<!\binsert|\bmerge) into (?:(?:global |local )?temp(?:orary)? (?!from |[,;.])|(?:table )?"?pg_temp"? \. )/,
+    outline: / into .*temp/,
+    confirm: (list) => list.some(list.all, (at) => selectsIntoTemporary(list, at)),
     message: `The temporary table that SELECT INTO makes ${STAYS} In a unit of work, use CREATE TEMPORARY TABLE … ON COMMIT DROP AS SELECT.`,
   },
   {
     under: SHARED,
     outline: /(?:^| )"?pg_(?:try_)?advisory_lock(?:_shared)?"? \(/,
-    message: `A session advisory lock ${STAYS} In a unit of work, use pg_advisory_xact_lock(), pg_try_advisory_xact_lock() or their _shared forms.`,
+    message: `A session advisory lock ${STAYS} In a unit of work, use unitOfWork.lock(key). For a lock that all tenants share, use pg_advisory_xact_lock(), pg_try_advisory_xact_lock() or their _shared forms.`,
   },
   {
     under: SHARED,
@@ -72,6 +80,12 @@ const REFUSALS: readonly RefusedSql[] = [
   {
     under: SHARED,
     outline: /(?:^| )"?set_limit"? \(/,
+    // The application may have a table or a function of that name too.
+    confirm: (list) =>
+      list.some(
+        list.all,
+        (at) => list.name(at) === 'set_limit' && !list.is(at - 1, 'into') && list.callAt(at)?.args.length === 1,
+      ),
     message: `The threshold that set_limit() sets ${STAYS} In a unit of work, use SET LOCAL pg_trgm.similarity_threshold.`,
   },
   {
@@ -82,7 +96,7 @@ const REFUSALS: readonly RefusedSql[] = [
   {
     under: SHARED,
     outline: /(?:^| )u&"/,
-    message: `A name written as U&"…" can't be checked against the tenant's isolation. Write its characters as they are.`,
+    message: `A name written as U&"…" UESCAPE can't be checked against the tenant's isolation. Write its characters as they are.`,
   },
   {
     under: ['row'],
@@ -94,9 +108,59 @@ const REFUSALS: readonly RefusedSql[] = [
 export const leavesState = ({ message }: RefusedSql) => message.includes(STAYS)
 
 /** The rules that a statement breaks, under whichever isolation. */
-export function findRefusals({ tokens }: TokenList): RefusedSql[] {
+export function findRefusals(list: TokenList): RefusedSql[] {
+  if (onlyPlans(list)) return []
+  const { tokens } = list
   const outline = tokens.map((token, index) => outlineOf(token, tokens[index - 1])).join('')
-  return REFUSALS.filter((refusal) => refusal.outline.test(outline))
+  return REFUSALS.filter((refusal) => refusal.outline.test(outline) && (refusal.confirm?.(list) ?? true))
+}
+
+/** An EXPLAIN with no ANALYZE runs nothing. */
+const onlyPlans = (list: TokenList) =>
+  list.word(0) === 'explain' && !list.tokens.some(({ value }) => /^(?:analy[sz]e|uescape)$/.test(value))
+
+/** The stream that a COPY to or from the client needs. Postgres takes STDIN and STDOUT for the same. */
+export function streamOf(list: TokenList): 'readable' | 'writable' | undefined {
+  const at = list.word(0) === 'copy' ? list.find(list.all, 'from', 'to') : undefined
+  if (at === undefined || !list.is(at + 1, 'stdin', 'stdout')) return undefined
+  return list.word(at) === 'to' ? 'readable' : 'writable'
+}
+
+const isTemporarySchema = (list: TokenList, at: number) => /^pg_temp(?:_\d+)?$/.test(list.name(at) ?? '')
+
+/** Whether the name that starts at `at` is in the temporary schema. The database's name may come first. */
+const isTemporaryName = (list: TokenList, at: number) =>
+  list.word(at + 1) === '.' &&
+  (isTemporarySchema(list, at) || (isTemporarySchema(list, at + 2) && list.word(at + 3) === '.'))
+
+const BEFORE_NEW_NAME =
+  words(`or replace global local unlogged recursive materialized foreign default if not exists table view
+  sequence function procedure aggregate type domain collation conversion statistics operator class family text search
+  configuration dictionary parser template`)
+
+function createsTemporary(list: TokenList, from: number): boolean {
+  if (list.word(from) !== 'create') return false
+  const rest = { from, to: list.length }
+  if (list.word(from + 1) === 'extension') return list.some(rest, (at) => isTemporarySchema(list, at))
+  let at = from + 1
+  while (BEFORE_NEW_NAME.has(list.word(at)) && list.word(at + 1) !== '.') at++
+  const isDeclared = list.is(at, 'temp', 'temporary') && list.is(at - 1, 'create', 'replace', 'global', 'local')
+  if (!isDeclared && !isTemporaryName(list, at)) return false
+  return !list.some(rest, (on) => list.word(on) === 'on' && list.phrase(on, 3) === 'on commit drop')
+}
+
+function selectsIntoTemporary(list: TokenList, into: number): boolean {
+  if (list.word(into) !== 'into') return false
+  // INSERT and MERGE are no reserved words, so a column may have either for its name.
+  const startsStatement =
+    into === 1 ||
+    list.is(into - 2, '(', ')', 'in', 'for', 'query', 'analyze', 'analyse', 'verbose', 'do', 'also', 'instead')
+  if (list.is(into - 1, 'insert', 'merge') && startsStatement) return false
+  let at = into + 1
+  while (list.is(at, 'global', 'local', 'unlogged', 'table') && list.word(at + 1) !== '.') at++
+  // In a block, `temp` may be a variable.
+  const hasName = list.name(at + 1) !== undefined && !list.is(at + 1, 'from', 'using')
+  return (list.is(at, 'temp', 'temporary') && hasName) || isTemporaryName(list, at)
 }
 
 function outlineOf({ kind, value, start }: Token, previous: Token | undefined): string {
@@ -112,17 +176,34 @@ function outlineOf({ kind, value, start }: Token, previous: Token | undefined): 
 /** A call of `set_config(name, value, is_local)`. */
 export interface SettingCall {
   readonly name: Operand | undefined
+  /** The literal that a computed name starts with. One that can't be read is empty. */
+  readonly prefix: string | undefined
   readonly isLocal: Operand | undefined
+  /** Its statement does nothing but make settings. */
+  readonly isWholeStatement: boolean
 }
 
 const GUARDED_SETTING = /^(?:search_path|role|session_authorization|tenantry\..*)$/is
+const GUARDED_STARTS = ['search_path', 'role', 'session_authorization', 'tenantry.']
 export const TRUE = /^\s*(?:t|true|y|yes|on|1)\s*$/i
 
 export function findSettingCalls(list: TokenList): SettingCall[] {
   return list.collect((at) => {
     const args = list.name(at) === 'set_config' ? list.callAt(at)?.args : undefined
-    return args && { name: operandOf(list, args[0]), isLocal: operandOf(list, args[2]) }
+    if (!args?.[0]) return undefined
+    const isWholeStatement = list.word(0) === 'select' && at === (list.word(2) === '.' ? 3 : 1)
+    return {
+      name: operandOf(list, args[0]),
+      prefix: prefixOf(list, args[0]),
+      isLocal: operandOf(list, args[2]),
+      isWholeStatement,
+    }
   })
+}
+
+function prefixOf(list: TokenList, { from }: Span): string | undefined {
+  const text = list.text(list.phrase(from, 2) === 'concat (' ? from + 2 : from)
+  return text?.includes('\\') ? '' : text
 }
 
 export function refuseSettingCalls(calls: readonly SettingCall[], params: readonly unknown[]): void {
@@ -131,12 +212,13 @@ export function refuseSettingCalls(calls: readonly SettingCall[], params: readon
     if (name !== undefined && GUARDED_SETTING.test(name)) throw new StatementRefused(DECIDED_BY_ISOLATION)
     if (!TRUE.test(textOf(call.isLocal, params) ?? '')) {
       throw new StatementRefused(
-        'Unless its third argument is true, set_config() leaves the setting on the connection, where the next tenant would inherit it. Use set_config(name, value, true) in a unit of work.',
+        'Unless its third argument is true, set_config() leaves the setting on the connection, where the next tenant would inherit it. Use the option pgSettings, or set_config(name, value, true) in a unit of work.',
       )
     }
-    if (name === undefined) {
+    const prefix = name === undefined ? call.prefix?.toLowerCase() : undefined
+    if (prefix !== undefined && GUARDED_STARTS.some((start) => start.startsWith(prefix) || prefix.startsWith(start))) {
       throw new StatementRefused(
-        "The name given to set_config() is computed, so it can't be checked against the tenant's isolation. Use set_config(name, value, true) with a literal or a parameter for the name.",
+        "The name given to set_config() is computed, and may be one that the tenant's isolation decides. Use set_config(name, value, true) with a literal or a parameter for the name.",
       )
     }
   }

@@ -8,7 +8,9 @@ beforeAll(async () => {
   await execute(
     place.url,
     `${await ddl()} insert into notes (text, tenant_id) values ('kept', 'first');
-     create function public.twice(int) returns int language sql as 'select $1 * 2'; create domain public.label as text`,
+     create function public.twice(int) returns int language sql as 'select $1 * 2'; create domain public.label as text;
+     create operator public.% (leftarg = int, rightarg = int, function = int4mod); create collation public.plain from "C";
+     create schema reference; create table reference.countries as select 'NL' as code`,
   )
 })
 
@@ -29,6 +31,9 @@ const spellings = (name) => [
   `create table child (id int references ${name}.notes (id))`,
   `comment on column ${name}.notes.text is 'x'`,
   `drop schema if exists tenant_acme, ${name} cascade`,
+  `create table child (like ${name}.notes)`,
+  `do $$ declare a int; begin a := 1; lock ${name}.notes; end $$`,
+  `select * from U&"${name}".notes`,
   `alter table notes set schema ${name}`,
   `select setval('${name}.notes_id_seq', 1)`,
   `select pg_get_serial_sequence('"${name}".notes', 'id')`,
@@ -40,11 +45,29 @@ const spellings = (name) => [
   `do $$ begin execute format('truncate ${name}.%I', 'notes'); end $$`,
 ]
 
-it.each(['public', 'tenant_globex'])('refuses SQL that names %s, however it is spelled', async (name) => {
-  const { db } = await open({ tenants: place.tenants })
-  const expected = { code: 'STATEMENT_REFUSED', message: expect.stringContaining(`schema "${name}"`) }
-  for (const query of spellings(name)) expect(await failureOf(db.execute(query)), String(query)).toMatchObject(expected)
-  expect([...(await execute(place.url, 'select text from public.notes'))]).toEqual([{ text: 'kept' }])
+it.each(['public', 'tenant_globex', 'tenant_unknown', 'legacy'])(
+  'refuses SQL that names %s, however it is spelled',
+  async (name) => {
+    const { db } = await open({
+      tenants: [...place.tenants, { ...place.tenants[0], id: 'initech', schemaName: 'legacy' }],
+    })
+    const expected = { code: 'STATEMENT_REFUSED', message: expect.stringContaining(`schema "${name}"`) }
+    for (const query of spellings(name))
+      expect(await failureOf(db.execute(query)), String(query)).toMatchObject(expected)
+    expect([...(await execute(place.url, 'select text from public.notes'))]).toEqual([{ text: 'kept' }])
+  },
+)
+
+it("runs SQL that names a schema which is no tenant's, and warns once", async () => {
+  const { db, of, logs } = await open({
+    tenants: [...place.tenants, { ...place.tenants[0], id: 'initech', schemaName: 'org_initech' }],
+  })
+  for (const each of [db, db, (await of('globex')).db]) {
+    expect([...(await each.execute('select code from reference.countries'))]).toEqual([{ code: 'NL' }])
+  }
+  expect(logs).toEqual([{ tenantId: 'acme', message: expect.stringMatching(/"reference".*sharedSchemas/) }])
+  const namedAlike = (await of('initech')).db.execute('select from org_removed.notes')
+  expect(await failureOf(namedAlike)).toMatchObject({ code: 'STATEMENT_REFUSED' })
 })
 
 it('lets a tenant name public if it lives there, or if public is shared', async () => {
@@ -59,7 +82,7 @@ it('lets a tenant name public if it lives there, or if public is shared', async 
 })
 
 it('takes no table, alias, function, type or text for a foreign schema', async () => {
-  const { db, unitOfWork } = await open({ tenants: place.tenants })
+  const { db, unitOfWork, logs } = await open({ tenants: place.tenants })
   const queries = [
     'select tenant_acme.notes.id, notes.* from tenant_acme.notes',
     "select n.id, 1.5, 'public.notes' as public from notes n -- public.notes",
@@ -74,6 +97,11 @@ it('takes no table, alias, function, type or text for a foreign schema', async (
     'do $$ declare r notes; t notes.text%type; begin select id into r.id from notes; t := r.text; end $$',
     "set local app.name = 'x'",
     'show app.name',
+    'select 7 operator(public.%) 2, 1_000.50',
+    "select 'a' collate public.plain, public.label 'a', 'public.label'::regtype, to_regproc('public.twice')",
+    `select * from json_to_record('{}') as r (a public.label, b public.label[])`,
+    "do $$ declare a public.label; b public.label := 'b'; begin end $$",
   ]
-  await expect(unitOfWork.run(() => Promise.all(queries.map((query) => db.execute(query))))).resolves.toHaveLength(13)
+  await expect(unitOfWork.run(() => Promise.all(queries.map((query) => db.execute(query))))).resolves.toHaveLength(17)
+  expect(logs).toEqual([])
 })
