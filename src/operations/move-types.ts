@@ -37,6 +37,7 @@ export const PLACE_KEYS = [
   'sharedTables',
   'tenantColumn',
   'tenantValue',
+  'roleSecret',
   'databases',
 ] as const
 

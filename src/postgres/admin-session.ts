@@ -6,7 +6,7 @@ import type { TenantRecord } from '../config/types.js'
 import { ProvisioningFailed, withCause } from '../errors.js'
 import { quoteName, quoteText } from '../sql/quoting.js'
 import { timings } from '../timings.js'
-import { lockLedger } from './locks.js'
+import { lockLedger, PAST_AUTOVACUUM } from './locks.js'
 import { ledgerSchemaOf, TENANT_SETTING } from './markers.js'
 import { placeOf } from './places.js'
 import type { Select } from './select.js'
@@ -194,7 +194,9 @@ export class AdminSession {
       throw withCause(new ProvisioningFailed(message), error)
     }
     const limit = `set local lock_timeout = ${timings.briefLockMs}`
-    return retrying(() => attempt(limit), { backOff: timings.briefLockBackOff, again, signal: this.signal })
+    let count = 0
+    const next = () => attempt(count++ > 0 ? `${PAST_AUTOVACUUM}; ${limit}` : limit)
+    return retrying(next, { backOff: timings.briefLockBackOff, again, signal: this.signal })
   }
 
   /** Waits for `work`, unless the signal aborts first. */

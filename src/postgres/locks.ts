@@ -29,9 +29,31 @@ export async function limitLockWaits(tx: Queries, lockTimeoutMs: number): Promis
   await tx`select set_config('lock_timeout', ${String(lockTimeoutMs)}, true)`
 }
 
+/**
+ * For the start of a transaction whose last try could not get a lock. Autovacuum gives a table up only for a session that
+ * has waited for `deadlock_timeout`, which is longer than tenants may queue behind us. So this waits for autovacuum's own
+ * lock, behind which no reader or writer queues, and keeps it. Only a worker has no user. One that prevents a wraparound
+ * does not give way.
+ */
+export const PAST_AUTOVACUUM = `do $$ declare vacuumed regclass; earlier text := current_setting('lock_timeout'); begin
+  for vacuumed in
+    select relation from pg_locks join pg_stat_activity using (pid) join pg_class c on c.oid = relation
+    where usesysid is null and datname = current_database() and mode = 'ShareUpdateExclusiveLock' and granted
+      and relkind = 'r' and pg_has_role(relowner, 'usage') and c.oid >= 16384
+  loop
+    begin
+      perform set_config('lock_timeout', (setting::int + 500)::text, true) from pg_settings where name = 'deadlock_timeout';
+      execute format('lock table only %s in share update exclusive mode', vacuumed);
+    exception when lock_not_available or insufficient_privilege or undefined_table then null;
+    end;
+  end loop;
+  perform set_config('lock_timeout', earlier, true);
+end $$`
+
 /** Runs `attempt` again, after a pause in which the queued queries get through, while it fails for want of a lock. */
-export function retryingLocks<T>(attempt: () => Promise<T>): Promise<T> {
-  return retrying(attempt, {
+export function retryingLocks<T>(attempt: (isRetry: boolean) => Promise<T>): Promise<T> {
+  let count = 0
+  return retrying(() => attempt(count++ > 0), {
     backOff: timings.lockBackOff,
     again(error, tries, elapsedMs) {
       const hasTime = elapsedMs <= timings.migrationRetryMs
