@@ -1,15 +1,15 @@
-import type { MigrationFile } from '../../migrations/migration-files.js'
-import { groupBy } from '../../operation.js'
-import { lastWordOn } from './file-mentions.js'
 import {
   essenceOf,
   isPrintedByVersion,
-  type ReadArea,
   type SchemaObject,
   type Structure,
   tableIn,
   valuesOf,
-} from './structure.js'
+} from '../../../postgres/structure.js'
+import type { MigrationFile } from '../../migrations/migration-files.js'
+import { groupBy } from '../../operation.js'
+import { lastWordOn } from './file-mentions.js'
+import type { ReadArea } from './structure-reader.js'
 
 /** The areas of one comparison that hold the same. */
 export interface Variant {

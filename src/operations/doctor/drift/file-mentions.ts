@@ -1,6 +1,6 @@
+import type { SchemaObject } from '../../../postgres/structure.js'
+import { mentions, wordPattern } from '../../../postgres/structure.js'
 import type { MigrationFile } from '../../migrations/migration-files.js'
-import type { SchemaObject } from './structure.js'
-import { mentions, wordPattern } from './structure.js'
 
 /*
  * The files are read as plain text here, so that a name inside a DO block or an EXECUTE string counts too. What they

@@ -1,7 +1,7 @@
 import { fixOf, note } from '../../../database/isolation/rows/row-fixes.js'
+import { mentions, type SchemaObject, type Structure, tableIn, valuesOf } from '../../../postgres/structure.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { type Difference, objectOf } from './differences.js'
-import { mentions, type SchemaObject, type Structure, tableIn, valuesOf } from './structure.js'
 
 /** The statements that end each difference for which SQL is safe, in an order that can run. They only ever add. */
 export function repairsOf(structure: Structure, differences: readonly Difference[]): Map<Difference, string[]> {

@@ -1,11 +1,38 @@
 import type { Sql } from 'postgres'
 import type { AdminSessions } from '../../../postgres/admin-session.js'
 import { inTransaction } from '../../../postgres/locks.js'
+import { ledgerSchemaOf } from '../../../postgres/markers.js'
 import { selectOn } from '../../../postgres/select.js'
+import { keyOf, oneLine, type Structure } from '../../../postgres/structure.js'
+import {
+  type DigestRow,
+  type ObjectsRow,
+  PRINT_SETTINGS,
+  structureQuery,
+  WEIGHTS_QUERY,
+} from '../../../postgres/structure-query.js'
 import { timings } from '../../../timings.js'
 import { groupBy } from '../../operation.js'
-import { type Area, keyOf, oneLine, type ReadArea, type Structure } from './structure.js'
-import { type DigestRow, type ObjectsRow, PRINT_SETTINGS, structureQuery, WEIGHTS_QUERY } from './structure-query.js'
+import type { MigrationTarget } from '../../places/migration-target.js'
+
+/** A schema that migrations fill: the one with a target's own tables, or one that the files name. */
+export interface Area {
+  /** Several, if `schema` tenants share it. */
+  targets: [MigrationTarget, ...MigrationTarget[]]
+  /** Null for the connection's default schema. */
+  schema: string | null
+  /** The schema's name in the files, or '' for the target's own. */
+  part: string
+  /** Areas are compared if this is the same: their ledgers record the same files, and they are the same part. */
+  comparison: string
+}
+
+export interface ReadArea extends Area {
+  schema: string
+  /** The search path under which the definitions were printed, and can be run. */
+  path: string
+  structure: Structure
+}
 
 /** A connection caches each table that it prints, and the server has room for only some thousands of locks. */
 const TABLES_PER_CONNECTION = 10_000
@@ -48,7 +75,7 @@ export class StructureReader {
     return inTransaction(sql, async (tx) => {
       const select = selectOn(tx)
       await tx.unsafe(`${PRINT_SETTINGS}; set local lock_timeout = ${timings.structureLockMs}`)
-      const rows = await select<DigestRow>(structureQuery(areas, this.words, 'digest'))
+      const rows = await select<DigestRow>(structureQuery(areas.map(schemaOf), this.words, 'digest'))
       const seen = areas.flatMap((area, place) => {
         const row = rows[place]
         if (!row || row.isMidway) return []
@@ -62,7 +89,8 @@ export class StructureReader {
         .slice(0, room)
         .map(([first]) => first)
       const asked = samples.map(({ area }) => area)
-      const details = asked.length > 0 ? await select<ObjectsRow>(structureQuery(asked, this.words, 'objects')) : []
+      const details =
+        asked.length > 0 ? await select<ObjectsRow>(structureQuery(asked.map(schemaOf), this.words, 'objects')) : []
       for (const [place, { digest }] of samples.entries()) {
         const row = details[place]
         if (row && !this.#structures.has(digest)) this.#structures.set(digest, structureOf(row))
@@ -76,6 +104,8 @@ export class StructureReader {
     })
   }
 }
+
+const schemaOf = ({ schema, targets }: Area) => ({ schema, ledger: ledgerSchemaOf(targets[0].record) })
 
 function structureOf({ version, contents }: ObjectsRow): Structure {
   const objects = contents.map((object) => ({ ...object, definition: oneLine(object.definition) }))

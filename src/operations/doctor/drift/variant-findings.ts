@@ -1,11 +1,12 @@
 import { quote } from '../../../errors.js'
 import { databaseOf } from '../../../postgres/places.js'
+import type { SchemaObject } from '../../../postgres/structure.js'
+import { essenceOf } from '../../../postgres/structure.js'
 import { groupBy } from '../../operation.js'
 import { type Finding, idsOf } from '../finding.js'
 import { type Difference, objectOf, type Variant } from './differences.js'
 import { fixScript, repairsOf } from './repairs.js'
-import type { Area, SchemaObject } from './structure.js'
-import { essenceOf } from './structure.js'
+import type { Area } from './structure-reader.js'
 
 const BY_HAND =
   'No SQL is safe to print for this, because the right change depends on the stored data or on what was meant. Find each name in the migration files, and make the tenants that depart from the files match them by hand. If a difference is meant, put it in a new migration, so that every tenant has it.'

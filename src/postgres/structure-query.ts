@@ -1,14 +1,7 @@
-import {
-  CLOSING_POLICY,
-  COMPANION_POLICY,
-  LEDGER,
-  ledgerSchemaOf,
-  OWN_PREFIX,
-  UNFINISHED_PREFIX,
-} from '../../../postgres/markers.js'
-import { IS_TENANT_SCHEMA, isImplied, isOfExtension } from '../../../postgres/predicates.js'
-import { quoteText } from '../../../sql/quoting.js'
-import type { Area, SchemaObject } from './structure.js'
+import { quoteText } from '../sql/quoting.js'
+import { CLOSING_POLICY, COMPANION_POLICY, LEDGER, OWN_PREFIX, UNFINISHED_PREFIX } from './markers.js'
+import { IS_TENANT_SCHEMA, isImplied, isOfExtension } from './predicates.js'
+import type { SchemaObject } from './structure.js'
 
 export interface AreaRow {
   place: number
@@ -92,12 +85,12 @@ const OBJECTS = `
  * One row for each area, with its objects or only their digest. Tables, enums and functions count if their name is one
  * of `words`. Each area is printed under a search path of its own, so Postgres itself leaves out the schema's name.
  */
-export function structureQuery(areas: readonly Area[], words: readonly string[], want: 'digest' | 'objects'): string {
-  const wanted = areas.map(({ schema, targets }, place) => ({
-    place,
-    schema,
-    ledger: ledgerSchemaOf(targets[0].record),
-  }))
+export function structureQuery(
+  areas: readonly { schema: string | null; ledger: string }[],
+  words: readonly string[],
+  want: 'digest' | 'objects',
+): string {
+  const wanted = areas.map((area, place) => ({ place, ...area }))
   const contents =
     want === 'objects'
       ? `coalesce(json_agg(o), '[]')`

@@ -1,5 +1,3 @@
-import type { MigrationTarget } from '../../places/migration-target.js'
-
 /** One named thing in a schema. */
 export interface SchemaObject {
   kind: 'enum' | 'function' | 'table' | 'column' | 'constraint' | 'index' | 'trigger' | 'policy' | 'row security'
@@ -20,25 +18,6 @@ export interface Structure {
   /** The server's major version. */
   version: number
   objects: ReadonlyMap<string, SchemaObject>
-}
-
-/** A schema that migrations fill: the one with a target's own tables, or one that the files name. */
-export interface Area {
-  /** Several, if `schema` tenants share it. */
-  targets: [MigrationTarget, ...MigrationTarget[]]
-  /** Null for the connection's default schema. */
-  schema: string | null
-  /** The schema's name in the files, or '' for the target's own. */
-  part: string
-  /** Areas are compared if this is the same: their ledgers record the same files, and they are the same part. */
-  comparison: string
-}
-
-export interface ReadArea extends Area {
-  schema: string
-  /** The search path under which the definitions were printed, and can be run. */
-  path: string
-  structure: Structure
 }
 
 export const keyOf = ({ kind, table, name }: Pick<SchemaObject, 'kind' | 'table' | 'name'>) =>
