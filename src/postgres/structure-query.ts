@@ -15,6 +15,12 @@ export interface AreaRow {
 export type DigestRow = AreaRow & { contents: string }
 export type ObjectsRow = AreaRow & { contents: SchemaObject[] }
 
+/** `query` is what a view selects. */
+export type AnyObject = Omit<SchemaObject, 'kind'> & {
+  kind: SchemaObject['kind'] | 'query' | 'rule' | 'sequence' | 'domain'
+}
+export type EverythingRow = AreaRow & { contents: AnyObject[] }
+
 /** Databases and roles may have settings of their own, and these change how a definition is printed. */
 export const PRINT_SETTINGS = `
   set local time zone 0; set local datestyle = 'ISO, YMD'; set local intervalstyle = 'postgres';
@@ -73,26 +79,56 @@ const OBJECTS = `
       'WITH CHECK (' || pg_get_expr(polwithcheck, polrelid, true) || ')'),
     null
   from pg_policy where polrelid = any(a.tables) and polname not in ('${CLOSING_POLICY}', '${COMPANION_POLICY}')
+    and not ${isOurs('polname')}
   union all
   select 'enum', '', typname::text,
     to_json(array(select enumlabel from pg_enum where enumtypid = t.oid order by enumsortorder))::text, null
-  from pg_type t where t.oid = any(a.enums)
+  from pg_type t where t.oid = any(a.enums)`
+
+/** A body is left out, because a schema tenant's has that schema's name in it. */
+const FUNCTION_NAMES = `select 'function', '', name, '', null from unnest(a.functions) as name`
+
+/** The rest of what a schema holds. Overloads count as one function. A function's search path depends on the isolation. */
+const BODIES = `
+  select 'function', '', proname::text, string_agg(body, ' ' order by arguments collate "C"), null from (
+    select proname, oidvectortypes(proargtypes) as arguments, concat_ws(' ',
+      pg_get_function_arguments(p.oid), pg_get_function_result(p.oid), (select lanname from pg_language where oid = prolang),
+      provolatile, prosecdef, proisstrict, array(select s from unnest(proconfig) as s where s !~ '^search_path='),
+      case prosrc when '' then substring(pg_get_functiondef(p.oid) from '\\n(?:BEGIN ATOMIC|RETURN ).*') else prosrc end) as body
+    from pg_proc p where proname = any(a.functions::name[]) and pronamespace = a.space
+  ) as overloads group by proname
   union all
-  -- A body is left out, because a schema tenant's has that schema's name in it.
-  select 'function', '', name, '', null from unnest(a.functions) as name`
+  select 'query', '', relname::text, pg_get_viewdef(oid, true), null from pg_class
+  where oid = any(a.tables) and relkind in ('v', 'm')
+  union all
+  select 'rule', ${nameOf('ev_class')}, rulename::text, pg_get_ruledef(oid, true), null from pg_rewrite
+  where ev_class = any(a.tables) and ev_type <> '1'
+  union all
+  select 'sequence', '', relname::text, concat_ws(' ', seqincrement, seqmin, seqmax, seqcycle), null
+  from pg_sequence join pg_class c on c.oid = seqrelid
+  where relnamespace = a.space and not ${isOurs('relname')} and not exists (
+    select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype in ('a', 'i', 'e') offset 0)
+  union all
+  select 'domain', '', typname::text, concat_ws(' ', format_type(typbasetype, typtypmod), typnotnull, pg_get_expr(typdefaultbin, 0), (
+    select string_agg(pg_get_constraintdef(oid, true), ' ' order by conname) from pg_constraint
+    where contypid = t.oid and contype = 'c')), null
+  from pg_type t where typnamespace = a.space and typtype = 'd' and not ${isOfExtension('pg_type', 't.oid')}`
 
 /**
  * One row for each area, with its objects or only their digest. Tables, enums and functions count if their name is one
- * of `words`. Each area is printed under a search path of its own, so Postgres itself leaves out the schema's name.
+ * of `words`, and `everything` has them whatever their name, with their bodies. Each area is printed under a search path of
+ * its own, so Postgres itself leaves out the schema's name.
  */
 export function structureQuery(
   areas: readonly { schema: string | null; ledger: string }[],
   words: readonly string[],
-  want: 'digest' | 'objects',
+  want: 'digest' | 'objects' | 'everything',
 ): string {
   const wanted = areas.map((area, place) => ({ place, ...area }))
+  const counts = (name: string) => (want === 'everything' ? `not ${isOurs(name)}` : isNamed(name))
+  const objects = `${OBJECTS} union all ${want === 'everything' ? BODIES : FUNCTION_NAMES}`
   const contents =
-    want === 'objects'
+    want !== 'digest'
       ? `coalesce(json_agg(o), '[]')`
       : `encode(sha256(convert_to(coalesce(string_agg(o::text, '' order by o::text collate "C"), ''), 'UTF8')), 'hex')`
   return `
@@ -105,20 +141,20 @@ export function structureQuery(
       select oid, nspname from pg_namespace where nspname in (select schema from wanted)
     ), tables as materialized (
       select relnamespace as space, array_agg(c.oid) as oids from pg_class c
-      where relnamespace in (select oid from spaces) and relkind in ('r', 'p', 'v', 'm', 'f') and ${isNamed('relname')}
+      where relnamespace in (select oid from spaces) and relkind in ('r', 'p', 'v', 'm', 'f') and ${counts('relname')}
         and not ${isOurs('relname')} and not ${isOfExtension('pg_class', 'c.oid')}
       group by 1
     ), enums as materialized (
       select typnamespace as space, array_agg(t.oid) as oids from pg_type t
-      where typnamespace in (select oid from spaces) and typtype = 'e' and ${isNamed('typname')}
+      where typnamespace in (select oid from spaces) and typtype = 'e' and ${counts('typname')}
         and not ${isOfExtension('pg_type', 't.oid')}
       group by 1
     ), functions as materialized (
       select pronamespace as space, array_agg(distinct proname::text) as names from pg_proc p
-      where pronamespace in (select oid from spaces) and ${isNamed('proname')} and not ${isOfExtension('pg_proc', 'p.oid')}
+      where pronamespace in (select oid from spaces) and ${counts('proname')} and not ${isOfExtension('pg_proc', 'p.oid')}
       group by 1
     ), area as materialized (
-      select w.*, t.oids as tables, e.oids as enums, f.names as functions,
+      select w.*, s.oid as space, t.oids as tables, e.oids as enums, f.names as functions,
         concat_ws(', ', quote_ident(w.schema), nullif('public', w.schema), (
           select string_agg(quote_ident(nspname), ', ' order by nspname) from pg_namespace n
           where n.oid in (select extnamespace from pg_extension) and nspname not in ('pg_catalog', 'public')
@@ -134,7 +170,7 @@ export function structureQuery(
           select oid from pg_class
           where relname = '${LEDGER}' and relnamespace = (select oid from pg_namespace where nspname = a.ledger))
       ), false) as "isMidway",
-      case when set_config('search_path', a.path, true) is not null then (select ${contents} from (${OBJECTS}) as o) end as contents
+      case when set_config('search_path', a.path, true) is not null then (select ${contents} from (${objects}) as o) end as contents
     from area a order by place`
 }
 

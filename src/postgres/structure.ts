@@ -32,13 +32,18 @@ const PRINTED_BY_VERSION =
 export const oneLine = (definition: string) =>
   definition.replace(/('[^']*'|"(?:\\.|[^"])*")|\s+/g, (_, quoted?: string) => quoted ?? ' ').trim()
 
-export const isPrintedByVersion = ({ definition }: SchemaObject) => PRINTED_BY_VERSION.test(definition)
+export const isPrintedByVersion = ({ definition }: Pick<SchemaObject, 'definition'>) =>
+  PRINTED_BY_VERSION.test(definition)
 
 /**
  * What two objects have in common if they are alike. A dump and a restore move the casts in `varchar IN (…)` from the
  * array to its elements, and a name needs quotes on the versions where it is a keyword.
  */
-export function essenceOf({ kind, definition, state }: SchemaObject): string {
+export function essenceOf({
+  kind,
+  definition,
+  state,
+}: Pick<SchemaObject, 'definition' | 'state'> & { kind: string }): string {
   if (kind === 'enum') return definition
   const text = definition.replace(
     /('[^']*')|"([a-z_][a-z\d_]*)"|(?<=::character varying)::text\b|(?<=\])::text\[\]/g,

@@ -3,11 +3,15 @@ import { ProvisioningFailed } from '../../errors.js'
 import type { AdminSession } from '../../postgres/admin-session.js'
 import { TRANSFER_POLICY } from '../../postgres/markers.js'
 import { USE_TRANSFER_POLICY } from '../../postgres/policies.js'
-import { hasCode } from '../../postgres/sqlstates.js'
+import { hasCode, isLockFailure } from '../../postgres/sqlstates.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
+import { checkNoLargeObjects } from './place/large-objects.js'
+import { findMisfits } from './place/misfits.js'
 import { readObjects } from './place/objects.js'
+import { readPartitions } from './place/partitions.js'
 import { relationsAt, schemasAt } from './place/relations.js'
+import { checkAsTenant, expectationOf } from './place/second-count.js'
 import { readSequences } from './place/sequences.js'
 import { columnList, isTenants, type PlaceTable, readPlaceTables, tenantRowsIn } from './place/tables.js'
 import { addTransferPolicies, removeTransferPolicies, tablesWithHiddenRows } from './place/transfer-policy.js'
@@ -21,6 +25,19 @@ const UNDEFINED_TABLE = '42P01'
 /** Calls `fn` with the tenant's data as it is at this moment, while the tenant goes on serving. */
 export type TakeSnapshot = <T>(fn: (copy: TenantCopy) => Promise<T>, signal?: AbortSignal) => Promise<T>
 
+/** The transaction of a snapshot, and the tables that it copies. */
+export interface OpenSnapshot {
+  session: AdminSession
+  tables: PlaceTable[]
+}
+
+/** Unless `isChecked` is false, the copy is first compared with what the tenant itself reads, which counts rows. */
+export type TakeLiveSnapshot = <T>(
+  fn: (copy: TenantCopy, open: OpenSnapshot) => Promise<T>,
+  signal?: AbortSignal,
+  options?: { isChecked?: boolean },
+) => Promise<T>
+
 /**
  * Makes a place ready to be read, which may wait for locks, and lets `fn` take snapshots of it. `withShared` adds the
  * tables that every tenant may use whole, unless they have a tenant column: no copy holds another tenant's row.
@@ -29,7 +46,7 @@ export async function withSource<T>(
   transfer: Transfer,
   record: TenantRecord,
   { withShared }: { withShared: boolean },
-  fn: (takeSnapshot: TakeSnapshot) => Promise<T>,
+  fn: (takeSnapshot: TakeLiveSnapshot) => Promise<T>,
 ): Promise<T> {
   const { sessions } = transfer
   const isRead = (table: PlaceTable) =>
@@ -47,7 +64,25 @@ export async function withSource<T>(
     await addTransferPolicies(session, hidden)
   }
 
-  const takeSnapshot: TakeSnapshot = (use, signal = transfer.signal) =>
+  // With one connection, the tenant's own session has to wait until the snapshot has ended.
+  const isCheckedLast = transfer.directory.deployment.pool.maxConnections === 1
+
+  const takeSnapshot: TakeLiveSnapshot = async (use, signal = transfer.signal, { isChecked = true } = {}) => {
+    const { result, expected } = await inSnapshot(signal, async (session, all, read) => {
+      const expected = isChecked ? await expectationOf(session, all, read) : undefined
+      const partial = expected && !isCheckedLast ? await checkAsTenant(transfer, session, expected, session) : undefined
+      const copy = await copyOf(transfer, session, all, read, partial)
+      return async () => ({ result: await use(copy, { session, tables: read }), expected })
+    })
+    if (expected && isCheckedLast) await checkAsTenant(transfer, { record, signal }, expected)
+    return result
+  }
+
+  /** `begin` may run more than once. The function that it gives runs once, in the same snapshot. */
+  const inSnapshot = <R>(
+    signal: AbortSignal | undefined,
+    begin: (session: AdminSession, all: PlaceTable[], read: PlaceTable[]) => Promise<() => Promise<R>>,
+  ) =>
     sessions.open({ record, signal }, async (session) => {
       for (let attempt = 1; attempt <= ATTEMPTS; attempt++) {
         // A TRUNCATE or a rewrite after the snapshot would show the table as empty, so the locks come first.
@@ -58,16 +93,18 @@ export async function withSource<T>(
             async () => {
               const all = await readPlaceTables(session)
               const read = all.filter(isRead)
-              if (read.some(({ oid }) => !tables.some((locked) => locked.oid === oid))) return undefined
+              const locked = new Set(tables.map(({ oid }) => oid))
+              if (read.some(({ oid }) => !locked.has(oid))) return undefined
               if ((await tablesWithHiddenRows(session, read, false)).length > 0) return undefined
+              const use = await begin(session, all, read)
               hasBegun = true
-              return { result: await use(await copyOf(transfer, session, all, read)) }
+              return { result: await use() }
             },
             'repeatable read, read only',
             [USE_TRANSFER_POLICY, ...locks],
           )
           .catch((error: unknown) => {
-            if (hasBegun || !hasCode(error, UNDEFINED_TABLE)) throw error
+            if (hasBegun || !(hasCode(error, UNDEFINED_TABLE) || isLockFailure(error))) throw error
           })
         if (taken) return taken.result
         await prepare(session)
@@ -87,13 +124,16 @@ export async function withSource<T>(
   }
 }
 
-async function copyOf(transfer: Transfer, session: AdminSession, all: PlaceTable[], read: PlaceTable[]) {
+async function copyOf(
+  transfer: Transfer,
+  session: AdminSession,
+  all: PlaceTable[],
+  read: PlaceTable[],
+  partial: ReadonlySet<string> | undefined,
+) {
   const { id, isolation, tenantColumn, tenantValue } = session.record
-  if (isolation === 'database' && (await session.query('select from pg_largeobject_metadata limit 1')).length > 0) {
-    throw new ProvisioningFailed(
-      "The database holds large objects (pg_largeobject), which can't be carried. Keep such data in bytea columns.",
-    )
-  }
+  const own = read.filter(isTenants)
+  await checkNoLargeObjects(session, read)
   const migrations = await appliedMigrations(session, transfer.files)
   await checkNonePartlyApplied(session, migrations)
   const byKey = new Map(read.map((table) => [keyOf(table), table]))
@@ -103,24 +143,30 @@ async function copyOf(transfer: Transfer, session: AdminSession, all: PlaceTable
     return tenantRowsIn(session, found)
   }
   const unread = all.filter((table) => !read.includes(table)).map(({ schema, name }) => ({ schema, name }))
+  const { partitions, others } = await readPartitions(session, own)
+  const { objects, serverVersion } = await readObjects(transfer, session, own)
   const copy: TenantCopy = {
     tenant: { id, isolation, tenantColumn, tenantValue },
     migrations,
-    tables: read.map(({ schema, name, columns, tenantValue, holding }) => ({
+    tables: read.map(({ oid, schema, name, columns, tenantValue, holding }) => ({
       schema,
       name,
       columns,
       tenantValue,
       ...(holding === 'shared' && { isShared: true }),
+      ...(partial?.has(oid) && { isPartial: true }),
     })),
-    sequences: await readSequences(session, read.filter(isTenants)),
-    objects: await readObjects(session, read.filter(isTenants)),
+    sequences: await readSequences(session, own),
+    objects: objects.filter(({ schema, table, name }) => !others.has(keyOf({ schema, name: table ?? name }))),
+    partitions,
+    serverVersion,
     views: await session.query<PortableName>(`
       select schema, relname::text as name from (${relationsAt(session.record)}) as c
       where relkind = 'm' and own and relispopulated order by oid`),
     sharedTables: [...unread, ...(await filledExtensionTables(session))],
     read: (table) => session.copyOut(`copy (select ${columnList(table)} from ${rowsOf(table)}) to stdout`),
     digest: (table) => digestOf(session, rowsOf(table), { ...table, tenantColumn }),
+    misfits: () => findMisfits(session, own),
   }
   return copy
 }

@@ -14,6 +14,17 @@ export interface CopiedTable extends PortableName {
   tenantValue: string | null
   /** The source shares it among its tenants, so it is loaded only where the tenant has a table of its own for it. */
   isShared?: boolean
+  /** The tenant also reads rows of it that are not its own, such as built-in ones. Those are not in the copy. */
+  isPartial?: boolean
+}
+
+/** A partition of a copied table. The new place gets it if the migrations don't make it. */
+export interface CopiedPartition extends PortableName {
+  parent: PortableName
+  /** As Postgres prints it. Null for the one that holds the tenant's value, which may change on the way. */
+  bound: string | null
+  /** How it is partitioned in turn. */
+  key: string | null
 }
 
 export interface CopiedSequence extends PortableName {
@@ -21,9 +32,12 @@ export interface CopiedSequence extends PortableName {
   value: string
   /** It is neither the tenant's own nor a copied table's, so the new place need not have it. */
   isShared?: boolean
+  /** The table whose column owns it. */
+  table?: string
 }
 
-export const OBJECT_KINDS = [
+/** The kinds that release 0.2 knows. It refuses a manifest whose `objects` have another. */
+export const FIRST_OBJECT_KINDS = [
   'constraint',
   'extension',
   'foreign table',
@@ -39,9 +53,19 @@ export const OBJECT_KINDS = [
 
 /** Something besides rows. It is not copied: the migrations must make it. */
 export interface NamedObject extends PortableName {
-  kind: (typeof OBJECT_KINDS)[number]
+  kind: string
   /** The table that it belongs to, which lies in `schema`. */
   table: string | null
+  /** Of its definition, in a form that is the same under every isolation. An export of release 0.2 has none. */
+  hash?: string
+  /** Another version of Postgres may print its definition in other words. */
+  isPrintedByVersion?: boolean
+}
+
+/** A constraint that some of the tenant's rows no longer meet, or never had to. */
+export interface Misfit {
+  table: PortableName
+  constraint: string
 }
 
 /** What rows come to, in any order and for any tenant value. */
@@ -65,11 +89,17 @@ export interface TenantCopy {
   /** The materialized views that hold rows. They are refreshed, not copied. */
   views: PortableName[]
   objects: NamedObject[]
+  /** Parents first. */
+  partitions: CopiedPartition[]
+  /** The major version of the source's server. An export of release 0.2 has none. */
+  serverVersion?: number
   /** The tables at the source that belong to no one tenant, and are not in `tables`. */
   sharedTables: PortableName[]
   /** The table's rows as COPY text. One table is read at a time. */
   read(table: CopiedTable): AsyncIterable<Buffer>
   digest(table: CopiedTable): Promise<Digest>
+  /** Only an open snapshot can tell. */
+  misfits?(): Promise<Misfit[]>
 }
 
 export const keyOf = ({ schema, name }: PortableName) => JSON.stringify([schema, name])
@@ -83,4 +113,5 @@ export function showNames(names: readonly PortableName[], most = 10): string {
 
 /** Whether `sharedTables` names the table. */
 export const isListed = ({ schema, name }: PortableName, sharedTables: readonly string[]) =>
-  sharedTables.includes(`${schema ?? 'public'}.${name}`) || (schema === null && sharedTables.includes(name))
+  sharedTables.includes(`${schema ?? 'public'}.${name}`) ||
+  sharedTables.includes(schema === null ? name : `${schema}.*`)

@@ -25,7 +25,7 @@ export function leftBehindMatrices(tier) {
       )
       const warnings = [
         expect.stringContaining(
-          'lacks them: constraint "positive" on "orders", function "twice", index "one_name" on "customers", partition "events_2030", sequence "unused", trigger "changed" on "orders", view "report". Add',
+          'lacks them: constraint "positive" on "orders", function "twice", index "one_name" on "customers", sequence "unused", trigger "changed" on "orders", view "report". Add',
         ),
       ]
       expect(await shop.tenants.export('acme', shop.exported)).toMatchObject({ warnings: [] })

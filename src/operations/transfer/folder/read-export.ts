@@ -7,18 +7,18 @@ import { createGunzip } from 'node:zlib'
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { hasCode } from '../../../postgres/sqlstates.js'
 import { type CopiedTable, keyOf, showName, type TenantCopy } from '../tenant-copy.js'
-import { MANIFEST_FILE, type ManifestTable, parseManifest } from './manifest.js'
-
-const LARGEST_MANIFEST = 64 << 20
+import { badManifest, MANIFEST_FILE, type ManifestTable, parseManifest, pastLimit } from './manifest.js'
 
 /** Opens an export, and refuses it unless every file is as its manifest says. It touches no database. */
 export async function readExport(folder: string, signal: AbortSignal | undefined): Promise<TenantCopy> {
   const size = await sizeOf(join(folder, MANIFEST_FILE))
-  if (size === undefined || size > LARGEST_MANIFEST) {
+  if (size === undefined) {
     throw new ProvisioningFailed(
       `${quote(folder, 300)} has no ${MANIFEST_FILE} that can be read, so it is not an export, or is one that was cut short.`,
     )
   }
+  const limit = pastLimit(size)
+  if (limit) throw badManifest(`${limit}.`)
   const manifest = parseManifest(await readFile(join(folder, MANIFEST_FILE), 'utf8'))
   for (const table of manifest.tables) await checkFile(folder, table, signal)
 
@@ -31,11 +31,30 @@ export async function readExport(folder: string, signal: AbortSignal | undefined
   return {
     ...manifest,
     async *read(table) {
-      const file = createReadStream(join(folder, entryOf(table).file))
+      const entry = entryOf(table)
+      const file = createReadStream(join(folder, entry.file))
       // An error of either stream reaches the reader of the last one.
-      yield* pipeline(file, createGunzip({ chunkSize: 1 << 16 }), () => {})
+      yield* asStated(
+        entry,
+        pipeline(file, createGunzip({ chunkSize: 1 << 16 }), () => {}),
+      )
     },
     digest: async (table) => entryOf(table),
+  }
+}
+
+/** A small file can expand to any size, so it is read no further than its manifest says that it goes. */
+async function* asStated({ file, rows, textBytes = Infinity }: ManifestTable, chunks: AsyncIterable<Buffer>) {
+  const refuse = (most: string) =>
+    new ProvisioningFailed(`The export's file ${file} holds more than the ${most} that its manifest states.`)
+  let [lines, bytes] = [0, 0]
+  for await (const chunk of chunks) {
+    // Postgres takes either for the end of a row, and writes neither within one.
+    for (const end of [0x0a, 0x0d]) for (let at = chunk.indexOf(end); at >= 0; at = chunk.indexOf(end, at + 1)) lines++
+    bytes += chunk.length
+    if (lines > rows) throw refuse(rows === 1 ? '1 row' : `${rows} rows`)
+    if (bytes > textBytes) throw refuse(`${textBytes} bytes`)
+    yield chunk
   }
 }
 

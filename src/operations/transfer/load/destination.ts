@@ -3,21 +3,31 @@ import { ProvisioningFailed } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { placeOf } from '../../../postgres/places.js'
 import { USE_TRANSFER_POLICY } from '../../../postgres/policies.js'
+import { unlessMissing } from '../../../postgres/sqlstates.js'
 import { hasClaim } from '../fence/claim.js'
+import { appliedMigrations } from '../place/applied-migrations.js'
+import { makePartitions } from '../place/partitions.js'
+import { raiseCachedSequences } from '../place/sequences.js'
 import { isBesideRows, isTenants, type PlaceTable, readPlaceTables } from '../place/tables.js'
 import { addTransferPolicies, removeTransferPolicies, tablesWithHiddenRows } from '../place/transfer-policy.js'
+import { findUnmade, warnOfUnmade } from '../place/unmade.js'
 import type { TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../transfer.js'
-import { loadCopy, rehearseLoad } from './load-copy.js'
+import { checkFits, loadCopy, rehearseLoad } from './load-copy.js'
+import { unmadeTables, withoutSkipped } from './match-tables.js'
 import { isGuarded, remake, SILENCE_TRIGGERS, writeTriggers } from './shared-triggers.js'
 
 const ATTEMPTS = 10
 
 /** A migrated place that is ready to take a tenant's data. */
 export interface Destination {
-  /** Replaces the tenant's data there with the copy's, all or nothing, and gives the number of rows. */
-  load(copy: TenantCopy, signal?: AbortSignal): Promise<number>
+  /** Replaces the tenant's data there with the copy's, all or nothing, and gives the number of rows. `first` runs in the same transaction. */
+  load(
+    copy: TenantCopy,
+    signal?: AbortSignal,
+    first?: (session: AdminSession, tables: PlaceTable[]) => Promise<void>,
+  ): Promise<number>
   /** Runs `fn` in one transaction that has the ledger's lock, reaches all the tenant's rows, and fires no guarded trigger. */
   write<T>(fn: (session: AdminSession, tables: PlaceTable[]) => Promise<T>, signal?: AbortSignal): Promise<T>
 }
@@ -81,8 +91,17 @@ export async function withDestination<T>(
       }
       throw new ProvisioningFailed('The tables at the new place keep changing. Try again when no migration is running.')
     })
-  const load: Destination['load'] = (copy, signal) =>
-    write((session, tables) => loadCopy(transfer, session, copy, tables, replaces), signal)
+  const load: Destination['load'] = async (whole, signal = transfer.signal, first) => {
+    const copy = withoutSkipped(transfer, whole)
+    await sessions.open({ record, signal }, async (session) => {
+      await makePartitions(session, copy.partitions)
+      await raiseCachedSequences(session, copy.sequences)
+    })
+    return write(async (session, tables) => {
+      await first?.(session, tables)
+      return loadCopy(transfer, session, copy, tables, replaces)
+    }, signal)
+  }
 
   try {
     await sessions.open({ record, signal: transfer.signal }, prepare)
@@ -97,23 +116,43 @@ export async function withDestination<T>(
   }
 }
 
-/** Refuses a copy that a load would refuse for its tables or its keys. It changes nothing. */
-export function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantCopy): Promise<void> {
-  return transfer.sessions.open({ record, signal: transfer.signal }, (session) =>
-    session.transaction(async () => rehearseLoad(transfer, session, copy, await readPlaceTables(session))),
+/**
+ * Refuses a copy that a load would refuse for its tables, its keys or its old rows. It changes nothing. A place that is
+ * not migrated yet, or does not exist, is judged by the migration files.
+ */
+export async function rehearse(transfer: Transfer, record: TenantRecord, copy: TenantCopy): Promise<void> {
+  const { sessions, signal, files } = transfer
+  const isRehearsed = await unlessMissing(
+    sessions.open({ record, signal }, async (session) => {
+      if ((await appliedMigrations(session, files)).length < Math.max(1, files.length)) return false
+      await session.transaction(async () => rehearseLoad(transfer, session, copy, await readPlaceTables(session)))
+      return true
+    }),
   )
+  if (isRehearsed) return
+  const unmade = findUnmade(copy, files)
+  if (unmade.tables.length > 0 && !unmade.isGuess) throw unmadeTables(unmade.tables)
+  warnOfUnmade(transfer, unmade)
+  if (record.isolation === 'row') await checkFits(copy, () => true)
 }
 
 /** One trigger a transaction, so that a lock is never held while another is awaited. */
-async function guardTriggers(session: AdminSession, tables: PlaceTable[], guarded: boolean, attempts?: number) {
-  const next = async () => (await writeTriggers(session, tables)).find((trigger) => isGuarded(trigger) !== guarded)
-  while (tables.length > 0 && (await next())) {
+export async function guardTriggers(
+  session: AdminSession,
+  tables: readonly { oid: string }[],
+  guarded: boolean,
+  attempts?: number,
+) {
+  const left = async (some: readonly { oid: string }[]) =>
+    (await writeTriggers(session, some)).filter((trigger) => isGuarded(trigger) !== guarded)
+  for (const { table } of tables.length > 0 ? await left(tables) : []) {
     await session.briefly(async () => {
       await session.lockLedger()
-      const trigger = await next()
+      const [trigger] = await left([{ oid: table }])
       if (trigger === undefined) return
       await session.run(remake(trigger, guarded))
-      if ((await next())?.oid === trigger.oid) throw new Error(`Can't silence a trigger: ${trigger.definition}`)
+      const [next] = await left([{ oid: table }])
+      if (next?.oid === trigger.oid) throw new Error(`Can't silence a trigger: ${trigger.definition}`)
     }, attempts)
   }
 }

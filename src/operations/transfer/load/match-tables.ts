@@ -1,7 +1,17 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { isTenants, type PlaceTable } from '../place/tables.js'
-import { type CopiedTable, keyOf, type PortableName, showName, showNames, type TenantCopy } from '../tenant-copy.js'
+import {
+  type CopiedSequence,
+  type CopiedTable,
+  isListed,
+  keyOf,
+  type PortableName,
+  showName,
+  showNames,
+  type TenantCopy,
+} from '../tenant-copy.js'
+import type { Transfer } from '../transfer.js'
 
 /** A table of the copy, and the table that takes its rows. All names in SQL come from `to`, and so from the server. */
 export interface TablePair {
@@ -13,10 +23,44 @@ export interface TablePair {
 export interface Matching {
   /** The tables whose rows are loaded. */
   loaded: TablePair[]
-  /** The tenant had these to itself, and here they are shared. Their rows must be here already. */
+  /** The tenant had these to itself, and here they are shared. Their rows must be here already, or no rows at all. */
   expected: TablePair[]
   /** The shared tables of the source, whose rows stay there. */
   notCopied: PortableName[]
+}
+
+/** The copy without what `skipTables` names, and without the sequences and other objects of those tables. */
+export function withoutSkipped({ skipTables, warn }: Transfer, copy: TenantCopy): TenantCopy {
+  if (skipTables.length === 0) return copy
+  const isSkipped = (named: PortableName) => isListed(named, skipTables)
+  const skipped = [...copy.tables, ...copy.sequences].filter(isSkipped)
+  const unknown = skipTables.find((name) => !skipped.some((named) => isListed(named, [name])))
+  // An import of an older export loads twice, and the second time they are gone.
+  if (unknown !== undefined && copy.misfits === undefined) {
+    throw new ProvisioningFailed(
+      `"skipTables" (--skip-table) names ${quote(unknown)}, and the export has no such table.`,
+    )
+  }
+  if (skipped.length > 0) warn(`These were left out, as "skipTables" says: ${showNames(skipped)}.`)
+  const tables = copy.tables.filter((table) => !isSkipped(table))
+  // A sequence that is marked as shared is raised if the place has it, and not missed if it has not.
+  // An export of release 0.2 does not say whose a sequence is, but Postgres starts its name with the table's.
+  const isOfSkipped = ({ schema, name, table }: CopiedSequence) =>
+    table === undefined
+      ? copy.serverVersion === undefined &&
+        skipped.some((each) => each.schema === schema && name.startsWith(`${each.name}_`))
+      : isSkipped({ schema, name: table })
+  const gone = new Set(skipped.map(keyOf))
+  for (const partition of copy.partitions) if (gone.has(keyOf(partition.parent))) gone.add(keyOf(partition))
+  return {
+    ...copy,
+    tables,
+    sequences: copy.sequences.map((each) =>
+      isSkipped(each) || isOfSkipped(each) ? { ...each, isShared: true } : each,
+    ),
+    objects: copy.objects.filter(({ schema, table, name }) => !gone.has(keyOf({ schema, name: table ?? name }))),
+    partitions: copy.partitions.filter((partition) => !gone.has(keyOf(partition))),
+  }
 }
 
 /** Pairs the copy's tables with the place's, and refuses by name those that can't be carried. */
@@ -32,11 +76,7 @@ export function matchTables({ record }: AdminSession, copy: TenantCopy, tables: 
     else if (to.holding === 'apart') unplaced.push(from)
     else matching[isTenants(to) ? 'loaded' : 'expected'].push({ from, to: inOrderOf(from, to) })
   }
-  if (unmade.length > 0) {
-    throw new ProvisioningFailed(
-      `The migrations don't make the table ${showNames(unmade)}, so its rows can't be carried. Add a migration that makes it, or drop it.`,
-    )
-  }
+  if (unmade.length > 0) throw unmadeTables(unmade)
   if (unplaced.length > 0) throw lacksTenantColumn(unplaced, record.tenantColumn)
   for (const { from, to } of matching.loaded) {
     if (from.tenantValue === null || !to.column || to.tenantValue !== null) continue
@@ -64,7 +104,18 @@ function inOrderOf(from: CopiedTable, to: PlaceTable): PlaceTable {
       `Table ${showName(from)} ${how}, ${quote(odd.name)}, so its rows can't be carried. Make the table and the migrations agree.`,
     )
   }
-  return { ...to, columns: from.columns.flatMap(({ name }) => to.columns.filter((column) => column.name === name)) }
+  const isPartial = from.isPartial === true && to.holding === 'own'
+  return {
+    ...to,
+    isPartial,
+    columns: from.columns.flatMap(({ name }) => to.columns.filter((column) => column.name === name)),
+  }
+}
+
+export function unmadeTables(tables: readonly PortableName[]): Error {
+  return new ProvisioningFailed(
+    `The migrations don't make the table ${showNames(tables)}, so its rows can't be carried. Add a migration that makes it, or drop it. An import leaves it out if "skipTables" (--skip-table) names it.`,
+  )
 }
 
 export function lacksTenantColumn(tables: readonly PortableName[], column: string): Error {

@@ -3,7 +3,6 @@ import { OWN_PREFIX, TRIGGERS_SETTING } from '../../../postgres/markers.js'
 import { isImplied, withPartitions } from '../../../postgres/predicates.js'
 import { blankQuotes } from '../../../sql/token-list.js'
 import type { PlaceTable } from '../place/tables.js'
-import { TRIGGER_STATE } from './own-tables.js'
 
 /*
  * DISABLE TRIGGER would either silence a shared table's triggers for every tenant, or lock them all out until the load
@@ -15,10 +14,16 @@ export const SILENCE_TRIGGERS = `set local ${TRIGGERS_SETTING} = 'off'`
 /** As Postgres prints it, so that it can be found again. The trigger's own condition follows, and a bracket. */
 const GUARD = `COALESCE((NULLIF(current_setting('${TRIGGERS_SETTING}'::text, true), ''::text))::boolean, `
 
+/** An SQL expression on pg_trigger `t`: the statement that gives the trigger its present state. */
+export const TRIGGER_STATE = `format('alter table %s %s trigger %I', t.tgrelid::regclass,
+  case t.tgenabled when 'O' then 'enable' when 'A' then 'enable always' when 'R' then 'enable replica' else 'disable' end, t.tgname)`
+
 const INSERT_DELETE_OR_UPDATE = 4 | 8 | 16
 
 export interface WriteTrigger {
   oid: string
+  /** The oid of its table. */
+  table: string
   definition: string
   /** The statements that drop it, and that give a new one its state and comment. */
   drop: string
@@ -28,9 +33,16 @@ export interface WriteTrigger {
 
 export const isGuarded = ({ definition }: WriteTrigger) => definition.includes(`WHEN (${GUARD}`)
 
-export function writeTriggers(session: AdminSession, tables: readonly PlaceTable[]): Promise<WriteTrigger[]> {
+/** The trigger's definition, in a form that is the same with and without the guard, however Postgres has printed it. */
+export function withoutGuard(definition: string): string {
+  const guard =
+    /WHEN \(COALESCE\(\(?NULLIF\(current_setting\('tenantry\.fire_triggers'.*?::boolean, (.*)\)\) (?=EXECUTE FUNCTION )/s
+  return definition.replace(guard, (_, own: string) => (own === 'true' ? '' : `WHEN (${own}) `))
+}
+
+export function writeTriggers(session: AdminSession, tables: readonly { oid: string }[]): Promise<WriteTrigger[]> {
   return session.query<WriteTrigger>(`
-    select g.oid::text as oid, pg_get_triggerdef(g.oid) as definition,
+    select g.oid::text as oid, g.tgrelid::text as table, pg_get_triggerdef(g.oid) as definition,
       format('drop trigger %I on %s', g.tgname, g.tgrelid::regclass) as drop,
       concat_ws(';', (
           select string_agg(${TRIGGER_STATE}, ';' order by t.oid) from pg_trigger t
@@ -59,4 +71,17 @@ export function remake({ definition, drop, finish, replaceable }: WriteTrigger, 
   const create = `${definition.slice(0, start)}${condition === 'true' ? '' : `WHEN (${condition}) `}${definition.slice(end)}`
   // Replacing does not wait for readers, as dropping does.
   return replaceable ? [create.replace('CREATE', 'CREATE OR REPLACE'), finish] : [drop, create, finish]
+}
+
+/** Turns the triggers off until the function that this gives is called. It locks the tables against other writers. */
+export async function silenceTriggers(session: AdminSession, tables: readonly PlaceTable[]) {
+  const triggers =
+    tables.length === 0
+      ? []
+      : await session.query<{ disable: string; restore: string }>(`
+    select format('alter table %s disable trigger %I', t.tgrelid::regclass, t.tgname) as disable, ${TRIGGER_STATE} as restore
+    from pg_trigger t where t.tgrelid in (${withPartitions(tables)}) and not t.tgisinternal and not starts_with(t.tgname, '${OWN_PREFIX}')
+    order by t.oid`)
+  await session.run(triggers.map(({ disable }) => disable))
+  return () => session.run(triggers.map(({ restore }) => restore))
 }

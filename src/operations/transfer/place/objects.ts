@@ -1,67 +1,177 @@
+import { createHash } from 'node:crypto'
+import { CATALOG_SCHEMA } from '../../../config/checks/names.js'
 import { quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { CLOSING_POLICY, COMPANION_POLICY, OWN_PREFIX } from '../../../postgres/markers.js'
-import { isImplied, isOfExtension, withPartitions } from '../../../postgres/predicates.js'
-import { type NamedObject, showName } from '../tenant-copy.js'
+import { ledgerSchemaOf } from '../../../postgres/markers.js'
+import { withPartitions } from '../../../postgres/predicates.js'
+import { essenceOf, isPrintedByVersion, oneLine } from '../../../postgres/structure.js'
+import { type AnyObject, type EverythingRow, structureQuery } from '../../../postgres/structure-query.js'
+import { quoteName } from '../../../sql/quoting.js'
+import { withoutGuard } from '../load/shared-triggers.js'
+import { keyOf, type NamedObject, type PortableName, showName, type TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { relationsAt, schemasAt } from './relations.js'
 
+/*
+ * Only rows are copied, and the migrations make the rest. So whatever was made, changed or dropped by hand at either
+ * end shows as a difference between the two structures, which are read as `doctor` reads them for drift.
+ */
+
 const MOST_NAMED = 20
 
-/** What the place has besides these tables and their rows. `used` tells what a copy of the tenant should have too. */
-function objectsAt(session: AdminSession, tables: readonly { oid: string }[]) {
+type Tables = readonly { oid: string }[]
+export type ObjectName = Pick<NamedObject, 'kind' | 'schema' | 'table' | 'name'>
+
+export const objectKey = ({ kind, schema, table, name }: ObjectName) => JSON.stringify([kind, schema, table, name])
+
+/** What the place has besides the rows of these tables. `isUsed` tells what a copy of the tenant should have too. */
+async function objectsAt({ files }: Transfer, session: AdminSession, tables: Tables) {
   const { record } = session
-  // A row tenant has no schema of its own, and uses what is in the default one.
-  const isUsed = '(own or schema is null)'
-  return session.query<NamedObject & { used: boolean }>(`
-    with relation as (${relationsAt(record, ['r', 'p', 'm', 'S', 'v', 'f'])}), listed as (
-      select * from relation where oid in (${withPartitions(tables)}) or relkind = 'm' and ${isUsed}
-    ), part(kind, relid, name) as (
-      select 'index', indrelid, (select relname from pg_class where oid = indexrelid) from pg_index
-      where indrelid in (select oid from listed) and indisvalid and not ${isImplied('pg_class', 'indexrelid')}
-      union all select 'constraint', conrelid, conname from pg_constraint
-      where conrelid in (select oid from listed) and contype not in ('n', 't') and conislocal and conparentid::int8 = 0
-      union all select 'trigger', tgrelid, tgname from pg_trigger t
-      where tgrelid in (select oid from listed) and not tgisinternal and not ${isImplied('pg_trigger', 't.oid')}
-      union all select 'policy', polrelid, polname from pg_policy
-      where polrelid in (select oid from listed) and polname not in ('${CLOSING_POLICY}', '${COMPANION_POLICY}')
-    )
-    select * from (
-      select kind, schema, relname::text as "table", name::text, true as used from part join listed on oid = relid
-      union all select 'partition', schema, null, relname::text, true from listed where relispartition
-      union all select case relkind when 'v' then 'view' when 'm' then 'materialized view' when 'S' then 'sequence'
-        else 'foreign table' end, schema, null, relname::text,
-        ${isUsed} and not exists (
-          select from pg_depend where classid = 'pg_class'::regclass and objid = relation.oid and deptype in ('a', 'i'))
-      from relation where relkind not in ('r', 'p')
-      union all select distinct 'function', schema, null, proname::text, ${isUsed}
-      from pg_proc p join (${schemasAt(record)}) as n on space = pronamespace where not ${isOfExtension('pg_proc', 'p.oid')}
-      union all select 'extension', null, null, extname::text, ${record.isolation === 'database'} from pg_extension
-    ) as found where not starts_with(name, '${OWN_PREFIX}') order by 1, 2, 3, 4`)
-}
-
-/** What a copy of these tables needs the migrations to make, since only rows are copied. */
-export async function readObjects(session: AdminSession, tables: readonly { oid: string }[]): Promise<NamedObject[]> {
-  return (await objectsAt(session, tables)).flatMap(({ used, ...object }) => (used ? object : []))
-}
-
-/** Names what was made by hand or at run time at the source, and so does not come along. */
-export async function warnOfMissingObjects(
-  { warn }: Transfer,
-  session: AdminSession,
-  wanted: readonly NamedObject[],
-  tables: readonly { oid: string }[],
-): Promise<void> {
-  const keyOf = ({ kind, schema, table, name }: NamedObject) => JSON.stringify([kind, schema, table, name])
-  const here = new Set((await objectsAt(session, tables)).map(keyOf))
-  const missing = wanted.filter((object) => !here.has(keyOf(object)))
-  if (missing.length === 0) return
-  const shown = missing.slice(0, MOST_NAMED).map(({ kind, schema, table, name }) => {
-    if (table === null) return `${kind} ${showName({ schema, name })}`
-    return `${kind} ${quote(name)} on ${showName({ schema, name: table })}`
-  })
-  const more = missing.length > MOST_NAMED ? ` and ${missing.length - MOST_NAMED} more` : ''
-  warn(
-    `The migrations don't make these, so the new place lacks them: ${shown.join(', ')}${more}. Add a migration that makes them, or make them there by hand.`,
+  const [place] = await session.select<{
+    schemas: { nspname: string; schema: string | null; own: boolean }[]
+    listed: PortableName[]
+    roles: string[]
+    extensions: string[]
+  }>(`select
+    array(select to_json(s) from (${schemasAt(record)}) as s where nspname <> '${CATALOG_SCHEMA}') as schemas,
+    array(select json_build_object('schema', schema, 'name', relname) from (${relationsAt(record)}) as c
+      where oid in (${withPartitions(tables)})) as listed,
+    array(select rolname from pg_roles where oid in (select unnest(polroles) from pg_policy where polrelid in (${withPartitions(tables)}))) as roles,
+    array(select extname from pg_extension) as extensions`)
+  const { schemas = [], listed = [], roles = [], extensions = [] } = place ?? {}
+  const isNamed = (role: string) => files.some(({ statements }) => statements.some(({ text }) => text.includes(role)))
+  const areas = schemas.map(({ nspname }) => ({ schema: nspname, ledger: ledgerSchemaOf(record) }))
+  // The query changes the search path, and locks what it prints.
+  const rows = await session.undone(() =>
+    session.select<EverythingRow>(structureQuery(areas, roles.filter(isNamed), 'everything')),
   )
+
+  const home = schemas.find(({ schema }) => schema === null)?.nspname ?? 'public'
+  const listedKeys = new Set(listed.map(keyOf))
+  const objects = schemas.flatMap(({ schema, own }, index) =>
+    // A row tenant has no schema of its own, and uses what is in the default one.
+    namedIn(rows[index]?.contents ?? [], schema, home, own || schema === null, listedKeys),
+  )
+  const isUsed = record.isolation === 'database'
+  for (const name of extensions) objects.push({ kind: 'extension', schema: null, table: null, name, isUsed })
+  return { objects, version: rows[0]?.version ?? 0 }
+}
+
+function namedIn(found: AnyObject[], schema: string | null, home: string, isUsed: boolean, listed: Set<string>) {
+  const relations = new Map(found.flatMap((object) => (object.kind === 'table' ? [[object.name, object]] : [])))
+  const queries = new Map(found.flatMap((object) => (object.kind === 'query' ? [[object.name, object]] : [])))
+  const isListed = (name: string) => listed.has(keyOf({ schema, name }))
+  return found.flatMap((object): (NamedObject & { isUsed: boolean })[] => {
+    const { kind, table, name, definition, state } = object
+    if (kind === 'query') return []
+    if (kind === 'table') {
+      if (state === 'partition') return [{ kind: state, schema, table: null, name, isUsed: isListed(name) }]
+      if (definition === 'table' || definition === 'partitioned table') return []
+      return [{ kind: definition, schema, table: null, name, isUsed, ...hashed(queries.get(name) ?? object, home) }]
+    }
+    const owner = relations.get(table)
+    const isOfView = owner !== undefined && queries.has(table)
+    // A view's columns follow from its query, and `migrate` sets some row security by the isolation.
+    const isImplied = kind === 'column' ? isOfView : kind === 'row security' && owner?.state === 'partition'
+    if (isImplied || state === 'invalid') return []
+    const used = table === '' || isOfView ? isUsed : isListed(table)
+    return [{ kind, schema, table: table || null, name, isUsed: used, ...(state !== 'closed' && hashed(object, home)) }]
+  })
+}
+
+/** An export holds the hash alone, since a function's body or a trigger's arguments may have a secret in them. */
+function hashed(object: AnyObject, home: string): Pick<NamedObject, 'hash' | 'isPrintedByVersion'> {
+  const { kind } = object
+  const printed = object.definition ?? ''
+  let text = oneLine(kind === 'trigger' ? withoutGuard(printed) : printed)
+  // A `schema` tenant's code has that schema's name wherever the files have `public`.
+  if (kind !== 'enum') {
+    text = text.replaceAll(quoteName(home), 'public').replaceAll(`'${home}'`, "'public'")
+    text = text.replace(/(?<![\w$])([\w$]+|"public")(\.?)/g, (all, word: string, dot: string) => {
+      const isPublic = word.toLowerCase() === 'public' || word === '"public"'
+      // Postgres 16 stopped qualifying the columns of a view on one table.
+      if (dot) return isPublic || word === home || kind === 'query' ? '' : all
+      return isPublic ? 'public' : all
+    })
+  }
+  // A load leaves a constraint so when old rows don't meet it, and says so then.
+  const essence = essenceOf({ ...object, definition: text.replaceAll(' NOT VALID', '') })
+  const mayDiffer = kind === 'function' ? / (?:BEGIN ATOMIC|RETURN) /.test(text) && / sql /.test(text) : true
+  const isByVersion = mayDiffer && isPrintedByVersion({ definition: text.replace(/^SELECT /, '') })
+  return {
+    hash: createHash('sha256').update(essence).digest('hex').slice(0, 16),
+    ...(isByVersion && { isPrintedByVersion: true }),
+  }
+}
+
+/** What a copy of these tables needs the migrations to make. */
+export async function readObjects(transfer: Transfer, session: AdminSession, tables: Tables) {
+  const { objects, version } = await objectsAt(transfer, session, tables)
+  return { objects: objects.flatMap(({ isUsed, ...object }) => (isUsed ? object : [])), serverVersion: version }
+}
+
+export interface Differences {
+  lacking: NamedObject[]
+  changed: NamedObject[]
+  /** They may differ only in how two versions of Postgres print them. */
+  unclear: NamedObject[]
+  added: NamedObject[]
+}
+
+/** How this place differs from the copy's source, in these tables and in what belongs to no table. */
+export async function compareObjects(
+  transfer: Transfer,
+  session: AdminSession,
+  copy: Pick<TenantCopy, 'objects' | 'serverVersion'>,
+  tables: Tables,
+): Promise<Differences> {
+  const { objects, version } = await objectsAt(transfer, session, tables)
+  const here = new Map(objects.map((object) => [objectKey(object), object]))
+  const differences: Differences = { lacking: [], changed: [], unclear: [], added: [] }
+  for (const theirs of copy.objects) {
+    const ours = here.get(objectKey(theirs))
+    here.delete(objectKey(theirs))
+    if (ours === undefined) differences.lacking.push(theirs)
+    if (!ours?.hash || !theirs.hash || ours.hash === theirs.hash) continue
+    const isUnclear = version !== copy.serverVersion && ours.isPrintedByVersion && theirs.isPrintedByVersion
+    differences[isUnclear ? 'unclear' : 'changed'].push(theirs)
+  }
+  if (copy.serverVersion === undefined) return differences
+
+  // Partitions come and go at run time, and in another schema the source may have shared what is the tenant's here.
+  const theirTables = new Set(copy.objects.map(({ schema, table, name }) => keyOf({ schema, name: table ?? name })))
+  differences.added = [...here.values()].filter(({ isUsed, kind, schema, table }) => {
+    if (table !== null) return isUsed && theirTables.has(keyOf({ schema, name: table }))
+    return schema === null && kind !== 'partition' && kind !== 'extension'
+  })
+  return differences
+}
+
+export function warnOfDifferences({ warn }: Transfer, { lacking, changed, unclear, added }: Differences): void {
+  const say = (objects: NamedObject[], what: string, advice: string) => {
+    if (objects.length > 0) warn(`${what}: ${showObjects(objects)}. ${advice}`)
+  }
+  const inMigration = 'If the change was meant, put it in a migration.'
+  say(
+    lacking,
+    "The migrations don't make these, so the new place lacks them",
+    'Add a migration that makes them, or make them there by hand.',
+  )
+  say(changed, 'These are not defined at the new place as they were where the data comes from', inMigration)
+  say(added, 'The new place has these, which were not where the data comes from', inMigration)
+  say(
+    unclear,
+    "The two versions of Postgres print these in other words, so they can't be compared",
+    'Compare them by hand.',
+  )
+}
+
+export function showObjects(objects: readonly ObjectName[]): string {
+  const shown = objects.map(({ kind, schema, table, name }) => {
+    const what = /^[a-z ]{1,30}$/.test(kind) ? kind : quote(kind)
+    if (table === null) return `${what} ${showName({ schema, name })}`
+    return `${what}${name && ` ${quote(name)}`} on ${showName({ schema, name: table })}`
+  })
+  const more = shown.length > MOST_NAMED ? ` and ${shown.length - MOST_NAMED} more` : ''
+  return shown.sort().slice(0, MOST_NAMED).join(', ') + more
 }

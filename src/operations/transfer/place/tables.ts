@@ -26,12 +26,15 @@ export interface PlaceTable extends PortableName, Omit<Table, 'schema'> {
   tenantValue: string | null
   /** A policy ties its rows to the tenant setting. */
   isBound: boolean
+  /** The tenant column's type, without the length at which a cast would cut a value off. */
+  tenantType: string | null
+  /** It is the tenant's own, but a load replaces only the rows with the tenant's value, and leaves the built-in ones. */
+  isPartial?: boolean
 }
 
-interface Details extends Pick<PlaceTable, 'columns' | 'isBound'> {
+interface Details extends Pick<PlaceTable, 'columns' | 'isBound' | 'tenantType'> {
   portableSchema: string | null
   own: boolean
-  tenantType: string | null
   isReadable: boolean
   hasForeignPartition: boolean
 }
@@ -88,8 +91,8 @@ export async function isBesideRows({ sql, record }: AdminSession): Promise<boole
 }
 
 /** What follows FROM to give the tenant's rows alone. It names the tenant, because the role may bypass row security. */
-export function tenantRowsIn({ record }: AdminSession, { source, holding }: PlaceTable): string {
-  if (holding !== 'rows') return source
+export function tenantRowsIn({ record }: AdminSession, { source, holding, isPartial }: PlaceTable): string {
+  if (holding !== 'rows' && !isPartial) return source
   return `${source} where ${quoteName(record.tenantColumn)} = ${quoteText(record.tenantValue)}`
 }
 

@@ -1,6 +1,6 @@
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { TENANT_SETTING, TRANSFER_POLICY, TRANSFER_SETTING } from '../../../postgres/markers.js'
+import { CURRENT_TENANT, TRANSFER_POLICY, TRANSFER_SETTING } from '../../../postgres/markers.js'
 import type { Access } from '../../../postgres/policies.js'
 import {
   barringPolicy,
@@ -62,9 +62,11 @@ export async function addTransferPolicies(session: AdminSession, tables: readonl
   const { tenantColumn } = session.record
   const isKeyed = await keyedTablesAt(session)
   for (const table of tables) {
-    const { qualified, columns } = table
-    const type = columns.find(({ name }) => name === tenantColumn)?.type.replace(/\(.*\)/, '') ?? 'text'
-    const isOwnRow = `${quoteName(tenantColumn)} = nullif(current_setting('${TENANT_SETTING}', true), '')::${type}`
+    const { qualified, tenantType } = table
+    const column = quoteName(tenantColumn)
+    // The isolation checks know a `char(n)` column as text.
+    const isOwnRow =
+      tenantType === 'bpchar' ? `${column}::text = ${CURRENT_TENANT}` : `${column} = ${CURRENT_TENANT}::${tenantType}`
     const conditions = [...(isKeyed(table) ? [isOwnRow] : []), `current_setting('${TRANSFER_SETTING}', true) = 'on'`]
     await session.briefly(() =>
       session.run([
