@@ -6,13 +6,12 @@ import { hasCode, INSUFFICIENT_PRIVILEGE } from '../../postgres/sqlstates.js'
 import { liftRowSecurity } from '../../postgres/tables.js'
 import { timings } from '../../timings.js'
 import type { Statement } from '../schema-rewriter/statements.js'
-import { relationsOf } from './access.js'
+import { StepAccess } from './access.js'
 import { ledgerIn } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
-import { explainInDetail, type MigrationRun, StatementError, schemasOf } from './plan.js'
+import { explainInDetail, type MigrationRun, StatementError } from './plan.js'
 import { Progress } from './progress.js'
 import { guardRows } from './row-guard.js'
-import { mendAccess } from './settle.js'
 import { readSharedProgress, type SharedProgress } from './shared-progress.js'
 import { StandaloneStep } from './standalone-step.js'
 import { StatementRunner } from './statement-runner.js'
@@ -107,21 +106,26 @@ class FileApplication {
   }
 
   async #runStep(tx: TransactionSql, step: Step, shared: SharedProgress): Promise<void> {
-    const { target, files } = this.run
+    const { target } = this.run
     const runner = await StatementRunner.open(tx, this.run, this.file, step)
     const closeUnsafe = await guardRows(tx, target)
-    const before = await relationsOf(tx, target, schemasOf(files))
-    const lifts = ({ name }: { name: string }) =>
-      this.#liftsAllAt === step.from || step.statements.some(({ names }) => names.has(name))
+    const access = await StepAccess.open(tx, this.run)
+    const named = new Set<string>()
+    for (const { names } of target.record.isolation === 'row' ? step.statements : [])
+      for (const name of names) named.add(name)
+    const lifts = ({ name }: { name: string }) => this.#liftsAllAt === step.from || named.has(name)
     const forceAgain = target.record.isolation === 'row' ? await liftRowSecurity(tx, lifts) : undefined
 
     await runner.start()
-    for (const statement of step.statements) if (!shared.hasRun(statement)) await runner.send(statement)
+    for (const statement of step.statements) {
+      if (shared.hasRun(statement)) access.skip(statement)
+      else await access.around(statement, () => runner.send(statement))
+    }
     // A table with deferred checks waiting can't be altered.
     await tx`set constraints all immediate`
     await runner.end(async () => {
       await forceAgain?.()
-      await mendAccess(tx, this.run, before)
+      await access.close()
       await closeUnsafe()
     })
   }

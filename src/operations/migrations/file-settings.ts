@@ -63,7 +63,7 @@ export class FileSettings {
     const reset = `reset session authorization; reset role; reset all; ${setAll(this.found, false)}`
     if (closing) {
       const [row] = await this.sql<{ timeout: string }[]>`select current_setting('lock_timeout') as timeout`
-      await this.sql.unsafe(`${reset}; ${setAll({ lock_timeout: row?.timeout ?? '0' }, true)}`)
+      await this.sql.unsafe(`${reset}; ${setAll({ lock_timeout: row?.timeout ?? '0', jit: 'off' }, true)}`)
       await closing()
     }
     await this.sql.unsafe(reset)

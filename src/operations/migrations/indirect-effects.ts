@@ -74,7 +74,8 @@ export class IndirectEffects {
           select objid from pg_catalog.pg_depend
           where classid = 'pg_class'::regclass and refclassid = 'pg_namespace'::regclass and refobjid = any(array(
             select oid from pg_catalog.pg_namespace
-            where to_jsonb(nspname::text) <@ ${JSON.stringify(this.path.sharedSchemas)}::text::jsonb))))
+            where nspname = any(array(
+              select jsonb_array_elements_text(${JSON.stringify(this.path.sharedSchemas)}::text::jsonb)::name))))))
         and c.relkind = 'r' and n.nspname !~ '^pg_' and n.nspname <> ${this.path.schema}::text::name`
     return new Map(rows.map(({ name, count }) => [name, count]))
   }

@@ -20,8 +20,9 @@ export const ledgerIn = (schema: string) => `${quoteName(schema)}.${LEDGER}`
 /** Asks the catalog's tables, which unlike `to_regclass` need no right to the schema. */
 export async function exists(sql: Queries, table: string): Promise<boolean> {
   const rows = await sql`
-    select from pg_class c join pg_namespace n on n.oid = c.relnamespace, parse_ident(${table}::text) as parts
-    where n.nspname = parts[1] and c.relname = parts[2]::name`
+    select from pg_class
+    where relname = (parse_ident(${table}::text))[2]::name
+      and relnamespace = (select oid from pg_namespace where nspname = (parse_ident(${table}::text))[1]::name)`
   return rows.length > 0
 }
 
@@ -125,8 +126,8 @@ export async function setCreating(sql: Queries, record: TenantRecord, marked: bo
 
 export async function isCreating(sql: Queries, record: TenantRecord): Promise<boolean> {
   const rows = await sql`
-    select from pg_class c join pg_namespace n on n.oid = c.relnamespace
-    where n.nspname = ${ledgerSchemaOf(record)} and c.relname = ${LEDGER}
+    select from pg_class c
+    where c.relname = ${LEDGER} and c.relnamespace = (select oid from pg_namespace where nspname = ${ledgerSchemaOf(record)})
       and obj_description(c.oid, 'pg_class') = ${creatingComment(record.id)}`
   return rows.length > 0
 }

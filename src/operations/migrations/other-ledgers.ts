@@ -1,12 +1,15 @@
 import { quote } from '../../errors.js'
+import type { AdminSession } from '../../postgres/admin-session.js'
 import { DRIZZLE_SCHEMA, LEDGER, ledgerSchemaOf } from '../../postgres/markers.js'
-import type { Queries } from '../../postgres/select.js'
-import { quoteName } from '../../sql/quoting.js'
+import { nameArray, textArray } from '../../postgres/predicates.js'
+import type { Queries, Select } from '../../postgres/select.js'
+import { quoteName, quoteText } from '../../sql/quoting.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
+import { relationsIn } from './held-rights.js'
 import { compare, type Entry, exists, LEDGER_COLUMNS, ledgerIn, readLedgers } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
-import { schemasOf } from './plan.js'
+import { perFile, schemasOf } from './plan.js'
 import { readUnfinished } from './progress.js'
 
 /** A table of the shape of drizzle's ledger, as `migrationsSchema` and `migrationsTable` make one. */
@@ -39,12 +42,16 @@ export const MARK_APPLIED = 'markApplied (--mark-applied <tag>, once for each fi
 
 /** For targets of one database that have files pending. It takes a few queries, however many they are. */
 export async function readHistories(
-  sql: Queries,
+  session: AdminSession,
   candidates: readonly Candidate[],
   files: readonly MigrationFile[],
 ): Promise<History[]> {
-  const ledgers = await readOtherLedgers(sql, schemasOf(files))
-  const tables = await readFirstTables(sql, candidates, files)
+  const { sql, select } = session
+  const tables = await readFirstTables(select, candidates, files)
+  // A `schema` tenant trusts only a ledger in its own schema. Others matter once it has tables that nothing records.
+  const own = candidates.flatMap(({ target }) => target.record.schemaName ?? [])
+  const within = tables.size === 0 && own.length === candidates.length ? own : undefined
+  const ledgers = await readOtherLedgers(session, schemasOf(files), within)
   const histories: History[] = []
   for (const [index, candidate] of candidates.entries()) {
     const { schemaName } = candidate.target.record
@@ -120,18 +127,25 @@ function doubtAbout(
 }
 
 /** A ledger of the usual name beside other tables is a `schema` tenant's, unless the files use that schema too. */
-async function readOtherLedgers(sql: Queries, fileSchemas: readonly string[]): Promise<OtherLedger[]> {
-  const rows = await sql<Omit<OtherLedger, 'table' | 'entries'>[]>`
+async function readOtherLedgers(
+  { sql, select }: AdminSession,
+  fileSchemas: readonly string[],
+  within: readonly string[] | undefined,
+): Promise<OtherLedger[]> {
+  const chosen = `c.relname <> '${LEDGER}' and c.oid = any(array(
+    select part.objid from unnest(${nameArray(within ?? [])}) as wanted,
+    lateral (${relationsIn('(select oid from pg_namespace where nspname = wanted)')} offset 0) as part))`
+  const anywhere = `(c.relname <> '${LEDGER}' or n.nspname = any(${nameArray(['public', DRIZZLE_SCHEMA, ...fileSchemas])})
+    or c.relnamespace not in (select relnamespace from pg_class where relkind in ('r', 'p') and relname <> '${LEDGER}'))`
+  const rows = await select<Omit<OtherLedger, 'table' | 'entries'>>(`
     select n.nspname::text as schema, c.relname::text as name,
       has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') as readable
     from pg_class c join pg_namespace n on n.oid = c.relnamespace
     where c.relkind = 'r' and c.relpersistence <> 't' and c.relnatts between 3 and 5 and c.relname !~ '^__tenantry_'
-      and (c.relname <> ${LEDGER} or c.relnamespace not in (
-          select relnamespace from pg_class where relkind in ('r', 'p') and relname <> ${LEDGER})
-        or to_jsonb(n.nspname::text) <@ ${JSON.stringify(['public', DRIZZLE_SCHEMA, ...fileSchemas])}::text::jsonb)
+      and ${within ? chosen : anywhere}
       and (select count(*) from pg_attribute a where a.attrelid = c.oid
         and (a.attname, a.atttypid) in (('id', 'int4'::regtype), ('hash', 'text'::regtype), ('created_at', 'int8'::regtype))) = 3
-    order by 1, 2`
+    order by 1, 2`)
   const ledgers = rows.map(
     (row): OtherLedger => ({ ...row, table: `${quoteName(row.schema)}.${quoteName(row.name)}`, entries: [] }),
   )
@@ -144,21 +158,27 @@ async function readOtherLedgers(sql: Queries, fileSchemas: readonly string[]): P
   return ledgers
 }
 
+const ownTablesOf = perFile(({ statements }) =>
+  statements.flatMap(({ subjects }) =>
+    subjects.flatMap((each) => (each.makes && !otherSchema(each) && each.name) || []),
+  ),
+)
+
 /** For each candidate whose ledger is empty, by its index: a table that it has, and that the files would make. */
-async function readFirstTables(sql: Queries, candidates: readonly Candidate[], files: readonly MigrationFile[]) {
-  const statements = files.flatMap((file) => file.statements)
-  const made = statements.flatMap(({ subjects }) => subjects).filter(({ makes }) => makes)
+async function readFirstTables(select: Select, candidates: readonly Candidate[], files: readonly MigrationFile[]) {
   const wanted = candidates.flatMap(({ target, isBlank }, place) =>
     isBlank ? { place, schema: target.record.schemaName ?? null } : [],
   )
   if (wanted.length === 0) return new Map<number, string>()
-  const own = made.filter((subject) => !otherSchema(subject)).map(({ name }) => name)
-  const rows = await sql<{ place: number; name: string }[]>`
-    select distinct on (w.place) w.place, n.nspname || '.' || c.relname as name
-    from jsonb_to_recordset(${JSON.stringify(wanted)}::text::jsonb) as w(place int, schema text)
-    join pg_namespace n on n.nspname = coalesce(w.schema::name, current_schema())
-    join pg_class c on c.relnamespace = n.oid and c.relkind in ('r', 'p')
-    where c.relname = any(array(select jsonb_array_elements_text(${JSON.stringify([...new Set(own)])}::text::jsonb)::name))
-    order by 1, 2`
+  const rows = await select<{ place: number; name: string }>(`
+    select w.place, n.nspname || '.' || c.relname as name
+    from jsonb_to_recordset(${quoteText(JSON.stringify(wanted))}::jsonb) as w(place int, schema text),
+    lateral (select oid, nspname from pg_namespace where nspname = coalesce(w.schema::name, current_schema()) offset 0) as n,
+    lateral (
+      select relname from pg_class
+      where oid = any(array(${relationsIn('n.oid')})) and relkind in ('r', 'p')
+        and relname || '' = any(${textArray([...new Set(files.flatMap(ownTablesOf))])})
+      order by 1 limit 1
+    ) as c`)
   return new Map(rows.map(({ place, name }) => [place, name]))
 }

@@ -39,11 +39,23 @@ function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Stat
 
 export const positionOf = ({ path }: MigrationFile, { line }: Statement) => `${path}:${line}`
 
-/** The schemas that the files put objects in, beside the default one. */
-export function schemasOf(files: readonly MigrationFile[]): string[] {
-  const subjects = files.flatMap(({ statements }) => statements.flatMap((statement) => statement.subjects))
-  return [...new Set(subjects.flatMap((subject) => otherSchema(subject) ?? []))]
+/** Every step of every target asks, and a seed has many thousands of statements. */
+export function perFile<T extends object>(read: (file: MigrationFile) => T): (file: MigrationFile) => T {
+  const known = new WeakMap<MigrationFile, T>()
+  return (file) => known.get(file) ?? (known.set(file, read(file)).get(file) as T)
 }
+
+const schemasIn = perFile(({ statements }) => {
+  const schemas = new Set<string | undefined>()
+  for (const { subjects } of statements) for (const subject of subjects) schemas.add(otherSchema(subject))
+  return [...schemas].filter((schema) => schema !== undefined)
+})
+
+/** The schemas that the files put objects in, beside the default one. */
+export const schemasOf = (files: readonly MigrationFile[]): string[] => [...new Set(files.flatMap(schemasIn))]
+
+/** Compiling a query of the catalog takes seconds where running it takes milliseconds. */
+export const NO_JIT = 'set local jit = off'
 
 export const DEFAULT_LOCK_TIMEOUT_MS = 3000
 

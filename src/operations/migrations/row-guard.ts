@@ -7,13 +7,13 @@ import type { AdminSessions } from '../../postgres/admin-session.js'
 import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
 import { DRIZZLE_SCHEMA } from '../../postgres/markers.js'
 import { ownerUrl } from '../../postgres/places.js'
-import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
-import { type Queries, selectOn } from '../../postgres/select.js'
+import { IS_TENANT_SCHEMA, nameArray } from '../../postgres/predicates.js'
+import { type Queries, type Select, selectOn } from '../../postgres/select.js'
 import type { MigrateOptions, MigrationWarning } from '../migration-types.js'
 import { groupBy } from '../operation.js'
 import type { MigrationTarget } from '../places/migration-target.js'
-import { DEFAULT_LOCK_TIMEOUT_MS } from './plan.js'
-import { crossingKeys } from './row-keys.js'
+import { DEFAULT_LOCK_TIMEOUT_MS, NO_JIT } from './plan.js'
+import { keyProblems } from './row-keys.js'
 
 /** A relation that would not keep a database's `row` tenants apart, as one of their roles meets it. */
 export interface UnsafeRelation {
@@ -33,7 +33,7 @@ export interface UnsafeRelation {
  */
 export async function guardRows(tx: Queries, target: MigrationTarget): Promise<() => Promise<void>> {
   if (target.record.isolation !== 'row') return async () => {}
-  const before = await unsafeRelations(tx, target)
+  const before = await unsafeRelations(selectOn(tx), target)
   const wasOpen = new Set(before.filter((each) => each.isOpen && !each.relation.closure).map(keyOf))
   const reopened = byRelation(before).flatMap(([{ relation }]) =>
     relation.closure && relation.isAlterable ? reopen(relation, relation.closure) : [],
@@ -41,7 +41,7 @@ export async function guardRows(tx: Queries, target: MigrationTarget): Promise<(
   if (reopened.length > 0) await tx.unsafe(reopened.join(';'))
 
   const newlyOpen = async () =>
-    (await unsafeRelations(tx, target)).filter((each) => each.isOpen && !wasOpen.has(keyOf(each)))
+    (await unsafeRelations(selectOn(tx), target)).filter((each) => each.isOpen && !wasOpen.has(keyOf(each)))
   return async () => {
     const opened = await newlyOpen()
     if (opened.length === 0) return
@@ -81,16 +81,14 @@ function closingStatements(forEachRole: [UnsafeRelation, ...UnsafeRelation[]]): 
  * A mistake in one tenant's record must not close a table to the rest. So a table counts as shared if any tenant
  * lists it, and as isolated if it is so by any tenant's column. The checks still refuse the tenant that differs.
  */
-export async function unsafeRelations(sql: Queries, target: MigrationTarget): Promise<UnsafeRelation[]> {
-  const select = selectOn(sql)
+async function unsafeRelations(select: Select, target: MigrationTarget): Promise<UnsafeRelation[]> {
   const sharedTables = [...new Set(target.records.flatMap((record) => record.sharedTables))]
   const columns = new Set(target.records.map(({ tenantColumn }) => tenantColumn))
   // Nothing can be closed to a role that bypasses row security, and the checks refuse such a role.
-  const roles = await sql<{ role: string }[]>`
-    select rolname::text as role from pg_roles
+  const roles = await select<{ role: string }>(`
+    select rolname as role from pg_roles
     where not rolsuper and not rolbypassrls
-      and (to_jsonb(rolname::text) <@ ${JSON.stringify(target.roles)}::text::jsonb
-        or (rolname in (session_user, current_user) and ${String(ownerServes(target))}::text = 'true'))`
+      and (rolname = any(${nameArray(target.roles)}) or (rolname in (session_user, current_user) and ${ownerServes(target)}))`)
   const tenantSchemas = await select<{ name: string }>(
     `select nspname as name from pg_namespace n where ${IS_TENANT_SCHEMA}`,
   )
@@ -129,16 +127,17 @@ export async function reviewRows(
 ): Promise<{ error: string | undefined; warnings: MigrationWarning[] }> {
   const { record, records } = target
   if (record.isolation !== 'row') return { error: undefined, warnings: [] }
-  return sessions.open({ record }, async ({ sql }) => {
-    let unsafe = await unsafeRelations(sql, target)
+  return sessions.open({ record }, async ({ sql, select }) => {
+    let unsafe = await unsafeRelations(select, target)
     if (!dryRun && unsafe.some(({ relation }) => relation.closure)) {
       unsafe = await retryingLocks(() =>
         inTransaction(sql, async (tx) => {
+          await tx.unsafe(NO_JIT)
           await lockLedger(tx, DRIZZLE_SCHEMA)
           await limitLockWaits(tx, lockTimeoutMs)
           const closeAgain = await guardRows(tx, target)
           await closeAgain()
-          return unsafeRelations(tx, target)
+          return unsafeRelations(selectOn(tx), target)
         }),
       )
     }
@@ -148,7 +147,7 @@ export async function reviewRows(
     const tenants = records.map(({ id }) => id)
     return {
       error: problems.length > 0 ? `${heading}\n${describeProblems(problems)}` : undefined,
-      warnings: (await crossingKeys(sql, records)).map((key) => ({ check: 'keys', tenants, ...key })),
+      warnings: (await keyProblems(select, records)).map((key) => ({ check: 'keys', tenants, ...key })),
     }
   })
 }

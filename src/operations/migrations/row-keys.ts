@@ -3,7 +3,7 @@ import type { TenantRecord } from '../../config/types.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
 import { IS_BOUND } from '../../postgres/policies.js'
 import { IS_TENANT_SCHEMA, QUALIFIED, RELATIONS, textArray } from '../../postgres/predicates.js'
-import type { Queries } from '../../postgres/select.js'
+import type { Queries, Select } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
 import { blankQuotes } from '../../sql/token-list.js'
@@ -39,8 +39,7 @@ interface ForeignKey extends Key {
 const KINDS = { p: 'Primary key', u: 'Unique constraint', x: 'Exclusion constraint', index: 'Unique index' }
 
 /** Postgres checks keys against every row, whatever the policies say. Names each key that lacks the tenant column. */
-export async function crossingKeys(sql: Queries, records: readonly TenantRecord[]): Promise<IsolationProblem[]> {
-  const select = selectOn(sql)
+export async function keyProblems(select: Select, records: readonly TenantRecord[]): Promise<IsolationProblem[]> {
   const shared = [...new Set(records.flatMap(({ sharedTables }) => sharedTables))]
   const problems: IsolationProblem[] = []
   for (const column of new Set(records.map(({ tenantColumn }) => tenantColumn))) {
@@ -51,6 +50,8 @@ export async function crossingKeys(sql: Queries, records: readonly TenantRecord[
   }
   return problems
 }
+
+export const crossingKeys = (sql: Queries, records: readonly TenantRecord[]) => keyProblems(selectOn(sql), records)
 
 const tenantTables = (column: string, shared: readonly string[]) => `
   with owned as materialized (

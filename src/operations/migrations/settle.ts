@@ -1,12 +1,10 @@
 import type { TransactionSql } from 'postgres'
 import { inTransaction, limitLockWaits, lockLedger, retryingLocks } from '../../postgres/locks.js'
-import { DRIZZLE_SCHEMA, ledgerSchemaOf } from '../../postgres/markers.js'
-import { closePlace } from '../places/role-rights.js'
-import { missingAccess } from './access.js'
+import { ledgerSchemaOf } from '../../postgres/markers.js'
+import { mendAccess } from './access.js'
 import { ensureLedger, ledgerIn, markFormerLedger } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
-import type { MigrationRun } from './plan.js'
-import { schemasOf } from './plan.js'
+import { type MigrationRun, NO_JIT } from './plan.js'
 import { Progress } from './progress.js'
 import { guardRows } from './row-guard.js'
 import { isShared, readSharedProgress } from './shared-progress.js'
@@ -26,6 +24,7 @@ export function settle(run: MigrationRun, { record = [], formerLedgers = [], als
   const schema = ledgerSchemaOf(target.record)
   return retryingLocks(() =>
     inTransaction(sql, async (tx) => {
+      await tx.unsafe(NO_JIT)
       await lockLedger(tx, schema)
       await ensureLedger(tx, schema, { hasNames: files.some(({ isNamed }) => isNamed) })
       for (const file of record) await recordFile(tx, run, file)
@@ -46,17 +45,4 @@ async function recordFile(tx: TransactionSql, run: MigrationRun, file: Migration
   if (!file.statements.some(isShared)) return
   const shared = await readSharedProgress(tx, run, file, file.statements)
   await shared.advance(file.statements.length)
-}
-
-/** `before` are the relations that the target had when the transaction began. */
-export async function mendAccess(tx: TransactionSql, { target, files }: MigrationRun, before?: string[]) {
-  await closePlace(tx, target.record)
-  const missing = async () => (await missingAccess(tx, [target], schemasOf(files), before)).flat()
-  let statements = await missing()
-  // Postgres fails one of two transactions that grant on the same object, as two tenants do on a shared schema.
-  if (statements.length > 0 && target.record.isolation === 'schema' && schemasOf(files).length > 0) {
-    await lockLedger(tx, DRIZZLE_SCHEMA)
-    statements = await missing()
-  }
-  if (statements.length > 0) await tx.unsafe(statements.join(';'))
 }

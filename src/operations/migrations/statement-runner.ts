@@ -10,7 +10,7 @@ import { extensionsOutOfReach, isInstall, pathOf } from './extensions.js'
 import { FileSettings } from './file-settings.js'
 import { IndirectEffects } from './indirect-effects.js'
 import type { MigrationFile } from './migration-files.js'
-import { type MigrationRun, positionOf, StatementError, schemasOf } from './plan.js'
+import { type MigrationRun, NO_JIT, positionOf, StatementError, schemasOf } from './plan.js'
 import { runOnPublication } from './publications.js'
 import { isShared } from './shared-progress.js'
 import { makesTemporary, type Step, settingsBefore } from './steps.js'
@@ -47,6 +47,7 @@ export class StatementRunner {
   static async open(tx: TransactionSql, run: MigrationRun, file: MigrationFile, step: Step): Promise<StatementRunner> {
     const path = pathOf(run.target.record, run.files)
     const runner = new StatementRunner(tx, run, file, step, path, await FileSettings.read(tx, settingsFor(run, path)))
+    await tx.unsafe(NO_JIT)
     await limitLockWaits(tx, run.lockTimeoutMs)
     for (const statement of runner.#lockTimeouts()) await runner.send(statement)
     return runner

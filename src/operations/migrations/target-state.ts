@@ -1,11 +1,11 @@
 import { inParallel } from '../../async.js'
 import { routeOf } from '../../config/conflicts/resources.js'
 import { quote } from '../../errors.js'
-import type { AdminSessions } from '../../postgres/admin-session.js'
+import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
 import type { DatabaseIdentity } from '../../postgres/database-identity.js'
 import { creatingComment, LEDGER, ledgerSchemaOf } from '../../postgres/markers.js'
 import { ownerUrl } from '../../postgres/places.js'
-import type { Queries } from '../../postgres/select.js'
+import { quoteText } from '../../sql/quoting.js'
 import { groupBy } from '../operation.js'
 import { checkAdminLeadsHome } from '../places/identity.js'
 import { listedCheck } from '../places/maintenance-database.js'
@@ -14,7 +14,6 @@ import { missingAccess } from './access.js'
 import { compare, ledgerIn, readLedgers, type Standing } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { type History, readHistories } from './other-ledgers.js'
-import { schemasOf } from './plan.js'
 
 /** How a target stands, as read without a lock. */
 export interface TargetState extends Standing, History {
@@ -52,7 +51,7 @@ export async function readTargetStates(
     try {
       if (listsFirst) await checkListed(record)
       await checkAdminLeadsHome(sessions, record, identities)
-      await sessions.open({ record }, ({ sql }) => fillIn(sql, group, files))
+      await sessions.open({ record }, (session) => fillIn(session, group, files))
     } catch (error) {
       for (const each of group) each.error = error
     }
@@ -60,25 +59,30 @@ export async function readTargetStates(
   return states
 }
 
-async function fillIn(sql: Queries, states: readonly TargetState[], files: readonly MigrationFile[]): Promise<void> {
+async function fillIn(
+  session: AdminSession,
+  states: readonly TargetState[],
+  files: readonly MigrationFile[],
+): Promise<void> {
+  const { sql, select } = session
   const schemaOf = ({ target }: TargetState) => ledgerSchemaOf(target.record)
-  const rows = await sql<{ schema: string; readable: boolean | null; mark: string | null }[]>`
+  const rows = await select<{ schema: string; readable: boolean | null; mark: string | null }>(`
     select n.nspname::text as schema, obj_description(c.oid, 'pg_class') as mark,
       case when c.oid is not null then has_schema_privilege(n.oid, 'usage') and has_table_privilege(c.oid, 'select') end
         as readable
-    from jsonb_array_elements_text(${JSON.stringify(states.map(schemaOf))}::text::jsonb) as wanted
-    join pg_namespace n on n.nspname = wanted::name
-    left join pg_class c on c.relnamespace = n.oid and c.relname = ${LEDGER}`
+    from jsonb_array_elements_text(${quoteText(JSON.stringify(states.map(schemaOf)))}::jsonb) as wanted,
+    lateral (select oid, nspname from pg_namespace where nspname = wanted::name offset 0) as n
+    left join lateral (select oid from pg_class where relnamespace = n.oid and relname = '${LEDGER}' offset 0) as c on true`)
   const found = new Map(rows.map((row) => [row.schema, row]))
 
   const readable = states.filter((each) => found.get(schemaOf(each))?.readable)
   const entries = await readLedgers(sql, readable.map(schemaOf).map(ledgerIn))
   for (const [index, each] of readable.entries()) Object.assign(each, compare(files, entries[index] ?? []))
 
-  await addHistories(sql, states, files)
+  await addHistories(session, states, files)
 
   const targets = states.map(({ target }) => target)
-  const access = await missingAccess(sql, targets, schemasOf(files))
+  const access = await missingAccess(select, targets, files)
   for (const [index, each] of states.entries()) {
     const { id, isolation } = each.target.record
     const row = found.get(schemaOf(each))
@@ -94,7 +98,7 @@ async function fillIn(sql: Queries, states: readonly TargetState[], files: reado
 
 /** A file that the ledger lacks may have been applied under another ledger. A run with nothing to do never asks. */
 async function addHistories(
-  sql: Queries,
+  session: AdminSession,
   states: readonly TargetState[],
   files: readonly MigrationFile[],
 ): Promise<void> {
@@ -105,7 +109,7 @@ async function addHistories(
     pending,
     isBlank: pending.length === files.length && unknown === 0,
   }))
-  const histories = await readHistories(sql, candidates, files)
+  const histories = await readHistories(session, candidates, files)
   for (const [index, each] of behind.entries()) {
     Object.assign(each, histories[index])
     each.pending = each.pending.filter((file) => !each.inherited.includes(file))
