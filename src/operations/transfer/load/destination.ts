@@ -35,23 +35,22 @@ export interface Destination {
 export interface DestinationOptions {
   /** The tenant lives there. So the place needs no claim, and a load deletes the tenant's rows of shared tables too. */
   replaces?: boolean
-  /** The tenant's own tables are made ready too, as shared ones are, so that `write` needs no DDL. */
-  writesAgain?: boolean
 }
+
+const sharedAmong = (tables: PlaceTable[]) => tables.filter(({ holding }) => holding === 'rows')
+
+/** The tables that a load writes through their policies. */
+const policedAmong = async (session: AdminSession, tables: PlaceTable[]) =>
+  (await isBesideRows(session)) ? tables.filter(isTenants) : sharedAmong(tables)
 
 /** Makes the tables that tenants share ready for a load, which may wait for locks, and puts them back after `fn`. */
 export async function withDestination<T>(
   transfer: Transfer,
   record: TenantRecord,
   fn: (destination: Destination) => Promise<T>,
-  { replaces = false, writesAgain = false }: DestinationOptions = {},
+  { replaces = false }: DestinationOptions = {},
 ): Promise<T> {
   const { sessions } = transfer
-  const guardedAmong = (tables: PlaceTable[]) =>
-    tables.filter((table) => (writesAgain ? isTenants(table) : table.holding === 'rows'))
-  /** The tables that a load writes through their policies. */
-  const policedAmong = async (session: AdminSession, tables: PlaceTable[]) =>
-    (await isBesideRows(session)) ? tables.filter(isTenants) : guardedAmong(tables)
   let policed: PlaceTable[] = []
 
   async function prepare(session: AdminSession): Promise<void> {
@@ -60,7 +59,7 @@ export async function withDestination<T>(
       return tablesWithHiddenRows(session, policed, true)
     })
     await addTransferPolicies(session, hidden)
-    await guardTriggers(session, guardedAmong(policed), true)
+    await guardTriggers(session, sharedAmong(policed), true)
   }
 
   async function tablesIfReady(session: AdminSession): Promise<PlaceTable[] | undefined> {
@@ -69,7 +68,7 @@ export async function withDestination<T>(
       throw new ProvisioningFailed(`Another tenant has taken the ${placeOf(record)} meanwhile. Choose another place.`)
     }
     const tables = await readPlaceTables(session)
-    const rows = guardedAmong(tables)
+    const rows = sharedAmong(tables)
     await session.run(rows.map(({ source }) => `lock table ${source} in row exclusive mode`))
     // Another load into this database may have tidied up since this one prepared.
     if (!(await writeTriggers(session, rows)).every(isGuarded)) return undefined
@@ -109,7 +108,7 @@ export async function withDestination<T>(
   } finally {
     if (policed.length > 0) {
       await tidyUp(transfer, record, "a load's trigger conditions and policy", async (session) => {
-        await guardTriggers(session, guardedAmong(policed), false, TIDY_ATTEMPTS)
+        await guardTriggers(session, sharedAmong(policed), false, TIDY_ATTEMPTS)
         await removeTransferPolicies(session, policed, TIDY_ATTEMPTS)
       })
     }

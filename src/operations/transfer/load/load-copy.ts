@@ -167,7 +167,7 @@ async function compareWith(transfer: Transfer, session: AdminSession, copy: Tena
 }
 
 /** The shared tables that hold nothing yet, so that the tenant's rows can fill them. A load `locks` other writers out. */
-async function emptyAmong(session: AdminSession, pairs: TablePair[], locks: boolean): Promise<TablePair[]> {
+export async function emptyAmong(session: AdminSession, pairs: TablePair[], locks: boolean): Promise<TablePair[]> {
   const hasRows = async ({ to }: TablePair) => (await session.query(`select from ${to.source} limit 1`)).length > 0
   const empty: TablePair[] = []
   for (const pair of pairs) {
@@ -179,7 +179,7 @@ async function emptyAmong(session: AdminSession, pairs: TablePair[], locks: bool
 }
 
 /** A check that reads another table sees no row of the same statement. So its table goes last, with all that refer to it. */
-async function inWaves(session: AdminSession, pairs: TablePair[]): Promise<TablePair[][]> {
+export async function inWaves(session: AdminSession, pairs: TablePair[]): Promise<TablePair[][]> {
   if (pairs.length < 2) return [pairs]
   const late = await session.query<{ oid: string }>(`
     with recursive late(oid) as (
@@ -223,7 +223,7 @@ async function digestsOf(pairs: TablePair[], digest: (pair: TablePair) => Promis
   return digests
 }
 
-function compare(pairs: TablePair[], sent: Digest[], arrived: Digest[]): number {
+export function compare(pairs: TablePair[], sent: Digest[], arrived: Digest[]): number {
   for (const [index, { to }] of pairs.entries()) {
     const [one, other] = [sent[index], arrived[index]]
     if (one?.rows === other?.rows && one?.checksum === other?.checksum) continue
@@ -236,7 +236,7 @@ function compare(pairs: TablePair[], sent: Digest[], arrived: Digest[]): number 
   return arrived.reduce((sum, { rows }) => sum + rows, 0)
 }
 
-function explainKeys(error: unknown, isShared: boolean): unknown {
+export function explainKeys(error: unknown, isShared: boolean): unknown {
   if (!(error instanceof postgres.PostgresError) || error.table_name === undefined) return error
   const [table, key] = [quote(error.table_name), error.constraint_name ?? '']
   if (isShared && ['23505', '23P01'].includes(error.code)) return collision(table, key)
