@@ -14,8 +14,8 @@ export const breakages = {
     file: 'database/unit-of-work/connection-provider.ts',
     edits: [
       [
-        'sql.unsafe(this.settings.inBatch,',
-        "sql.unsafe(sql.isBound ? 'select' : ((sql.isBound = true), this.settings.inBatch.replaceAll(', true)', ', false)')),",
+        'this.settings.inBatch',
+        "(sql.isBound ? 'select' : ((sql.isBound = true), this.settings.inBatch.replaceAll(', true)', ', false)')))",
       ],
     ],
   },

@@ -238,6 +238,36 @@ export function describeCurrentDb({ pooled = false } = {}) {
       await until(() => expect(loaded.mock.calls).toEqual([['acme']]))
     })
 
+    it("streams each tenant's own rows, also after the end, and refuses another tenant's stream", async () => {
+      const tenancy = places.tenancy()
+      const client = tenancy.db.$client
+      const copy = () => client`copy (select body from notes) to stdout`
+      async function streamed() {
+        const bodies = []
+        for await (const rows of client`select body from notes`.cursor(1)) bodies.push(bodiesOf(rows))
+        return [...bodies, String(await (await copy().readable()).toArray()).trim()]
+      }
+      const now = IDS.map((id) => tenancy.run(id, streamed))
+      const later = IDS.map(async (id) => (await endedJob(tenancy, id))(streamed))
+      expect(await Promise.all([...now, ...later])).toEqual([...IDS, ...IDS].map((id) => [id, id]))
+      const { query } = await tenancy.run('initech', () => ({ query: copy() }))
+      await failsWith(
+        tenancy.run('umbrella', () => query.readable()),
+        'STATEMENT_REFUSED',
+      )
+      await until(() => expect(tenancy.stats().inFlight).toBe(0))
+    })
+
+    it("reads with each tenant's own driver options through a statement that a module keeps", async () => {
+      const shout = { value: { from: (value) => (typeof value === 'string' ? value.toUpperCase() : value) } }
+      const tenancy = places.tenancy({ postgres: ({ id }) => (id === 'acme' ? { transform: shout } : undefined) })
+      const prepared = tenancy.db.select().from(notes).prepare('transformed')
+      for (const id of ['acme', 'globex', 'acme']) {
+        const [kept, own] = await tenancy.run(id, ({ cradle }) => Promise.all([prepared.execute(), read(cradle.db)]))
+        expect(bodiesOf(kept)).toBe(own)
+      }
+    })
+
     it('is covered by withRollback, and can be spied on', async () => {
       const tenancy = places.tenancy()
       const spy = vi.spyOn(tenancy.db, 'insert')
