@@ -6,7 +6,9 @@ import { dropLeftover } from '../operations/transfer/leftovers/drop-leftover.js'
 import { DEFAULT_HOLD_MS } from '../operations/transfer/move/move.js'
 import { createTransfers } from '../operations/transfer/transfers.js'
 import type { ImportResult, Transfers } from '../operations/transfer-types.js'
-import { type Cli, positiveInteger, UsageError } from './command.js'
+import type { Wiring } from '../operations/types.js'
+import { type Cli, positiveInteger, repeated, UsageError } from './command.js'
+import { exportAll } from './export-all.js'
 import { createTransferBar } from './progress-bar.js'
 import { keysOf, type PlaceFlags, type TenantFlags, withPlaceFlags, withTenantFlags } from './tenant-flags.js'
 import { count, plain } from './terminal.js'
@@ -27,11 +29,12 @@ interface SkipFlags {
   skipTable?: string[]
 }
 
-const SKIP_TABLE = [
-  '--skip-table <name>',
-  'a table of the export to leave out; may be repeated',
-  (name: string, earlier: string[] = []) => [...earlier, name],
-] as const
+interface RestoreFlags extends SkipFlags {
+  confirm?: string
+  hold: number
+}
+
+const SKIP_TABLE = ['--skip-table <name>', 'a table of the export to leave out; may be repeated', repeated] as const
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const
 
@@ -43,12 +46,37 @@ export function addTransferCommands(cli: Cli): void {
     done({ ...result }, `Created ${tenant.id} (${tenant.isolation} isolation) with ${count(rows, 'row')}.`)
   }
 
-  command('export', "write a snapshot of a tenant's data to a folder", ['export acme backups/acme'])
-    .argument('<id>', 'the tenant')
-    .argument('<folder>', 'a new or empty folder')
-    .action(async (id: string, folder: string) => {
+  command('export', "write a snapshot of a tenant's data to a folder", [
+    'export acme backups/acme',
+    'export --all backups/monday',
+  ])
+    .usage('[options] <id> <folder> | --all <folder>')
+    .argument('[id]', 'the tenant')
+    .argument('[folder]', 'a new or empty folder')
+    .option('--all <folder>', 'export every tenant, each to a subfolder with its id')
+    .action(async (id: string | undefined, folder: string | undefined, { all }: { all?: string }) => {
+      if (all && id === undefined)
+        return done(...(await interruptibly(cli, (wiring, options) => exportAll(wiring, all, options))))
+      if (all !== undefined || id === undefined || folder === undefined) {
+        throw new UsageError('Name a tenant and a folder, or give --all and a folder.')
+      }
       const result = await runWithProgress(cli, (tenants, options) => tenants.export(id, folder, options))
       done({ folder, ...result }, plain(`Exported ${count(result.rows, 'row')} of ${id} to ${folder}.`))
+    })
+
+  command('restore', "replace a tenant's data by an export", ['restore acme backups/acme --confirm acme'])
+    .argument('<id>', 'the tenant')
+    .argument('<folder>', 'the export')
+    .option('--confirm <id>', "the tenant's id again")
+    .option(...SKIP_TABLE)
+    .option('--hold <ms>', 'how long requests may wait before the restore is undone', positiveInteger, DEFAULT_HOLD_MS)
+    .action(async (rawId: string, folder: string, { confirm, skipTable: skipTables, hold: holdMs }: RestoreFlags) => {
+      const id = confirmedId(rawId, confirm)
+      const result = await runWithProgress(cli, (tenants, options) =>
+        tenants.restore(id, folder, { ...options, skipTables, holdMs }),
+      )
+      const held = `requests were held for ${seconds(result.heldMs)}`
+      done({ id, folder, ...result }, plain(`Restored ${count(result.rows, 'row')} of ${id} from ${folder}; ${held}.`))
     })
 
   withTenantFlags(command('import', 'create a tenant, filled from an export', ['import acme-yesterday backups/acme']))
@@ -87,7 +115,7 @@ export function addTransferCommands(cli: Cli): void {
       parseDatabase,
     )
     .option('--hold <ms>', 'how long requests may wait before the move is undone', positiveInteger, DEFAULT_HOLD_MS)
-    .option('--dry-run', 'check the move, estimate the hold, and move nothing')
+    .option('--dry-run', 'check the move, estimate the copy and the pause, and move nothing')
     .action(async (id: string, { database, hold: holdMs, dryRun = false, ...flags }: MoveFlags) => {
       const place = { ...keysOf(flags), databases: database }
       const result = await runWithProgress(cli, (tenants, options) =>
@@ -103,11 +131,8 @@ export function addTransferCommands(cli: Cli): void {
     .requiredOption('--from <place>', 'where the data lies, as doctor prints it')
     .option('--confirm <id>', "the tenant's id again")
     .option('--connection-string <url>', 'that database, if no tenant uses its server any more')
-    .action(async (rawId: string, { from, confirm = '', connectionString }: DropFlags) => {
-      const id = normalizeId(rawId)
-      if (id === undefined || normalizeId(confirm) !== id) {
-        throw new UsageError(`This erases data of ${quote(rawId)} for good. To go on, give that id to --confirm.`)
-      }
+    .action(async (rawId: string, { from, confirm, connectionString }: DropFlags) => {
+      const id = confirmedId(rawId, confirm)
       const problem = connectionString === undefined ? undefined : readConnectionString(connectionString)
       if (typeof problem === 'string') throw new UsageError(`--connection-string ${problem}`)
       await open((wiring) => {
@@ -121,10 +146,19 @@ export function addTransferCommands(cli: Cli): void {
     })
 }
 
+function confirmedId(rawId: string, confirm = ''): string {
+  const id = normalizeId(rawId)
+  if (id !== undefined && normalizeId(confirm) === id) return id
+  throw new UsageError(`This erases data of ${quote(rawId)} for good. To go on, give that id to --confirm.`)
+}
+
+const runWithProgress = <T>(cli: Cli, fn: (tenants: Transfers, options: TransferOptions) => Promise<T>) =>
+  interruptibly(cli, (wiring, options) => fn(createTransfers(wiring), options))
+
 /** Runs a transfer under a progress bar. The first Ctrl-C undoes it, and a second one ends the process at once. */
-function runWithProgress<T>(
+function interruptibly<T>(
   { open, wantsJson }: Cli,
-  fn: (tenants: Transfers, options: TransferOptions) => Promise<T>,
+  fn: (wiring: Wiring, options: TransferOptions) => Promise<T>,
 ): Promise<T> {
   return open(async (wiring) => {
     const bar = wantsJson() ? undefined : createTransferBar(process.stderr)
@@ -137,7 +171,7 @@ function runWithProgress<T>(
     }
     const log = { ...wiring.log, warn }
     try {
-      return await fn(createTransfers({ ...wiring, log }), { onProgress: bar?.advance, signal: stop.signal })
+      return await fn({ ...wiring, log }, { onProgress: bar?.advance, signal: stop.signal })
     } finally {
       for (const name of SIGNALS) process.off(name, interrupt)
       bar?.end()
@@ -145,13 +179,18 @@ function runWithProgress<T>(
   })
 }
 
-function summarise(id: string, { rows, heldMs }: MoveResult, dryRun: boolean): string {
-  const seconds = `${(heldMs / 1000).toFixed(1)} s`
+const seconds = (ms: number) => `${(ms / 1000).toFixed(1)} s`
+
+function summarise(
+  id: string,
+  { rows, heldMs, copyMs = 0 }: MoveResult & { copyMs?: number },
+  dryRun: boolean,
+): string {
   if (heldMs === 0)
     return `The data of ${id} is in that place already.${dryRun ? ' Nothing was changed.' : ' It serves from there.'}`
   if (dryRun)
-    return `The move would copy ${count(rows, 'row')}, and hold requests for about ${seconds}. Nothing was changed.`
-  return `Moved ${id} with ${count(rows, 'row')}; requests were held for ${seconds}. The old copy is kept: "tenantry doctor" gives the command that drops it.`
+    return `The move would copy ${count(rows, 'row')} in about ${seconds(copyMs)} while the tenant serves, and then pause it for about ${heldMs} ms. Nothing was changed.`
+  return `Moved ${id} with ${count(rows, 'row')}; requests were paused for ${heldMs} ms. The old copy is kept: "tenantry doctor" gives the command that drops it.`
 }
 
 /** A URL may hold a password, so this error, unlike commander's own, does not repeat it. */

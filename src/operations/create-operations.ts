@@ -3,7 +3,8 @@ import { toTenant } from '../stores/tenant.js'
 import { MIGRATE_RULES, migrateAll } from './migrations/central.js'
 import { operate } from './operation.js'
 import { readPending, readStatus } from './status.js'
-import { createTenant, removeTenant, updateTenant } from './tenants.js'
+import { createTenant, updateTenant } from './tenants.js'
+import { removeTenant } from './transfer/leftovers/remove.js'
 import { createTransfers } from './transfer/transfers.js'
 import type { Operations, Wiring } from './types.js'
 
@@ -28,7 +29,7 @@ export function createOperations(wiring: Wiring): Operations {
         toTenant(await operate(wiring, (operation) => updateTenant(operation, id, changes))),
       async remove(id, options = {}) {
         checkOptions(options, { drop: BOOLEAN_RULE }, 'tenants.remove()')
-        return toTenant(await operate(wiring, (operation) => removeTenant(operation, id, options)))
+        return toTenant(await removeTenant(wiring, id, options))
       },
     },
   }

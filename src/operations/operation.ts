@@ -3,10 +3,9 @@ import type { PoolConfig, TenantRecord } from '../config/types.js'
 import { BASE_CAP } from '../database/pool/growing-cap.js'
 import { ConfigInvalid, type ProblemKind, ProvisioningFailed, quote, TenantNotFound, withCause } from '../errors.js'
 import type { AdminSession, AdminSessions } from '../postgres/admin-session.js'
-import { lockKey } from '../postgres/locks.js'
-import { explain, isLockFailure } from '../postgres/sqlstates.js'
+import { explain } from '../postgres/sqlstates.js'
 import type { Directory } from '../stores/directory.js'
-import { timings } from '../timings.js'
+import { lockTenant } from './tenant-lock.js'
 import type { Operation, Wiring } from './types.js'
 
 export function operate<T>(wiring: Wiring, fn: (operation: Operation) => Promise<T>): Promise<T> {
@@ -56,25 +55,16 @@ export async function orRefuse<T>(outcome: string, work: Promise<T>): Promise<T>
   }
 }
 
-/**
- * Keeps every other move, import or drop of this tenant out of the place's database while `fn` runs. The lock belongs
- * to an open transaction, so it works through a pooler and ends with the process. `fn` gets that transaction's session.
- */
-export function withTenantLock<T>(
+/** Keeps every other operation on this tenant out of the place's database while `fn` runs. `fn` gets the lock's session. */
+export async function withTenantLock<T>(
   sessions: AdminSessions,
   record: TenantRecord,
   fn: (holder: AdminSession) => Promise<T>,
 ): Promise<T> {
-  return sessions.open({ record }, async (holder) => {
-    // It is never committed, so losing the connection can't fail finished work.
-    const lock = `select pg_advisory_xact_lock(${lockKey('tenant', record.id)})`
-    await holder.begin()
-    await holder.run([`set local lock_timeout = ${timings.tenantLockWaitMs}`, lock]).catch((error: unknown) => {
-      if (!isLockFailure(error)) throw error
-      throw new ProvisioningFailed(
-        `Another move, import or drop of tenant "${record.id}" is running. Wait for it to end, and try again.`,
-      )
-    })
-    return fn(holder).finally(() => holder.rollBack())
-  })
+  const { holder, release } = await lockTenant(sessions, record)
+  try {
+    return await fn(holder)
+  } finally {
+    await release()
+  }
 }

@@ -11,19 +11,11 @@ import { applyPending } from './migrations/apply-pending.js'
 import { readMigrationFiles } from './migrations/migration-files.js'
 import { orRefuse, provisioningFailed, requireTenant } from './operation.js'
 import { checkNotCatalog, checkNotCentral, checkNotShared } from './places/identity.js'
-import { dropRole, makeRole } from './places/tenant-role.js'
-import { checkDrop, dropData } from './provisioning/drop.js'
-import { checkServes, createWith, endCreating, provision, readState } from './provisioning/provision.js'
+import { makeRole } from './places/tenant-role.js'
+import { checkServes, createWith, provision, readState } from './provisioning/provision.js'
 import { runSeed, SEEDED_ADVICE } from './provisioning/seed.js'
 import { tableWithRowsOf } from './provisioning/tenant-rows.js'
-import {
-  checkNotArriving,
-  checkNotLeftover,
-  forgetDropped,
-  markRemoved,
-  prepareDrop,
-  takeOver,
-} from './transfer/leftovers/lifecycle.js'
+import { checkFree, checkNotLeftover, takeOver } from './transfer/leftovers/lifecycle.js'
 import type { CreateOptions, Operation } from './types.js'
 
 export async function updateTenant(operation: Operation, rawId: string, changes: TenantChanges): Promise<TenantRecord> {
@@ -33,48 +25,6 @@ export async function updateTenant(operation: Operation, rawId: string, changes:
   const check = (next: TenantRecord, current: TenantRecord) =>
     orRefuse(`Tenant "${id}" was not moved.`, checkMove(operation, next, current, all))
   return directory.update(id, changes, check)
-}
-
-export async function removeTenant(
-  operation: Operation,
-  id: string,
-  options: { drop?: boolean },
-): Promise<TenantRecord> {
-  const { directory, sessions, log } = operation
-  const record = await requireTenant(directory, id)
-  if (options.drop) await drop(operation, record)
-  await directory.remove(record.id)
-  if (options.drop) return record
-  await endCreating(operation, record)
-  await markRemoved(sessions, record).catch((error: unknown) => {
-    const details = { tenantId: record.id, reason: explain(error) }
-    log.warn(details, "Could not mark the removed tenant's data, so doctor will not list it")
-  })
-  return record
-}
-
-/** The record goes last, so that a drop which is cut off leaves a suspended tenant whose drop can be run again. */
-async function drop(operation: Operation, record: TenantRecord): Promise<void> {
-  const { directory, sessions, drained } = operation
-  const { id } = record
-  const all = await directory.list()
-  await orRefuse(`Tenant "${id}" was not removed.`, checkNotCentral(operation, record))
-  await orRefuse(
-    `Tenant "${id}" was not removed.`,
-    prepareDrop(sessions, record).then(() => checkDrop(sessions, record, all)),
-  )
-  await directory.update(id, { status: 'suspended' }, async (next) => {
-    if (samePlace(next, record)) return
-    throw new ProvisioningFailed(`Tenant "${id}" was not removed, because it was moved in the meantime. Try again.`)
-  })
-  await drained(id)
-  await orRefuse(
-    `Tenant "${id}" is suspended, but its data was not dropped: remove it again to finish.`,
-    dropData(sessions, record, all)
-      .then(() => forgetDropped(sessions, record))
-      .then(() => dropRole(operation, record, all)),
-  )
-  operation.databases.recheck()
 }
 
 export async function createTenant(operation: Operation, input: TenantInput, { seed, ...options }: CreateOptions) {
@@ -88,11 +38,14 @@ export async function createTenant(operation: Operation, input: TenantInput, { s
   try {
     return await createWith(operation, input, async (record, others) => {
       const { sessions } = operation
-      const checkExisting = () => checkNotArriving(sessions, record)
+      let hadData = false
+      const checkExisting = async () => {
+        hadData = await checkFree(sessions, record)
+      }
       await orRefuse(
         `Tenant "${record.id}" was not created.`,
         provision(operation, record, others, { ...options, advice, checkExisting }).then(() =>
-          takeOver(sessions, record),
+          takeOver(sessions, record, hadData),
         ),
       )
       if (!seed) return

@@ -7,6 +7,16 @@ export interface ImportOptions extends TransferOptions {
   skipTables?: readonly string[] | undefined
 }
 
+export interface RestoreOptions extends ImportOptions {
+  /** How long requests may be held before the restore is undone. Default: 30,000. */
+  holdMs?: number
+}
+
+export interface RestoreResult extends TransferResult {
+  /** How long requests were held. */
+  heldMs: number
+}
+
 export interface ImportResult extends TransferResult {
   tenant: Tenant
 }
@@ -26,6 +36,12 @@ export interface Transfers {
    * @example await tenancy.tenants.clone('acme', { id: 'acme-sandbox' })
    */
   clone(id: string, input: TenantInput, options?: TransferOptions): Promise<ImportResult>
+  /**
+   * Replaces the tenant's data by an export, all or nothing. The record stays, and requests wait meanwhile.
+   *
+   * @example await tenancy.tenants.restore('acme', 'backups/acme')
+   */
+  restore(id: string, folder: string, options?: RestoreOptions): Promise<RestoreResult>
   /**
    * Copies the tenant's data to another database, schema or isolation, and points the tenant there. Its requests wait
    * during the copy. The old copy stays, and takes no more writes.

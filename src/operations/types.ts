@@ -35,7 +35,7 @@ export interface Tenants<Scope = unknown> extends Transfers {
   create(input: TenantInput, options?: CreateOptions<Scope>): Promise<Tenant>
   /** Copies no data: a move is refused unless the new place is there already, and fully migrated. */
   update(id: string, changes: TenantChanges): Promise<Tenant>
-  /** Keeps the tenant's data, unless told to `drop` it. Gives the tenant as it was. */
+  /** Keeps the tenant's data, unless told to `drop` it and its old copies. Gives the tenant as it was. */
   remove(id: string, options?: { drop?: boolean }): Promise<Tenant>
 }
 

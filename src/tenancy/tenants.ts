@@ -22,6 +22,7 @@ export function tenantsOf(runtime: Runtime): Tenants<unknown> {
     export: async (...args) => (await operations()).tenants.export(...args),
     import: async (...args) => (await operations()).tenants.import(...args),
     clone: async (...args) => (await operations()).tenants.clone(...args),
+    restore: async (...args) => (await operations()).tenants.restore(...args),
     move: async (...args) => (await operations()).tenants.move(...args),
   }
 }

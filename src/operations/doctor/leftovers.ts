@@ -11,7 +11,7 @@ const DATA = { database: 'The database', schema: 'The schema', row: 'The shared 
 const WHAT: Record<Mark['state'], string> = {
   moved: 'the old, fenced copy that a move left',
   leaving: 'the old, fenced copy that a move left',
-  arriving: 'the copy of a move or an import that is running or was cut off',
+  arriving: 'the copy of a move, an import or a restore that is running or was cut off',
   removed: 'the data that was kept when the tenant was removed',
   home: 'its data',
 }
@@ -61,6 +61,10 @@ function unfinishedMove({ record: { id }, mark }: MarkedCopy): Finding | [] {
   }
   if (mark.state !== 'leaving' && mark.state !== 'arriving') return []
   const effect = mark.isFenced ? ', and its writes are refused' : ''
-  const problem = `A move or an import of tenant "${id}" is running or was cut off${effect}. If none is running, this command lets the tenant serve where its record leads.`
+  const cure =
+    mark.state === 'leaving'
+      ? 'Its triggers and its log of changes are still there. If none is running, this command removes them, and lets'
+      : 'If none is running, this command lets'
+  const problem = `A move or an import of tenant "${id}" is running or was cut off${effect}. ${cure} the tenant serve where its record leads.`
   return { ...finding, severity: mark.isFenced ? 'error' : 'warning', problem, fix: `tenantry move ${id}` }
 }

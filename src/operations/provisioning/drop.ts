@@ -7,6 +7,7 @@ import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed, quote } from '../../errors.js'
 import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
 import { inTransaction, lockLedger } from '../../postgres/locks.js'
+import { OWN_PREFIX } from '../../postgres/markers.js'
 import { ownerUrl, placeOf } from '../../postgres/places.js'
 import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
@@ -130,7 +131,7 @@ function dropSchema(sql: Sql, schema: string): Promise<void> {
   })
 }
 
-/** CASCADE follows dependents into any schema: a view, a foreign key, a column of one of this schema's types. */
+/** CASCADE follows dependents into any schema: a view, a foreign key, a column of one of this schema's types. A fence may go. */
 async function checkSchemaIsOwn(sql: Queries, schema: string): Promise<void> {
   const outside = await sql<{ what: string }[]>`
     with recursive own(classid, objid) as (
@@ -141,7 +142,8 @@ async function checkSchemaIsOwn(sql: Queries, schema: string): Promise<void> {
     )
     select pg_describe_object(d.classid, d.objid, d.objsubid) as what
     from own join pg_depend d on (d.refclassid, d.refobjid) = (own.classid, own.objid)
-    where (d.classid, d.objid) not in (select * from own)
+    where (d.classid, d.objid) not in (select * from own) and not exists (
+      select from pg_trigger where d.classid = 'pg_trigger'::regclass and oid = d.objid and starts_with(tgname, ${OWN_PREFIX}))
     union
     select pg_describe_object(classid, objid, 0) from own, pg_identify_object(classid, objid, 0) as object
     where classid = 'pg_extension'::regclass or object.schema not in (quote_ident(${schema}), 'pg_toast')

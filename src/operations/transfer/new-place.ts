@@ -4,16 +4,16 @@ import { isMissingDatabase } from '../../postgres/sqlstates.js'
 import { quoteText } from '../../sql/quoting.js'
 import type { MigrationFile } from '../migrations/migration-files.js'
 import { listedCheck } from '../places/maintenance-database.js'
-import { checkDrop, dropData } from '../provisioning/drop.js'
+import { checkDrop } from '../provisioning/drop.js'
 import { provision } from '../provisioning/provision.js'
 import { checkUnclaimed, hasClaim, placeTaken } from './fence/claim.js'
-import { removeFence, unfenceLedger } from './fence/fence.js'
-import { type Mark, readMark, updateFlag } from './fence/mark.js'
+import { unfenceLedger } from './fence/fence.js'
+import { type Mark, readMark } from './fence/mark.js'
+import { erase } from './leftovers/erase.js'
 import { appliedMigrations } from './place/applied-migrations.js'
-import { deleteTenantRows } from './place/delete-rows.js'
 import type { CopiedMigration } from './tenant-copy.js'
 import type { Transfer } from './transfer.js'
-import { leftBehind, TIDY_ATTEMPTS } from './transfer.js'
+import { leftBehind } from './transfer.js'
 
 export const EMPTY_PLACE_ADVICE = 'Choose an empty place, or drop that data first.'
 
@@ -56,7 +56,7 @@ export async function inspectPlace(transfer: Transfer, record: TenantRecord, all
 
 /** Refuses a place at which this tenant left data, unless that is in one of the `replaceable` states. */
 export function checkReplaceable({ record, mark }: NewPlace, replaceable: readonly Mark['state'][]): void {
-  if (mark && !replaceable.includes(mark.state)) throw placeTaken(record, mark)
+  if (mark && !mark.isDropped && !replaceable.includes(mark.state)) throw placeTaken(record, mark)
 }
 
 /** Makes and migrates the place, as a create does. Data that is there is refused unless its mark accounts for it. */
@@ -64,7 +64,11 @@ export async function buildPlace(transfer: Transfer, place: NewPlace, files: rea
   const { record, others, mark } = place
   await transfer.report('build')
   if (mark) await transfer.sessions.open({ record, signal: transfer.signal }, unfenceLedger)
-  await provision(transfer, record, others, { adopt: mark !== undefined, files, advice: EMPTY_PLACE_ADVICE })
+  await provision(transfer, record, others, {
+    adopt: mark !== undefined && !mark.isDropped,
+    files,
+    advice: EMPTY_PLACE_ADVICE,
+  })
 }
 
 /**
@@ -80,12 +84,7 @@ export async function abandonPlace(transfer: Transfer, place: NewPlace): Promise
     if (!(await atPlace(sessions, record, hasClaim))) return
     // Another tenant may have got a schema or rows in that database meanwhile.
     if (record.isolation === 'database') await checkDrop(sessions, record, await directory.list())
-    if (record.isolation !== 'row') return dropData(sessions, record, others)
-    await sessions.open({ record }, async (session) => {
-      await deleteTenantRows(session)
-      await removeFence(session, { attempts: TIDY_ATTEMPTS })
-      await updateFlag(session)
-    })
+    await erase(transfer, record, others)
   }
   await remove().catch(leftBehind(transfer, record, 'the unfinished copy'))
 }

@@ -8,8 +8,9 @@ import type { TransferProgress, TransferStep } from '../move-types.js'
 import { operate, provisioningFailed } from '../operation.js'
 import type { ImportOptions } from '../transfer-types.js'
 import type { Operation, Wiring } from '../types.js'
+import { applicationOf, signing } from './fence/application.js'
 
-/** What every part of one export, import, clone or move works with. */
+/** What every part of one export, import, clone, move or restore works with. */
 export interface Transfer extends Operation {
   files: readonly MigrationFile[]
   signal: AbortSignal | undefined
@@ -86,10 +87,17 @@ export async function runTransfer<T extends object>(
 
   try {
     signal?.throwIfAborted()
-    await report('check')
     const files = await readMigrationFiles(directory.deployment.migrations)
     const result = await operate(wiring, (operation) =>
-      fn({ ...operation, files, signal, skipTables, report, warn: (message) => warnings.add(message) }),
+      fn({
+        ...operation,
+        sessions: signing(operation.sessions, applicationOf(directory, files)),
+        files,
+        signal,
+        skipTables,
+        report,
+        warn: (message) => warnings.add(message),
+      }),
     )
     return { ...result, warnings: [...warnings] }
   } catch (error) {

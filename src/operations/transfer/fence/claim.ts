@@ -18,6 +18,8 @@ function isAt(record: TenantRecord, { isolation, schemaName, tenantValue }: Mark
 
 /** Whether a place is, contains or lies within a copy, other than this tenant's copy of this very place. */
 function clashesWith(record: TenantRecord, mark: Mark): boolean {
+  // What is left of a dropped copy is a fence round its value, which only the next tenant of that very place opens.
+  if (mark.isDropped) return record.isolation === 'database' && mark.tenantValue === record.tenantValue
   return isAt(record, mark) ? mark.id !== record.id : [mark.isolation, record.isolation].includes('database')
 }
 

@@ -6,6 +6,7 @@ import type { AdminSession } from '../../../postgres/admin-session.js'
 import { CLOSED, LEFTOVER_FLAG, ledgerSchemaOf, MARK_PREFIX, markName, OPEN } from '../../../postgres/markers.js'
 import { ownerUrl } from '../../../postgres/places.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
+import { signerOf } from './application.js'
 
 /*
  * A mark says what a copy of a tenant's data is, and lies beside it, so that it outlasts any process. It is a sequence
@@ -45,12 +46,18 @@ const Mark = z.object({
   isCopied: z.boolean().optional(),
   /** Where the tenant's earlier moves left old copies. */
   left: z.array(Address).optional(),
+  /** With `moved`: the rows are gone, and only the fence is left. Earlier releases still see an old copy. */
+  isDropped: z.boolean().optional(),
+  application: z.object({ migration: z.string().optional(), databases: z.string().optional() }).optional(),
+  /** They tell which rows outside its own tables are the tenant's. Marks of earlier releases lack them. */
+  sharedSchemas: z.array(z.string()).optional(),
+  sharedTables: z.array(z.string()).optional(),
 })
 
 /** A place, with no password. */
 export type Address = z.infer<typeof Address>
 export type Mark = z.infer<typeof Mark> & { isFenced: boolean }
-export type MarkDetails = Pick<Mark, 'state' | 'move' | 'to' | 'isCopied' | 'left'>
+export type MarkDetails = Pick<Mark, 'state' | 'move' | 'to' | 'isCopied' | 'left' | 'isDropped' | 'application'>
 
 export const markAt = (record: TenantRecord) => `${quoteName(ledgerSchemaOf(record))}.${markName(record)}`
 
@@ -81,33 +88,46 @@ export async function readMark(session: AdminSession): Promise<Mark | undefined>
 }
 
 /** Makes or replaces the mark, and leaves the fence as it is. `check` runs first, in the same transaction. */
-export async function writeMark(
-  session: AdminSession,
-  { state, move, to, isCopied, left }: MarkDetails,
-  check?: () => Promise<void>,
-): Promise<void> {
-  const { id, isolation, schemaName, tenantColumn, tenantValue } = session.record
-  const since = new Date().toISOString()
-  const mark = { state, id, isolation, schemaName, tenantColumn, tenantValue, since, move, to, isCopied, left }
+export function writeMark(session: AdminSession, details: MarkDetails, check?: () => Promise<void>): Promise<void> {
+  return session.transaction(async () => {
+    await check?.()
+    await putMark(session, details)
+  })
+}
+
+/** As `writeMark`, within the caller's transaction. */
+export async function putMark(session: AdminSession, details: MarkDetails): Promise<void> {
+  const { state, move, to, isCopied, left, isDropped, application = signerOf(session) } = details
+  const { id, isolation, schemaName, tenantColumn, tenantValue, sharedSchemas, sharedTables } = session.record
+  const place = { isolation, schemaName, tenantColumn, tenantValue, sharedSchemas, sharedTables }
+  const mark = {
+    state,
+    id,
+    ...place,
+    since: new Date().toISOString(),
+    move,
+    to,
+    isCopied,
+    left,
+    isDropped,
+    application,
+  }
   const sequence = markAt(session.record)
   const schema = ledgerSchemaOf(session.record)
-  await session.transaction(async () => {
-    await check?.()
-    const [found] = await session.query<{ schema: boolean; mark: boolean }>(`
-      select to_regnamespace(${quoteText(quoteName(schema))}) is not null as schema,
-        to_regclass(${quoteText(sequence)}) is not null as mark`)
-    const create = [
-      `create sequence ${sequence}`,
-      `select setval(${quoteText(sequence)}, ${OPEN})`,
-      // The fence reads it as whichever role is writing.
-      `grant select on sequence ${sequence} to public`,
-    ]
-    await session.run([
-      ...(found?.schema ? [] : [`create schema ${quoteName(schema)}`]),
-      ...(found?.mark ? [] : create),
-      `comment on sequence ${sequence} is ${quoteText(JSON.stringify(mark))}`,
-    ])
-  })
+  const [found] = await session.query<{ schema: boolean; mark: boolean }>(`
+    select to_regnamespace(${quoteText(quoteName(schema))}) is not null as schema,
+      to_regclass(${quoteText(sequence)}) is not null as mark`)
+  const create = [
+    `create sequence ${sequence}`,
+    `select setval(${quoteText(sequence)}, ${OPEN})`,
+    // The fence reads it as whichever role is writing.
+    `grant select on sequence ${sequence} to public`,
+  ]
+  await session.run([
+    ...(found?.schema ? [] : [`create schema ${quoteName(schema)}`]),
+    ...(found?.mark ? [] : create),
+    `comment on sequence ${sequence} is ${quoteText(JSON.stringify(mark))}`,
+  ])
 }
 
 function parseJson(text: string): unknown {
@@ -123,6 +143,9 @@ export function addressOf(record: TenantRecord): Address {
   const { isolation, schemaName, tenantValue } = record
   return { server, database, user, isolation, schemaName, tenantValue }
 }
+
+/** Where else the tenant's data may lie: in old copies, and at the end of a move that was cut off. */
+export const copiesOf = ({ left = [], to, move }: Mark): Address[] => (to ? [...left, { ...to, move }] : left)
 
 /** `host:port/database`, with `/schema` for a schema tenant. */
 export const nameOf = ({ server, database, schemaName }: Address) =>
@@ -140,7 +163,7 @@ export const leadsTo = (address: Address, record: TenantRecord, mark: Mark | und
  * uses any more, without connecting to every database there. Only the database's owner can; others do nothing.
  */
 export async function updateFlag(session: AdminSession): Promise<void> {
-  const isWanted = (await readMarks(session)).some(({ state }) => state !== 'home')
+  const isWanted = (await readMarks(session)).some(({ state, isDropped }) => state !== 'home' && !isDropped)
   const [database] = await session.query<{ name: string; comment: string | null }>(`
     select datname::text as name, shobj_description(oid, 'pg_database') as comment
     from pg_database where datname = current_database() and pg_has_role(datdba, 'usage')`)

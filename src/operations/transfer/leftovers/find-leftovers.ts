@@ -7,8 +7,10 @@ import { LEFTOVER_FLAG } from '../../../postgres/markers.js'
 import { ownerUrl, withDatabase } from '../../../postgres/places.js'
 import { isMissingDatabase } from '../../../postgres/sqlstates.js'
 import { quoteText } from '../../../sql/quoting.js'
+import { readMigrationFiles } from '../../migrations/migration-files.js'
 import { concurrencyWithin, groupBy } from '../../operation.js'
 import type { Operation } from '../../types.js'
+import { ownApplication } from '../fence/application.js'
 import { type Address, addressOf, leadsTo, type Mark, readMarks } from '../fence/mark.js'
 
 /** A mark, and a record that leads to the data which it describes. */
@@ -20,6 +22,8 @@ export interface MarkedCopy {
 export interface Leftovers {
   /** Data that no tenant uses. */
   unused: MarkedCopy[]
+  /** Such data that is another application's. */
+  foreign: MarkedCopy[]
   /** The marks at places where tenants live, with those tenants' records. */
   used: MarkedCopy[]
   /** Old copies that tenants' marks tell of, on servers that no connection string here leads to. */
@@ -36,7 +40,7 @@ interface Visit {
 
 /**
  * Looks in the databases of `records`, and in those on the same servers that are flagged or that a move left. Only what
- * has a mark counts: unmarked data could be another deployment's. `ways` lead to further databases to look in.
+ * has this application's mark counts. `ways` lead to further databases to look in.
  */
 export async function findLeftovers(
   { sessions, directory }: Operation,
@@ -97,25 +101,35 @@ export async function findLeftovers(
   const wasLeft = ({ record, mark }: MarkedCopy) =>
     left.some(({ id, address }) => id === record.id && leadsTo(address, record, mark))
   // Any other "leaving" or "home" may be that of a tenant which this deployment does not know.
-  const unused = free.filter((copy) => copy.mark.state !== 'home' && (copy.mark.state !== 'leaving' || wasLeft(copy)))
+  const idle = free.filter(
+    (copy) => !copy.mark.isDropped && copy.mark.state !== 'home' && (copy.mark.state !== 'leaving' || wasLeft(copy)),
+  )
+  // A folder that can't be read has its own finding.
+  const files = await readMigrationFiles(directory.deployment.migrations).catch(() => [])
+  const isOwn = ownApplication(directory, files, await directory.list())
+  const unused = idle.filter((copy) => wasLeft(copy) || isOwn(copy.mark.application))
   const unreached = left.filter(({ id, address }) => {
     const way = wayTo(address)
     const isFound = unused.some(({ record, mark }) => record.id === id && leadsTo(address, record, mark))
     return !isFound && (way === undefined || visits.get(ownerUrl(way)) === 'failed')
   })
-  return { unused, used, unreached }
+  return { unused, foreign: idle.filter((copy) => !unused.includes(copy)), used, unreached }
 }
 
 const loginOf = ({ server, user }: Address) => `${server} ${user}`
 
-function inDatabase(via: TenantRecord, database: string): TenantRecord {
+export function inDatabase(via: TenantRecord, database: string): TenantRecord {
   const url = ownerUrl(via)
   const connectionString = parseConnectionString(url).database === database ? url : withDatabase(url, database)
   return { ...via, connectionString, adminConnectionString: undefined }
 }
 
-function recordAt(via: TenantRecord, { id, isolation, schemaName, tenantColumn, tenantValue }: Mark): TenantRecord {
-  const sharedTables = isolation === 'row' ? via.sharedTables : []
-  const place = { isolation, schemaName, tenantColumn, tenantValue, sharedSchemas: [], sharedTables, databases: {} }
+type MarkedPlace = Pick<Mark, 'id' | 'isolation' | 'schemaName' | 'tenantColumn' | 'tenantValue'> &
+  Pick<Mark, 'sharedSchemas' | 'sharedTables'>
+
+export function recordAt(via: TenantRecord, marked: MarkedPlace): TenantRecord {
+  const { id, isolation, schemaName, tenantColumn, tenantValue, sharedSchemas = [] } = marked
+  const sharedTables = marked.sharedTables ?? (isolation === 'row' ? via.sharedTables : [])
+  const place = { isolation, schemaName, tenantColumn, tenantValue, sharedSchemas, sharedTables, databases: {} }
   return { ...via, id, name: id, connectionString: ownerUrl(via), adminConnectionString: undefined, ...place }
 }
