@@ -162,6 +162,9 @@ export const timings = {
   migrationRetryMs: 60_000,
   /** How often a run looks whether another one has finished a statement outside a transaction. */
   migrationStepPollMs: 200,
+  /** The steps in which a file's times move: on most file systems, and on those that keep whole seconds. */
+  fileTickMs: 20,
+  coarseFileTickMs: 2000,
   /** How long `create database` goes on trying while other sessions are connected to its template. */
   createDatabaseRetryMs: 30_000,
   /** The look for misspelt tenant values locks a shared table, so it gives up after this. */

@@ -9,6 +9,9 @@ export interface Token {
 export interface LexOptions {
   /** Whether drizzle-kit's `--> statement-breakpoint` is a token, as in a migration, or the comment that Postgres sees. */
   breakpoints?: boolean
+  /** Where to start, and how many tokens to give at most, to read a long text bit by bit. */
+  from?: number
+  most?: number
 }
 
 export class UnclosedError extends Error {
@@ -30,9 +33,10 @@ const PLAIN_SYMBOLS = '0123456789(),.=;'
 const BREAKPOINT = '--> statement-breakpoint'
 
 /** The tokens of `sql` as Postgres reads them, less spaces and comments. `offset` is added to every position. */
-export function lex(sql: string, offset = 0, { breakpoints = true }: LexOptions = {}): Token[] {
+export function lex(sql: string, offset = 0, options: LexOptions = {}): Token[] {
+  const { breakpoints = true, most = Number.POSITIVE_INFINITY } = options
   const tokens: Token[] = []
-  let at = 0
+  let at = options.from ?? 0
 
   const match = (pattern: RegExp, from = at) => {
     pattern.lastIndex = from
@@ -46,6 +50,8 @@ export function lex(sql: string, offset = 0, { breakpoints = true }: LexOptions 
     const mark = sql.charAt(open)
     const isName = mark === '"'
     for (let index = open + 1; index < sql.length; index++) {
+      if (!backslashes) index = sql.indexOf(mark, index)
+      if (index < 0) break
       if (backslashes && sql[index] === '\\') index++
       else if (sql[index] !== mark) continue
       else if (sql[index + 1] === mark) index++
@@ -74,7 +80,7 @@ export function lex(sql: string, offset = 0, { breakpoints = true }: LexOptions 
     at = index
   }
 
-  while (at < sql.length) {
+  while (at < sql.length && tokens.length < most) {
     const char = sql.charAt(at)
     // Most of a bulk insert is these, and they need no pattern.
     if (PLAIN_SYMBOLS.includes(char)) {

@@ -15,9 +15,10 @@ import { guardRows } from './row-guard.js'
 import { readSharedProgress, type SharedProgress } from './shared-progress.js'
 import { StandaloneStep } from './standalone-step.js'
 import { StatementRunner } from './statement-runner.js'
-import { lastToAddALabel, nextStep, type Step } from './steps.js'
+import { type Learnt, lastToAddALabel, nextStep, type Step } from './steps.js'
 
 const UNSAFE_NEW_ENUM_VALUE = '55P04'
+const NOT_IN_A_TRANSACTION = '25001'
 
 /** How far a step has brought the file. */
 type Outcome = 'applied' | 'applied elsewhere' | 'unfinished'
@@ -38,8 +39,7 @@ export async function applyFile(run: MigrationRun, file: MigrationFile): Promise
 }
 
 class FileApplication {
-  /** The statements after which a step has to end, though the file does not say so. */
-  readonly #cuts = new Set<Statement>()
+  readonly #learnt: Learnt = { cuts: new Set(), partitioned: new Set() }
   readonly #standalones = new Map<Statement, StandaloneStep>()
   /** Lifting row security locks a table against every tenant, so at first only the tables that a step names are. */
   #liftsAllAt: number | undefined
@@ -69,9 +69,13 @@ class FileApplication {
     if (step === undefined) return false
     if (error instanceof StatementError && hasCode(error, UNSAFE_NEW_ENUM_VALUE)) {
       const cut = lastToAddALabel(step, error.statement)
-      if (cut === undefined || this.#cuts.has(cut)) return false
-      this.#cuts.add(cut)
+      if (cut === undefined || this.#learnt.cuts.has(cut)) return false
+      this.#learnt.cuts.add(cut)
       return true
+    }
+    if (error instanceof StatementError && hasCode(error, NOT_IN_A_TRANSACTION) && error.statement.standalone) {
+      this.#learnt.partitioned.add(error.statement)
+      return !step.isStandalone
     }
     // A trigger or a function may reach tables that the step does not name.
     const mayBeFiltered = this.run.target.record.isolation === 'row' && hasCode(error, INSUFFICIENT_PRIVILEGE)
@@ -86,12 +90,12 @@ class FileApplication {
     await lockLedger(tx, schema)
     const progress = await Progress.read(tx, ledgerIn(schema), file, run.files)
     if (progress.isRecorded) return 'applied elsewhere'
-    const step = nextStep(file, progress.done(), this.#cuts)
+    const step = nextStep(file, progress.done(), this.#learnt)
     this.#step = step
     const shared = await readSharedProgress(tx, run, file, step.statements)
 
     const [first] = step.statements
-    if (!first?.standalone) await this.#runStep(tx, step, shared)
+    if (first === undefined || !step.isStandalone) await this.#runStep(tx, step, shared)
     else if (!shared.hasRun(first)) {
       const standalone = this.#standalones.get(first) ?? new StandaloneStep(run, file, step, first)
       this.#standalones.set(first, standalone)

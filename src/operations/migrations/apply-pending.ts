@@ -1,12 +1,15 @@
 import { ConfigInvalid, quote } from '../../errors.js'
 import type { AdminSessions } from '../../postgres/admin-session.js'
 import { ledgerSchemaOf } from '../../postgres/markers.js'
+import { ownerUrl } from '../../postgres/places.js'
 import { explain, hasCode } from '../../postgres/sqlstates.js'
 import { applyFile } from './apply-file.js'
 import { ledgerIn } from './ledger.js'
 import type { MigrationFile } from './migration-files.js'
 import { DEFAULT_LOCK_TIMEOUT_MS, type MigrationRun, refusalOf } from './plan.js'
+import { warnOfSeeds } from './row-seeds.js'
 import { type Settling, settle } from './settle.js'
+import type { DatabaseMemo } from './stored-routines.js'
 import type { TargetState } from './target-state.js'
 
 /** A table, column, schema, function or other object is there already. */
@@ -47,8 +50,9 @@ export function obstacleTo(found: TargetState, applying: Applying): string | und
 export function applyPending(sessions: AdminSessions, found: TargetState, applying: Applying): Promise<void> {
   const { target, pending, inherited, inheritedFrom } = found
   const { files, also, warn, onRecorded, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS } = applying
+  const database = memoOf(sessions, ownerUrl(target.record))
   return sessions.open({ record: target.record }, async (session) => {
-    const run: MigrationRun = { sql: session.sql, target, files, lockTimeoutMs, warn }
+    const run: MigrationRun = { sql: session.sql, target, files, lockTimeoutMs, database, warn }
     const marked = pending.filter((file) => applying.marked?.includes(file))
     await settle(run, { record: [...inherited, ...marked], formerLedgers: inheritedFrom, also })
     for (const file of marked) onRecorded?.(file, 'marked')
@@ -68,7 +72,18 @@ export function applyPending(sessions: AdminSessions, found: TargetState, applyi
       })
       onRecorded?.(file, applied ? 'applied' : 'another run')
     }
+    if (target.record.isolation === 'row') await warnOfSeeds(session.select, run, pending)
   })
+}
+
+/** They last as long as their operation. */
+const memos = new WeakMap<AdminSessions, Map<string, DatabaseMemo>>()
+
+function memoOf(sessions: AdminSessions, url: string): DatabaseMemo {
+  const byUrl = memos.get(sessions) ?? new Map<string, DatabaseMemo>()
+  const memo = byUrl.get(url) ?? {}
+  memos.set(sessions, byUrl.set(url, memo))
+  return memo
 }
 
 const alreadyThere = ({ tag }: MigrationFile, cause: unknown) =>

@@ -3,7 +3,7 @@ import { quote } from '../../errors.js'
 import type { Queries } from '../../postgres/select.js'
 import type { TenantPath } from '../schema-rewriter/edits.js'
 import type { Statement } from '../schema-rewriter/statements.js'
-import type { MigrationFile } from './migration-files.js'
+import { type MigrationFile, perFile } from './migration-files.js'
 
 /** Where Postgres finds none of citext's operators it takes those of text, so no query fails. */
 export const CITEXT_OUT_OF_REACH = `The tenants' queries would not find citext's operators, and would compare its values with case. Add "public" to "sharedSchemas".`
@@ -14,13 +14,16 @@ export const isInstall = ({ kind, installs, names }: Statement) =>
 export const installsCitextAnywhere = (statement: Statement) =>
   isInstall(statement) && !statement.names.has('schema') && /\bextension\b[^;]*\bcitext\b/i.test(statement.text)
 
+const installsInPublic = perFile(({ statements }) =>
+  statements.some((each) => isInstall(each) && (!each.names.has('schema') || each.names.has('public'))),
+)
+
 /**
  * The schemas that a tenant's migrations search. An extension is installed once in a database, so it can't lie in a
  * tenant's schema. Files that install one therefore search `public` too, though the tenant's queries may not.
  */
 export function pathOf({ schemaName, sharedSchemas }: TenantRecord, files: readonly MigrationFile[]): TenantPath {
-  const mayUsePublic = (each: Statement) => isInstall(each) && (!each.names.has('schema') || each.names.has('public'))
-  const borrowsPublic = !sharedSchemas.includes('public') && files.some((file) => file.statements.some(mayUsePublic))
+  const borrowsPublic = !sharedSchemas.includes('public') && files.some(installsInPublic)
   return {
     schema: schemaName ?? 'public',
     sharedSchemas: borrowsPublic ? [...sharedSchemas, 'public'] : sharedSchemas,

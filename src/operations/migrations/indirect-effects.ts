@@ -4,7 +4,13 @@ import { JOB_CAUTION, SCHEDULES_A_JOB } from '../schema-rewriter/cautions.js'
 import type { TenantPath } from '../schema-rewriter/edits.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { readLookups } from './called-functions.js'
-import { mayWrite, readStoredRoutines, routinesReached, type StoredRoutine } from './stored-routines.js'
+import {
+  type DatabaseMemo,
+  mayWrite,
+  readStoredRoutines,
+  routinesReached,
+  type StoredRoutine,
+} from './stored-routines.js'
 
 type Warn = (problem: string, fix: string) => void
 
@@ -25,13 +31,14 @@ export class IndirectEffects {
   constructor(
     private readonly tx: Queries,
     private readonly path: TenantPath,
+    private readonly database: DatabaseMemo,
   ) {}
 
   /** `send` gets the routines whose look-ups it has to keep to the tenant. */
   async around(statement: Statement, warn: Warn, send: (lookingUp: StoredRoutine[]) => Promise<void>): Promise<void> {
-    const { text } = statement
+    const text = gistOf(statement)
     const runsCode = RUNS_CODE.test(text)
-    if (runsCode) this.#routines ??= await readStoredRoutines(this.tx, this.path)
+    if (runsCode) this.#routines ??= await readStoredRoutines(this.tx, this.path, this.database)
     const reached = runsCode ? routinesReached(text, this.#routines ?? []) : []
     if (reached.some(({ definition }) => SCHEDULES_A_JOB.test(definition))) warn(JOB_CAUTION.problem, JOB_CAUTION.fix)
     await this.#warnOfHandedPublic(statement, warn)
@@ -94,6 +101,12 @@ export class IndirectEffects {
       )
     }
   }
+}
+
+/** A seed's megabytes of values are not searched. It counts as a write that calls every name in it. */
+function gistOf({ text, names }: Statement): string {
+  const isSeed = text.length > 100_000 && /^(?:insert|update|delete|merge|with)\b/i.test(text)
+  return isSeed ? `insert into ${[...names].map((name) => `"${name}"()`).join(' ')}` : text
 }
 
 /** Whether the routine has look-ups to scope. It warns of those that can't be. */

@@ -1,10 +1,15 @@
+import { isUtf8 } from 'node:buffer'
 import { createHash } from 'node:crypto'
 import { readdir, readFile, stat } from 'node:fs/promises'
-import { dirname, join } from 'node:path'
+import { dirname, join, resolve } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { z } from 'zod'
+import { type Pausable, runInSlices } from '../../config/pausable.js'
+import { boundedCache } from '../../database/bounded-cache.js'
 import { ConfigInvalid, quote } from '../../errors.js'
+import { timings } from '../../timings.js'
 import { Routines } from '../schema-rewriter/routines.js'
-import { readStatements, type Statement } from '../schema-rewriter/statements.js'
+import { readingStatements, type Statement } from '../schema-rewriter/statements.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
 
 export interface MigrationFile {
@@ -41,9 +46,48 @@ export async function readMigrationFiles(folder: string | undefined): Promise<Mi
   return (await readMigrationFolder(folder)).files
 }
 
+const folders = boundedCache<{ version: string; read: Promise<MigrationFolder> }>(4)
+
+/** A folder is read again only if one of its files has changed, so callers share the result, and must not change it. */
 export async function readMigrationFolder(folder: string | undefined): Promise<MigrationFolder> {
   if (folder === undefined) return { files: [], strays: [] }
+  const key = resolve(folder)
   const present = await sqlFilesIn(folder)
+  const last = folders.get(key)
+  // A journal may name a file that lies deeper in the folder.
+  const listed = (await last?.read.catch(() => undefined))?.files.map(({ path }) => path) ?? []
+  const { version, restsInMs } = await versionOf(folder, [...new Set([JOURNAL, ...present, ...listed])])
+  const known = folders.get(key)
+  if (known?.version === version) return known.read
+  const read = sleep(restsInMs).then(() => readFolder(folder, present))
+  folders.set(key, { version, read })
+  read.catch(() => folders.get(key)?.read === read && folders.delete(key))
+  return read
+}
+
+/** A file's times move in ticks, and a second edit within one would not show. So a new file is read after its tick. */
+async function versionOf(folder: string, paths: readonly string[]): Promise<{ version: string; restsInMs: number }> {
+  const found = await Promise.all(paths.map((path) => stat(join(folder, path)).catch(() => undefined)))
+  let restsInMs = 0
+  for (const { ctimeMs } of found.filter((each) => each !== undefined)) {
+    const tickMs = ctimeMs % 1000 === 0 ? timings.coarseFileTickMs : timings.fileTickMs
+    if (Math.abs(Date.now() - ctimeMs) < tickMs) restsInMs = Math.max(restsInMs, tickMs)
+  }
+  const versions = found.map((each) => each && [each.ino, each.size, each.mtimeMs, each.ctimeMs])
+  return { version: JSON.stringify([paths, versions]), restsInMs }
+}
+
+/** Remembers what `read` finds in a file. Every step of every target asks, and a seed has many thousands of statements. */
+export function perFile<T>(read: (file: MigrationFile) => T): (file: MigrationFile) => T {
+  const known = new WeakMap<MigrationFile, { found: T }>()
+  return (file) => {
+    const entry = known.get(file) ?? { found: read(file) }
+    known.set(file, entry)
+    return entry.found
+  }
+}
+
+async function readFolder(folder: string, present: readonly string[]): Promise<MigrationFolder> {
   const inFolders = present.filter((path) => path.endsWith('/migration.sql'))
   const hasFolders = inFolders.length > 0 && !(await isFile(join(folder, JOURNAL)))
   const listings = hasFolders ? listFolders(folder, inFolders) : await listJournal(folder)
@@ -51,20 +95,19 @@ export async function readMigrationFolder(folder: string | undefined): Promise<M
   const files: MigrationFile[] = []
   const routines = new Routines()
   for (const listing of listings) {
-    const written = await read(join(folder, listing.path))
-    const sql = withoutBom(written)
-    const unix = sql.replaceAll('\r\n', '\n')
-    const hashes = [written, unix, unix.replaceAll('\n', '\r\n')].map(sha256)
-    files.push({ ...listing, hash: sha256(written), hashes, statements: readStatements(sql, routines) })
+    const bytes = await read(join(folder, listing.path))
+    const hashes = await runInSlices(hashesOf(bytes))
+    const statements = await runInSlices(readingStatements(textOf(bytes), routines))
+    files.push({ ...listing, hash: hashes[0], hashes, statements })
   }
-  refuseLossOfSharedObjects(files.flatMap((file) => file.statements))
+  await runInSlices(refuseLossOfSharedObjects(files))
   const listed = new Set(listings.map(({ path }) => path))
   return { files, strays: present.filter((path) => !listed.has(path)) }
 }
 
 async function listJournal(folder: string): Promise<Listing[]> {
   const journalPath = join(folder, JOURNAL)
-  const journal = Journal.safeParse(parseJson(withoutBom(await read(journalPath))))
+  const journal = Journal.safeParse(parseJson(textOf(await read(journalPath))))
   if (!journal.success) {
     throw new ConfigInvalid(
       `${quote(journalPath, 300)} is not a drizzle-kit journal for Postgres. Look for a merge conflict in it.`,
@@ -104,8 +147,10 @@ const isFile = (path: string) =>
  * A shared statement runs with the first tenant to reach it. Tenants that are behind, and each new one, would then
  * replay statements that name something which is gone.
  */
-function refuseLossOfSharedObjects(statements: readonly Statement[]): void {
+function* refuseLossOfSharedObjects(files: readonly MigrationFile[]): Pausable<void> {
+  const statements = ([] as Statement[]).concat(...files.map((file) => file.statements))
   for (const { subjects, refusals } of statements) {
+    yield
     for (const subject of subjects.filter((each) => each.ends && otherSchema(each))) {
       const name = [subject.schema, subject.name].filter(Boolean).join('.')
       if (!statements.some(({ kind, names }) => kind === 'own' && names.has(name))) continue
@@ -117,7 +162,7 @@ function refuseLossOfSharedObjects(statements: readonly Statement[]): void {
   }
 }
 
-async function read(path: string): Promise<string> {
+async function read(path: string): Promise<Buffer> {
   let bytes: Buffer
   try {
     bytes = await readFile(path)
@@ -127,11 +172,29 @@ async function read(path: string): Promise<string> {
       `Can't read ${quote(path, 300)} (${code}). "migrations" must name the folder that drizzle-kit generate writes.`,
     )
   }
-  const text = bytes.toString()
-  if (text.includes('\0') || !Buffer.from(text).equals(bytes)) {
+  if (bytes.includes(0) || !isUtf8(bytes)) {
     throw new ConfigInvalid(`${quote(path, 300)} is not UTF-8. Save it as UTF-8.`)
   }
-  return text
+  return bytes
+}
+
+const BYTES_AT_ONCE = 2 ** 18
+const CARRIAGE_RETURN = 13
+
+/** Of the file as it is, and with no byte order mark and either kind of line end. */
+function* hashesOf(bytes: Buffer): Pausable<[string, string, string]> {
+  const [written, unix, windows] = [createHash('sha256'), createHash('sha256'), createHash('sha256')]
+  for (let from = 0, to = 0; from < bytes.length; from = to) {
+    to = from + BYTES_AT_ONCE
+    while (bytes[to - 1] === CARRIAGE_RETURN) to++
+    const part = bytes.toString('latin1', from, to)
+    const lines = (from === 0 ? part.replace(/^\xef\xbb\xbf/, '') : part).replaceAll('\r\n', '\n')
+    written.update(part, 'latin1')
+    unix.update(lines, 'latin1')
+    windows.update(lines.replaceAll('\n', '\r\n'), 'latin1')
+    yield
+  }
+  return [written.digest('hex'), unix.digest('hex'), windows.digest('hex')]
 }
 
 export function parseJson(text: string): unknown {
@@ -142,5 +205,5 @@ export function parseJson(text: string): unknown {
   }
 }
 
-const withoutBom = (text: string) => text.replace(/^\uFEFF/, '')
+const textOf = (bytes: Buffer) => bytes.toString().replace(/^\uFEFF/, '')
 export const sha256 = (text: string) => createHash('sha256').update(text).digest('hex')

@@ -8,8 +8,8 @@ import type { MigrationTarget } from '../places/migration-target.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
 import { relationsIn } from './held-rights.js'
 import { compare, type Entry, exists, LEDGER_COLUMNS, ledgerIn, readLedgers } from './ledger.js'
-import type { MigrationFile } from './migration-files.js'
-import { perFile, schemasOf } from './plan.js'
+import { type MigrationFile, perFile } from './migration-files.js'
+import { schemasOf } from './plan.js'
 import { readUnfinished } from './progress.js'
 
 /** A table of the shape of drizzle's ledger, as `migrationsSchema` and `migrationsTable` make one. */

@@ -8,28 +8,43 @@ import type { MigrationTarget } from '../places/migration-target.js'
 import type { Statement } from '../schema-rewriter/statements.js'
 import { otherSchema } from '../schema-rewriter/subjects.js'
 import { CITEXT_OUT_OF_REACH, installsCitextAnywhere } from './extensions.js'
-import type { MigrationFile } from './migration-files.js'
+import { type MigrationFile, perFile } from './migration-files.js'
+import type { DatabaseMemo } from './stored-routines.js'
 
 /** Why `pending` can't be applied for this tenant, one line for each statement. It needs no connection. */
 export function refusalOf(record: TenantRecord, pending: readonly MigrationFile[]): string | undefined {
-  const lines = pending.flatMap((file) =>
-    file.statements.flatMap((statement) => {
-      const refusal = statement.refusals.find(({ under }) => under.includes(record.isolation))
-      const reason = refusal?.reason ?? (record.isolation === 'schema' ? unfit(record, statement) : undefined)
-      return reason === undefined ? [] : `${positionOf(file, statement)}: ${reason}`
-    }),
-  )
+  const key = JSON.stringify([record.isolation, record.sharedSchemas, /\$.*\$/.test(record.schemaName ?? '')])
+  const lines = pending.flatMap((file) => {
+    const known = refusalsIn(file)
+    const found = known.get(key) ?? refusedLines(record, file)
+    known.set(key, found)
+    return found
+  })
   if (lines.length === 0) return undefined
   const more = lines.length > 5 ? [`And ${lines.length - 5} more.`] : []
   return [`Refused under "${record.isolation}" isolation, before any change:`, ...lines.slice(0, 5), ...more].join('\n')
 }
 
+/** By all that they depend on in a record, which a fleet's tenants have in common. */
+const refusalsIn = perFile(() => new Map<string, string[]>())
+
+function refusedLines(record: TenantRecord, file: MigrationFile): string[] {
+  const lines: string[] = []
+  for (const statement of file.statements) {
+    const refusal = statement.refusals.find(({ under }) => under.includes(record.isolation))
+    const reason = refusal?.reason ?? (record.isolation === 'schema' ? unfit(record, statement) : undefined)
+    if (reason !== undefined) lines.push(`${positionOf(file, statement)}: ${reason}`)
+  }
+  return lines
+}
+
 function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Statement): string | undefined {
   const { subjects, edits, text } = statement
-  if ([schemaName, ...sharedSchemas].some((name) => /\$.*\$/.test(name)) && edits.length > 0 && text.includes('$')) {
+  if (edits.length > 0 && [schemaName, ...sharedSchemas].some((name) => /\$.*\$/.test(name)) && text.includes('$')) {
     return `The schema's name could end a dollar-quoted body here. Choose a "schemaName" with no "$".`
   }
   if (sharedSchemas.length === 0 && installsCitextAnywhere(statement)) return CITEXT_OUT_OF_REACH
+  if (!subjects.some(otherSchema)) return undefined
   // The ledgers' schema is there in any case, and files make it or grant on it.
   const named = subjects.filter(({ schema, name, ends }) => schema !== DRIZZLE_SCHEMA || name !== undefined || ends)
   const schema = named.map(otherSchema).find((name) => name !== undefined && !sharedSchemas.includes(name))
@@ -38,12 +53,6 @@ function unfit({ schemaName = '', sharedSchemas }: TenantRecord, statement: Stat
 }
 
 export const positionOf = ({ path }: MigrationFile, { line }: Statement) => `${path}:${line}`
-
-/** Every step of every target asks, and a seed has many thousands of statements. */
-export function perFile<T extends object>(read: (file: MigrationFile) => T): (file: MigrationFile) => T {
-  const known = new WeakMap<MigrationFile, T>()
-  return (file) => known.get(file) ?? (known.set(file, read(file)).get(file) as T)
-}
 
 const schemasIn = perFile(({ statements }) => {
   const schemas = new Set<string | undefined>()
@@ -66,6 +75,7 @@ export interface MigrationRun {
   /** Those that are applied already too. */
   files: readonly MigrationFile[]
   lockTimeoutMs: number
+  database: DatabaseMemo
   warn(problem: string, fix: string): void
 }
 

@@ -1,8 +1,10 @@
 import type { TransactionSql } from 'postgres'
+import { selectOn } from '../../postgres/select.js'
 import { lex } from '../../sql/lexer.js'
-import { quoteName } from '../../sql/quoting.js'
+import { quoteName, quoteText } from '../../sql/quoting.js'
 import { TokenList } from '../../sql/token-list.js'
 import { findStandalone, type RelationName } from '../schema-rewriter/standalone.js'
+import { relationsIn } from './held-rights.js'
 import { DEFINITION, spellOutIndex, type WantedIndex } from './index-definition.js'
 import type { Claim } from './progress.js'
 
@@ -65,9 +67,9 @@ export async function resolveStandalone(
     if (action === 'drop index') return { text: `drop index concurrently if exists ${first?.qualified}` }
     if (first || ownSchema === undefined) return { text: qualified, completes: true }
     // A VACUUM that names no table is for all of the tenant's.
-    const own = await tx<{ name: string }[]>`
-      select format('%I.%I', n.nspname, c.relname) as name from pg_class c join pg_namespace n on n.oid = c.relnamespace
-      where n.nspname = ${ownSchema} and c.relkind in ('r', 'm')`
+    const own = await selectOn(tx)<{ name: string }>(`
+      select format('%I.%I', ${quoteText(ownSchema)}, relname) as name from pg_class
+      where relkind in ('r', 'm') and oid = any(array(${relationsIn(`${quoteText(quoteName(ownSchema))}::regnamespace`)}))`)
     return { text: `${text} ${own.map(({ name }) => name).join(', ')}`, completes: true }
   }
   return { tables: relations.map(({ table }) => table), plan }

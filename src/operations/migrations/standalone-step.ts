@@ -77,7 +77,7 @@ export class StandaloneStep {
     // Behind a pooler, a setting would stay on some server connection, and the statement might get another one.
     const settings = isPooled ? undefined : await FileSettings.read(sql, {})
     const lasting = settingsBefore(this.file, this.step).filter(({ setting }) => setting?.isLocal === false)
-    const locksOut = /^vacuum\b.*\bfull\b/is.test(text)
+    const locksOut = /^vacuum\b.*\bfull\b/is.test(text) || this.statement.standalone?.onlyIfPartitioned === true
     if (isPooled) this.#warnOfLostSettings(lasting, locksOut && lockTimeoutMs > 0)
     try {
       if (settings) {

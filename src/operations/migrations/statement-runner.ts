@@ -1,10 +1,12 @@
 import type { TransactionSql } from 'postgres'
 import { limitLockWaits } from '../../postgres/locks.js'
 import { ledgerSchemaOf, TENANT_SETTING } from '../../postgres/markers.js'
-import { hasCode } from '../../postgres/sqlstates.js'
+import { explain, hasCode } from '../../postgres/sqlstates.js'
 import { withoutInnerCommits } from '../schema-rewriter/body.js'
 import { applyEdits, ownPath, sharedPath, type TenantPath, type TenantPlace } from '../schema-rewriter/edits.js'
+import { tiesToATenant } from '../schema-rewriter/refusals.js'
 import type { Statement } from '../schema-rewriter/statements.js'
+import { otherSchema, type Subject } from '../schema-rewriter/subjects.js'
 import { withChangedFunctions, withScopedLookups } from './called-functions.js'
 import { extensionsOutOfReach, isInstall, pathOf } from './extensions.js'
 import { FileSettings } from './file-settings.js'
@@ -26,6 +28,10 @@ const COMMIT_PUT_OFF = [
   'This COMMIT was put off, because a later statement uses a temporary table, which a run that is cut off would lose. The locks taken before it were held for longer.',
   'If it must commit there, make the table an ordinary one, and drop it at the end of the file.',
 ] as const
+const NAMES_A_TENANT = [
+  "The file sets the tenant itself, and writes rows. Every tenant's own database or schema gets those rows, stamped with the value that the file set.",
+  'If every tenant should have these rows, insert them in a file that does not set the tenant. If one should, insert them with tenancy.run().',
+] as const
 
 /** Sends the statements of one step, in its transaction, as they read for the target. */
 export class StatementRunner {
@@ -40,7 +46,7 @@ export class StatementRunner {
     private readonly path: TenantPath,
     readonly settings: FileSettings,
   ) {
-    this.#effects = new IndirectEffects(tx, path)
+    this.#effects = new IndirectEffects(tx, path, run.database)
   }
 
   /** From here on, waits for locks are bounded: by the file's own `lock_timeout` if it begins with one. */
@@ -66,6 +72,7 @@ export class StatementRunner {
     for (const { under, problem, fix } of cautions) if (under.includes(isolation)) this.#warn(statement, problem, fix)
     try {
       if (omission?.under.includes(isolation)) this.#warn(statement, omission.reason, omission.fix)
+      else if (this.#keepsOwnTenant(statement)) return
       else if (isolation === 'schema') await this.#sendInSchema(statement)
       else await this.#execute(statement, statement.text)
       if (statement.setting) await this.settings.afterStatement(statement.setting)
@@ -89,6 +96,20 @@ export class StatementRunner {
     return applies ? applyEdits(text, edits, await this.#readPlace()) : text
   }
 
+  /**
+   * A file may name a tenant to say whose the existing rows of a `row` database are. In a database or a schema of its
+   * own, they are that tenant's. Rows that such a file inserts may be meant for the named tenant alone, so it is obeyed.
+   */
+  #keepsOwnTenant(statement: Statement): boolean {
+    const setsTenant = ({ setting }: Statement) => setting?.name === TENANT_SETTING && !setting.resets
+    if (this.run.target.record.isolation === 'row' || !setsTenant(statement)) return false
+    const { statements } = this.file
+    const isForOne = new Set(statements.filter(setsTenant).map(({ text }) => text)).size === 1
+    if (isForOne && !statements.some(({ names }) => names.has('insert') && names.has('into'))) return true
+    this.#warn(statement, ...NAMES_A_TENANT)
+    return false
+  }
+
   async #readPlace(): Promise<TenantPlace> {
     this.#place ??= await readTenantPlace(this.tx, this.path, this.step.statements)
     return this.#place
@@ -107,10 +128,21 @@ export class StatementRunner {
     await this.#effects.around(statement, warn, (lookingUp) => {
       const execute = () => this.#execute(statement, text, lookingUp)
       const leavesTenant = isShared(statement) && statement.kind !== 'shared call'
-      return leavesTenant ? this.settings.withSharedPath(sharedPath(this.path), execute) : execute()
+      if (!leavesTenant) return execute()
+      return this.settings.withSharedPath(sharedPath(this.path), execute).catch((error: unknown) => {
+        throw this.#blameOwnObject(statement, error)
+      })
     })
     if (isInstall(statement)) for (const found of await extensionsOutOfReach(tx, record, statement)) warn(...found)
     if (isShared(statement) || statement.installs) this.#place = undefined
+  }
+
+  /** A shared statement does not search the tenant's schema, so Postgres would only say that the object is missing. */
+  #blameOwnObject({ subjects }: Statement, cause: unknown): unknown {
+    const missing = /^(?:type|relation|function) "?(.+?)(?:"|\(.*\)) does not exist/.exec(explain(cause))?.[1]
+    const isMissing = (each: Subject) => each.name === missing && !otherSchema(each)
+    const isOwn = this.run.files.some(({ statements }) => statements.some((each) => each.subjects.some(isMissing)))
+    return missing !== undefined && isOwn ? new Error(tiesToATenant(subjects, missing), { cause }) : cause
   }
 
   async #execute(statement: Statement, text: string, lookingUp: readonly StoredRoutine[] = []): Promise<void> {

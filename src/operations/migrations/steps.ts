@@ -7,28 +7,40 @@ export interface Step {
   to: number
   /** Without BEGIN and COMMIT. */
   statements: Statement[]
+  /** Whether it is one statement that runs outside a transaction. */
+  isStandalone: boolean
   /** The COMMITs among them that end no step, for the sake of a temporary table. */
   putOff: Statement[]
 }
 
 const isBoundary = (statement: Statement | undefined) => statement?.kind === 'begin' || statement?.kind === 'commit'
 
-/** The step that follows the first `done` statements. It also ends after any statement in `cuts`. */
-export function nextStep({ statements }: MigrationFile, done: number, cuts: ReadonlySet<Statement>): Step {
+/** What only Postgres could tell about a file's statements, by refusing them. */
+export interface Learnt {
+  /** Those after which a step has to end, though the file does not say so. */
+  cuts: Set<Statement>
+  /** Those that run outside a transaction because they are about a partitioned table. */
+  partitioned: Set<Statement>
+}
+
+/** The step that follows the first `done` statements. */
+export function nextStep({ statements }: MigrationFile, done: number, { cuts, partitioned }: Learnt): Step {
+  const standsAlone = (each: Statement) =>
+    each.standalone !== undefined && (!each.standalone.onlyIfPartitioned || partitioned.has(each))
   const taken: Statement[] = []
   const putOff: Statement[] = []
   let to = done
   for (const statement of statements.slice(done)) {
     const commits = statement.kind === 'commit' && !needsTemporary(taken, statements.slice(to))
-    if (taken.length > 0 && (commits || statement.standalone)) break
+    if (taken.length > 0 && (commits || standsAlone(statement))) break
     to++
     if (statement.kind === 'commit' && !commits) putOff.push(statement)
     if (!isBoundary(statement)) taken.push(statement)
-    if (statement.standalone || cuts.has(statement)) break
+    if (standsAlone(statement) || cuts.has(statement)) break
   }
   // So that the last step and the ledger's entry commit together.
   while (isBoundary(statements[to])) to++
-  return { from: done, to, statements: taken, putOff }
+  return { from: done, to, statements: taken, isStandalone: taken.some(standsAlone), putOff }
 }
 
 /** A temporary table is lost when a run is cut off or a pooler changes its connection, so its uses stay in one step. */

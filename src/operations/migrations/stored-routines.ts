@@ -1,9 +1,8 @@
-import { IS_TENANT_SCHEMA, IS_USER_SCHEMA, isOfExtension } from '../../postgres/predicates.js'
+import { IS_TENANT_SCHEMA, IS_USER_SCHEMA, isOfExtension, nameArray } from '../../postgres/predicates.js'
 import type { RoutineDefinition } from '../../postgres/routines.js'
 import { readDefinitions } from '../../postgres/routines.js'
 import type { Queries } from '../../postgres/select.js'
 import { selectOn } from '../../postgres/select.js'
-import { quoteText } from '../../sql/quoting.js'
 import type { TenantPath } from '../schema-rewriter/edits.js'
 
 export interface StoredRoutine extends RoutineDefinition {
@@ -18,11 +17,25 @@ const NOT_A_CALL = /\b(?:function|procedure|routine)\s+(?:if\s+exists\s+)?[\w$".
 
 export const mayWrite = (text: string) => WRITES.test(text) || EXECUTES.test(text)
 
+/** What an operation has found out about one database, and need not ask again for each of its thousands of tenants. */
+export interface DatabaseMemo {
+  /** The schemas that are no tenant's, apart from `public`. */
+  otherSchemas?: string[]
+}
+
 /** Those that a `schema` tenant's statements could run, apart from extensions' and other tenants'. */
-export async function readStoredRoutines(tx: Queries, { schema, sharedSchemas }: TenantPath): Promise<StoredRoutine[]> {
-  const schemas = `select oid from pg_namespace n
-    where nspname = ${quoteText(schema)}::name or oid = pg_my_temp_schema()
-      or (${IS_USER_SCHEMA} and (nspname <> 'public' or ${sharedSchemas.includes('public')}) and not ${IS_TENANT_SCHEMA})`
+export async function readStoredRoutines(
+  tx: Queries,
+  { schema, sharedSchemas }: TenantPath,
+  database: DatabaseMemo,
+): Promise<StoredRoutine[]> {
+  database.otherSchemas ??= (
+    await selectOn(tx)<{ name: string }>(
+      `select nspname as name from pg_namespace n where ${IS_USER_SCHEMA} and nspname <> 'public' and not ${IS_TENANT_SCHEMA}`,
+    )
+  ).map(({ name }) => name)
+  const names = nameArray([schema, ...sharedSchemas, ...database.otherSchemas])
+  const schemas = `select oid from pg_namespace where nspname = any(${names}) union all select pg_my_temp_schema()`
   // pg_depend has an index on an object's schema, and pg_proc has none.
   const inSchemas = `p.oid = any(array(
     select objid from pg_depend

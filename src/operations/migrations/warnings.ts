@@ -5,7 +5,7 @@ import type { MigrationRun } from './plan.js'
 
 /** A run's warnings. Targets that are warned of the same thing share one. */
 export class Warnings {
-  readonly #byText = new Map<string, MigrationWarning>()
+  readonly #byText = new Map<string, { warning: MigrationWarning; tenants: Set<string> }>()
 
   constructor(first: readonly MigrationWarning[]) {
     for (const warning of first) this.add(warning)
@@ -13,8 +13,9 @@ export class Warnings {
 
   add(warning: MigrationWarning): void {
     const key = `${warning.problem}\n${warning.fix}`
-    const tenants = new Set([...(this.#byText.get(key)?.tenants ?? []), ...warning.tenants])
-    this.#byText.set(key, { ...warning, tenants: [...tenants] })
+    const known = this.#byText.get(key) ?? { warning, tenants: new Set() }
+    for (const id of warning.tenants) known.tenants.add(id)
+    this.#byText.set(key, known)
   }
 
   about(tenants: string[]): (problem: string, fix: string) => void {
@@ -22,7 +23,7 @@ export class Warnings {
   }
 
   list(): MigrationWarning[] {
-    return [...this.#byText.values()]
+    return [...this.#byText.values()].map(({ warning, tenants }) => ({ ...warning, tenants: [...tenants] }))
   }
 }
 

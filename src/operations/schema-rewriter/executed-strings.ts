@@ -37,6 +37,8 @@ export function placeholders(list: TokenList, { args }: Call) {
 export function findExecutedStrings(list: TokenList, assignments: readonly Assignment[], routines: Routines) {
   const strings = new Map<number, ExecutedString>()
   const variables = new Set<string>()
+  /** A call within a call is met from each one round it, and once more by itself. */
+  const seen = new Set<string>()
 
   function readCall(call: Call, isName: boolean): void {
     if (QUOTES_DATA.has(call.name)) return
@@ -50,6 +52,9 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
   }
 
   function read(span: Span, isName: boolean, isTemplate = false): void {
+    const key = `${span.from} ${span.to} ${isName} ${isTemplate}`
+    if (seen.has(key)) return
+    seen.add(key)
     // A subquery's conditions are no part of its value.
     const to = list.word(span.from) === 'select' ? list.find(span, 'from') : undefined
     for (const operand of list.split({ from: span.from, to: to ?? span.to }, (at) => SEPARATES.has(list.word(at)))) {
@@ -104,7 +109,9 @@ export function isExecute(list: TokenList, at: number): boolean {
 function nameArgument({ name, args }: Call): Span | undefined {
   if (TAKES_A_NAME.any.test(name) || NAME_TYPE.any.test(name)) return args[0]
   if (TAKES_A_CONFIGURATION.test(name)) return args.length > (name === 'ts_headline' ? 3 : 1) ? args[0] : undefined
-  if (name === 'unaccent' || name === 'ts_lexize') return args.length > 1 ? args[0] : undefined
+  if (name === 'tsvector_update_trigger') return args[1]
+  if (name === 'json_to_tsvector' || name === 'jsonb_to_tsvector') return args.length > 2 ? args[0] : undefined
+  if (name === 'unaccent' || name === 'ts_debug' || name === 'ts_lexize') return args.length > 1 ? args[0] : undefined
   if (ASKS_A_PRIVILEGE.test(name)) return args.at(-2)
   return name === 'has_column_privilege' ? args.at(-3) : undefined
 }

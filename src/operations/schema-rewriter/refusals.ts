@@ -1,4 +1,5 @@
 import type { Isolation } from '../../config/types.js'
+import { quote } from '../../errors.js'
 import type { TokenList } from '../../sql/token-list.js'
 import type { Findings } from './edits.js'
 import { otherSchema, type Subject } from './subjects.js'
@@ -104,9 +105,17 @@ function schemaRefusal({ head, subjects, findings, isShared }: Reading): string 
   }
   const callsOwnFunction = /^create event trigger .* (?:function|procedure) \S+ \( /.test(head)
   if (callsOwnFunction || (isShared && (findings.namesOwn || !subjects.every(otherSchema)))) {
-    return "It ties an object that all tenants share to an object of which each tenant has its own copy. Keep shared objects free of tenants' objects, and give each kind a statement of its own."
+    const own = subjects.find((each) => !otherSchema(each))?.name ?? findings.edits.find(({ name }) => name)?.name
+    return tiesToATenant(subjects, own)
   }
   return findings.problems[0]
+}
+
+/** Why a statement on a shared object may not use the tenant's object `own`. */
+export function tiesToATenant(subjects: readonly Subject[], own: string | undefined): string {
+  const shared = subjects.find(otherSchema)
+  const named = (name: string | undefined) => (name ? `, ${quote(name, 130)},` : '')
+  return `It ties an object that all tenants share${named(shared && [shared.schema, shared.name].filter(Boolean).join('.'))} to an object${named(own)} of which each tenant has its own copy. Keep shared objects free of tenants' objects, and give each kind a statement of its own.`
 }
 
 /** A function may set it for itself, and a RESET of the file's own is followed by our setting. */

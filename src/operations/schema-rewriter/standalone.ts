@@ -15,6 +15,8 @@ export interface Standalone {
   relations: RelationName[]
   /** Whether it says IF EXISTS or IF NOT EXISTS. */
   optional: boolean
+  /** Set if it runs in a transaction like any other, unless its table or index is partitioned. */
+  onlyIfPartitioned?: boolean
   /** For `create index`: its name if it has one, whether it is unique, and its tablespace. */
   index?: { name: string | undefined; unique: boolean; tablespace: string | undefined }
 }
@@ -37,15 +39,17 @@ export function findStandalone(list: TokenList): Standalone | undefined {
   if (head.startsWith('drop index concurrently ')) {
     return { action: 'drop index', relations: relations(optional ? 5 : 3), optional }
   }
-  if (head.startsWith('reindex ') && list.some(list.all, (at) => list.word(at) === 'concurrently')) {
-    const kind = Math.min(after('index'), after('table'))
-    const named = relations(list.word(kind) === 'concurrently' ? kind + 1 : kind)
-    return named.length > 0 ? { action: 'maintain', relations: named, optional } : undefined
+  if (list.is(0, 'reindex', 'cluster')) {
+    const onlyIfPartitioned = !list.some(list.all, (at) => list.word(at) === 'concurrently')
+    const options = list.is(1, '(', 'verbose') ? list.partner(1) + 1 : 1
+    const from = list.is(0, 'cluster') ? options : Math.min(after('index'), after('table'))
+    const named = relations(list.word(from) === 'concurrently' ? from + 1 : from)
+    return named.length > 0 ? { action: 'maintain', relations: named, optional, onlyIfPartitioned } : undefined
   }
   if (!head.startsWith('vacuum ')) return undefined
   const from = list.outer(list.all).find((at) => at > 0 && !VACUUM_OPTIONS.includes(list.word(at))) ?? list.length
-  const tables = list.split({ from, to: list.length })
-  return { action: 'maintain', relations: relations(...tables.map((table) => table.from)), optional }
+  const tables = list.split({ from, to: list.length }).map(({ from }) => (list.is(from, 'only') ? from + 1 : from))
+  return { action: 'maintain', relations: relations(...tables), optional }
 }
 
 function relationAt(list: TokenList, from: number): RelationName | undefined {

@@ -1,9 +1,10 @@
+import { type Pausable, runAtOnce } from '../../config/pausable.js'
 import { keyword, lex, type Token, UnclosedError } from '../../sql/lexer.js'
-import { splitStatements } from '../../sql/split.js'
 import { type Span, TokenList, words } from '../../sql/token-list.js'
 import { withBody } from './body.js'
 import { type Caution, findCautions, findHandedPublic } from './cautions.js'
 import type { Edit } from './edits.js'
+import { piecesOf } from './pieces.js'
 import { findOmission, findRefusals, type Omission, type RefusedMigrationSql } from './refusals.js'
 import { isSharedCall, noteDefinitions, Routines } from './routines.js'
 import { findStandalone, type Standalone } from './standalone.js'
@@ -65,22 +66,74 @@ const KINDS: readonly [RegExp, StatementKind][] = [
 
 /** Never throws: text that can't be read becomes one statement that is refused. */
 export function readStatements(sql: string, routines = new Routines()): Statement[] {
+  return runAtOnce(readingStatements(sql, routines))
+}
+
+export function* readingStatements(sql: string, routines: Routines): Pausable<Statement[]> {
   const lineAt = lineCounter(sql)
+  const statements: Statement[] = []
+  let rows = noRows()
+  /** Where the statement that is being read starts. Positions count from there, and between statements from 0. */
   let start = 0
   try {
-    return splitStatements(sql).flatMap((all) => {
-      const tokens = withoutPsqlGuards(sql, all)
-      start = tokens[0]?.start ?? start
-      if (tokens.length === 0) return []
-      const parts = splitMixedGrant(sql, new TokenList(tokens))
-      if (parts) return parts.map((text) => readStatement(text, lex(text), lineAt(start), routines))
-      return readStatement(sql.slice(start, tokens.at(-1)?.end), tokens, lineAt(start), routines)
-    })
+    for (const piece of piecesOf(sql)) {
+      const tokens = piece ? withoutPsqlGuards(sql, piece.tokens) : []
+      if (piece && tokens[0]) {
+        start = tokens[0].start
+        const line = lineAt(start)
+        const read = () => readStatement(sql.slice(start, tokens.at(-1)?.end), tokens, line, routines)
+        const parts = splitMixedGrant(sql, new TokenList(tokens))
+        if (parts) statements.push(...parts.map((text) => readStatement(text, lex(text), line, routines)))
+        else if (!piece.isLast) addRows(rows, read(), piece.rowsFrom - start)
+        else {
+          statements.push(withRows(read(), rows))
+          if (rows.names.size > 0) rows = noRows()
+        }
+        start = 0
+      }
+      yield
+    }
+    return statements
   } catch (error) {
-    if (!(error instanceof UnclosedError)) throw error
-    const refusals: RefusedMigrationSql[] = [{ under: ['database', 'schema', 'row'], reason: `Here ${error.message}.` }]
-    const nothing = { edits: [], calls: [], installs: false, handsPublicTo: [], subjects: [], cautions: [] }
-    return [{ line: lineAt(start + error.offset), text: '', kind: 'own', refusals, names: new Set(), ...nothing }]
+    if (error instanceof UnclosedError) return [unreadable(lineAt(start + error.offset), `Here ${error.message}.`)]
+    if (!(error instanceof RangeError)) throw error
+    return [unreadable(lineAt(start), 'Its brackets or strings are nested too deeply to be read. Nest fewer of them.')]
+  }
+}
+
+function unreadable(line: number, reason: string): Statement {
+  const refusals: RefusedMigrationSql[] = [{ under: ['database', 'schema', 'row'], reason }]
+  const nothing = { edits: [], calls: [], installs: false, handsPublicTo: [], subjects: [], cautions: [] }
+  return { line, text: '', kind: 'own', refusals, names: new Set(), ...nothing }
+}
+
+/** What was found in the earlier pieces of a long statement. */
+const noRows = () => ({
+  edits: [] as Edit[],
+  names: new Set<string>(),
+  calls: new Set<string>(),
+  handsPublicTo: new Set<string>(),
+  refusals: new Map<string, RefusedMigrationSql>(),
+})
+type Rows = ReturnType<typeof noRows>
+
+function addRows(rows: Rows, piece: Statement, from: number): void {
+  rows.edits.push(...piece.edits.filter(({ start }) => start >= from))
+  for (const key of ['names', 'calls', 'handsPublicTo'] as const) for (const name of piece[key]) rows[key].add(name)
+  for (const refusal of piece.refusals) rows.refusals.set(refusal.reason, refusal)
+}
+
+function withRows(last: Statement, rows: Rows): Statement {
+  if (rows.names.size === 0) return last
+  addRows(rows, last, 0)
+  const { edits, names, calls, handsPublicTo, refusals } = rows
+  return {
+    ...last,
+    edits,
+    names,
+    calls: [...calls],
+    handsPublicTo: [...handsPublicTo],
+    refusals: [...refusals.values()],
   }
 }
 
@@ -118,7 +171,10 @@ function readStatement(text: string, inFile: Token[], line: number, routines: Ro
     handsPublicTo: findHandedPublic(code, findings.edits, routines),
     subjects,
     names: namesIn(code),
-    refusals: standalone ? [] : findRefusals({ head, code, subjects, findings, isShared: kind === 'shared' }),
+    refusals:
+      standalone && !standalone.onlyIfPartitioned
+        ? []
+        : findRefusals({ head, code, subjects, findings, isShared: kind === 'shared' }),
     cautions: findCautions(head, code, findings),
     omission: findOmission(head),
     setting: settingOf(list, head),
@@ -156,9 +212,9 @@ function namesIn(code: TokenList): Set<string> {
 /** Takes offsets in rising order. */
 function lineCounter(sql: string): (offset: number) => number {
   let line = 1
-  let at = 0
+  let lineEnd = sql.indexOf('\n')
   return (offset) => {
-    for (; at < offset; at++) if (sql[at] === '\n') line++
+    for (; lineEnd >= 0 && lineEnd < offset; lineEnd = sql.indexOf('\n', lineEnd + 1)) line++
     return line
   }
 }

@@ -1,3 +1,4 @@
+import { keyword } from '../../sql/lexer.js'
 import { type TokenList, words } from '../../sql/token-list.js'
 
 /** An object that a statement makes, changes or writes to. With no `name`, it is the schema itself. */
@@ -9,6 +10,7 @@ export interface Subject {
   /** Whether it creates it as a table, or changes its rows. */
   makes?: boolean
   writes?: boolean
+  inserts?: boolean
 }
 
 const MODIFIERS = words(
@@ -17,13 +19,14 @@ const MODIFIERS = words(
 const NAMED = words('table view type sequence function procedure routine domain aggregate collation index statistics')
 const ON_A_TABLE = words('policy trigger constraint')
 const FILLERS = words('if not exists only concurrently')
+const VERBS = words('insert merge delete update truncate refresh grant revoke create alter drop comment')
 const STARTS_A_STATEMENT = words('; begin then else loop ( )')
 
 /** What `code` acts on, as far as its text tells. The body of a function is not run, so it does not count. */
 export function findSubjects(code: TokenList): Subject[] {
   if (!code.is(0, 'do', 'with')) return subjectsOf(code)
   return code.tokens.flatMap((token, from) => {
-    if (token.kind !== 'word' || !STARTS_A_STATEMENT.has(code.word(from - 1))) return []
+    if (!VERBS.has(keyword(token)) || !STARTS_A_STATEMENT.has(code.word(from - 1))) return []
     let to = from
     while (to < code.length && code.word(to) !== ';') to++
     return subjectsOf(code.slice({ from, to }))
@@ -49,7 +52,8 @@ function subjectsOf(code: TokenList): Subject[] {
     return word(at) === ',' ? [subject, ...list(at + 1, { schemas, ends })] : [subject]
   }
 
-  const written = (from: number) => list(from).map((subject) => ({ ...subject, writes: true }))
+  const written = (from: number) =>
+    list(from).map((subject) => ({ ...subject, writes: true, inserts: verb === 'insert' }))
   if (['insert into', 'merge into', 'delete from'].includes(`${verb} ${word(1)}`)) return written(2)
   if (verb === 'update') return word(1) === 'set' ? [] : written(1)
   if (verb === 'truncate') return written(word(1) === 'table' ? 2 : 1)
@@ -81,5 +85,5 @@ const unqualified = ({ schema }: Subject): Subject => ({ schema: undefined, name
 /** The schema of a subject that is not the tenant's own, as a `pgSchema()` table's is not. */
 export function otherSchema({ schema, name }: Subject): string | undefined {
   const isLedger = schema === 'drizzle' && name === '__drizzle_migrations'
-  return isLedger || ['public', 'pg_temp', 'pg_catalog'].includes(schema ?? '') ? undefined : schema
+  return isLedger || schema === 'public' || schema === 'pg_temp' || schema === 'pg_catalog' ? undefined : schema
 }

@@ -349,7 +349,7 @@ describe('what tenants share', () => {
     const d = await createDeployment('shared')
     d.addMigration('0001_view', 'CREATE VIEW "reference"."all" AS (select "id" from "offices");')
     const report = await (await d.open([sharing(d, 'a', ['reference'])])).migrate(CREATE)
-    expect(errors(report)).toEqual(['0001_view.sql:1: relation "offices" does not exist'])
+    expect(errors(report)).toEqual([expect.stringMatching(/^0001_view.sql:1: .*"reference.all".*"offices"/)])
   })
 
   it("includes an extension, which never lands in a tenant's schema", async () => {
