@@ -43,7 +43,10 @@ export function findExecutedStrings(list: TokenList, assignments: readonly Assig
   function readCall(call: Call, isName: boolean): void {
     if (QUOTES_DATA.has(call.name)) return
     const filled = call.name === 'format' ? placeholders(list, call) : undefined
+    // The search below comes to such an argument by itself, so that nested calls take no stack.
+    const ownName = isName ? nameArgument(call) : undefined
     call.args.forEach((arg, position) => {
+      if (arg === ownName) return
       const uses = filled?.filter((each) => each.position === position) ?? []
       if (filled === undefined || position === 0) read(arg, isName, filled !== undefined)
       else if (uses.some(({ letter }) => letter === 's')) read(arg, isName)

@@ -54,10 +54,10 @@ describe('a long statement', () => {
     ])
   })
 
-  it('is refused by name if it is nested too deeply to be read', () => {
-    const nested = (depth) => readStatements(`select ${'nextval('.repeat(depth)}'public.s'${')'.repeat(depth)}`)[0]
-    expect(nested(500).edits).toHaveLength(1)
-    expect(nested(20_000).refusals[0].reason).toContain('nested too deeply')
+  it('is read however many calls of nextval it nests, or else refused by name', () => {
+    const nested = (open) => readStatements(`select nextval(${open.repeat(20_000)}'public.s'${')'.repeat(20_001)}`)[0]
+    expect(nested('nextval(').edits).toHaveLength(1)
+    expect(nested('(').refusals[0].reason).toContain('nested too deeply')
   })
 })
 
