@@ -9,7 +9,7 @@ import type { AdminSession, AdminSessions } from '../../postgres/admin-session.j
 import { IS_BOUND } from '../../postgres/policies.js'
 import { appliesTo, IS_TENANT_SCHEMA, QUALIFIED, RELATIONS } from '../../postgres/predicates.js'
 import { explain } from '../../postgres/sqlstates.js'
-import { crossingKeys } from '../migrations/row-keys.js'
+import { keyProblems } from '../migrations/row-keys.js'
 import { groupBy } from '../operation.js'
 import type { MigrationTarget } from '../places/migration-target.js'
 import { findMisspellings, unreadProblem } from '../provisioning/row-spelling.js'
@@ -49,7 +49,7 @@ export async function isolationFindings(
   return [
     ...findings,
     ...findingsOf('warning', 'truncate', rowTenants, await truncateProblems(sql)),
-    ...findingsOf('warning', 'keys', rowTenants, await crossingKeys(sql, rowTenants)),
+    ...findingsOf('warning', 'keys', rowTenants, await keyProblems(select, rowTenants)),
   ]
 }
 
