@@ -1,11 +1,13 @@
 import { inParallel } from '../../async.js'
 import { ownRoleOf } from '../../config/own-role.js'
 import type { TenantRecord } from '../../config/types.js'
+import { quote } from '../../errors.js'
 import type { AdminSession } from '../../postgres/admin-session.js'
 import { ownerUrl } from '../../postgres/places.js'
 import { explain } from '../../postgres/sqlstates.js'
-import { quoteText } from '../../sql/quoting.js'
+import { quoteName, quoteText } from '../../sql/quoting.js'
 import { concurrencyWithin, groupBy } from '../operation.js'
+import { rolesAtPlaces } from '../places/role-rights.js'
 import { readRoleStates } from '../places/tenant-role.js'
 import type { Operation } from '../types.js'
 import { type Finding, idsOf } from './finding.js'
@@ -30,6 +32,12 @@ export async function roleFindings({ sessions, directory }: Operation, records: 
     const byRole = groupBy(group, (record) => ownRoleOf(record) ?? '')
     for (const { role, problem, fix } of await readExcesses(session, [...byRole.keys()])) {
       add('warning', byRole.get(role) ?? [], problem, fix)
+    }
+    const byId = groupBy(group, ({ id }) => id)
+    for (const { id, name } of await rolesAtPlaces(session, group)) {
+      if (byRole.has(name)) continue
+      const fix = `-- Once no process uses it, run as the admin, in the tenant's database:\nDROP OWNED BY ${quoteName(name)}; DROP ROLE ${quoteName(name)};`
+      add('warning', byId.get(id) ?? [], `The tenant's earlier role ${quote(name)} can still reach its data.`, fix)
     }
   }
   await inParallel(groupBy(withRoles, ownerUrl).values(), concurrencyWithin(directory.deployment.pool), (group) =>

@@ -69,16 +69,18 @@ export async function readRoles({ select }: AdminSession, names: readonly string
   return new Map(rows.map((row) => [row.name, row]))
 }
 
-/** The roles that were made for the tenant and are granted its place, under the user's name of today or an earlier one. */
-export async function rolesAtPlace({ select, record }: AdminSession): Promise<string[]> {
-  const acl =
-    record.schemaName === undefined
-      ? 'select datacl from pg_database where datname = current_database()'
-      : `select nspacl from pg_namespace where nspname = ${quoteText(record.schemaName)}`
-  const rows = await select<{ name: string }>(`
-    select distinct pg_get_userbyid(grantee) as name from aclexplode((${acl}))
-    where shobj_description(grantee, 'pg_authid') = ${quoteText(roleComment(record.id))}`)
-  return rows.map(({ name }) => name)
+/**
+ * The roles that were made for tenants of the session's database and are granted their places, under the user's name of
+ * today or an earlier one.
+ */
+export function rolesAtPlaces({ select }: AdminSession, records: readonly TenantRecord[]) {
+  const places = records.map(({ id, schemaName }) => ({ id, schema: schemaName, comment: roleComment(id) }))
+  return select<{ id: string; name: string }>(`
+    select distinct place.id, pg_get_userbyid(acl.grantee) as name
+    from jsonb_to_recordset(${quoteText(JSON.stringify(places))}) as place(id text, schema name, comment text),
+      aclexplode(case when place.schema is null then (select datacl from pg_database where oid = ${HERE})
+        else (select nspacl from pg_namespace where nspname = place.schema) end) as acl
+    where shobj_description(acl.grantee, 'pg_authid') = place.comment`)
 }
 
 /** What a place lacks. Each is a statement that mends it. */

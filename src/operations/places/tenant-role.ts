@@ -26,7 +26,7 @@ import {
   readOpenings,
   readRoles,
   roleComment,
-  rolesAtPlace,
+  rolesAtPlaces,
 } from './role-rights.js'
 
 /*
@@ -48,7 +48,7 @@ export async function makeRole(operation: Operation, record: TenantRecord, other
 }
 
 /** Why `record` may not have the role that exists. `living` is the tenant as it is now, if it is moving to `record`. */
-export function refusalOfRole(record: TenantRecord, role: Role, living?: TenantRecord): Error | undefined {
+function refusalOfRole(record: TenantRecord, role: Role, living?: TenantRecord): Error | undefined {
   const taken = (why: string, fix: string) =>
     provisioningFailed(
       `The role ${quote(role.name)} on ${serverOf(ownerUrl(record))} ${why}. Put another user in the connectionString, or ${fix}.`,
@@ -72,7 +72,7 @@ export function refusalOfRole(record: TenantRecord, role: Role, living?: TenantR
 }
 
 /** The groups that the role must join, and those of its database that it must leave. */
-export function regrouping(record: TenantRecord, role: Role | undefined) {
+function regrouping(record: TenantRecord, role: Role | undefined) {
   const [wanted, joined] = [groupsOf(record), role?.groups ?? []]
   return {
     join: wanted.filter((group) => !joined.includes(group)),
@@ -202,7 +202,9 @@ export async function droppingRoles(
   others: readonly TenantRecord[],
   drop: () => Promise<unknown>,
 ): Promise<void> {
-  const names = record.isolation === 'row' ? [] : ((await atPlace(sessions, record, rolesAtPlace)) ?? [])
+  const read = (session: AdminSession) => rolesAtPlaces(session, [record])
+  const found = record.isolation === 'row' ? [] : await atPlace(sessions, record, read)
+  const names = found?.map(({ name }) => name) ?? []
   await drop()
   if (names.length === 0) return
   const roles = await onServer(sessions, record, others, (session) => readRoles(session, names))

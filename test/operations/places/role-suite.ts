@@ -211,7 +211,11 @@ export function itHoldsThroughTransfers(servers) {
     await tenancy.tenants.update('a', { connectionString: null, roleSecret: null })
     expect(await outcomeOf(f.urlOf('a'))).toEqual(['a'])
     await tenancy.tenants.update('a', f.place('a', 0, 'renamed'))
-    expect(await notesOf(tenancy, 'a')).toEqual(['a'])
+    const [earlier] = (await json(f, ['doctor'])).findings
+    expect(earlier.problem).toContain(`earlier role "${f.name('a')}"`)
+    await query(f.place('a').adminConnectionString, earlier.fix)
+    expect([await f.hasRole('a'), await notesOf(tenancy, 'a')]).toEqual([false, ['a']])
+    await tenancy.tenants.update('a', f.place('a'))
     await tenancy.tenants.remove('a', { drop: true })
     expect([await f.hasRole('a'), await f.hasRole('renamed')]).toEqual([false, false])
 
