@@ -58,7 +58,8 @@ describe('tenants files', () => {
       const word = name.toLowerCase().replaceAll('_', '-')
       const server = `postgres://user:password@${word}.test`
       const isUrl = /URL|REPLICA|DATABASE|CATALOG/.test(name)
-      vi.stubEnv(name, /SERVER|CLUSTER/.test(name) ? server : isUrl ? `${server}/app` : word)
+      const plain = /SECRET/.test(name) ? word.padEnd(32, '0') : word
+      vi.stubEnv(name, /SERVER|CLUSTER/.test(name) ? server : isUrl ? `${server}/app` : plain)
     }
   }
 
