@@ -65,7 +65,9 @@ type Plain<Queryable, Shapes extends Results> = Shapes extends 'node-postgres'
   : PostgresJs<Queryable>
 
 type TransactionOf<Db> = Db extends { transaction(fn: (tx: infer Tx) => never): unknown } ? Tx : never
-type Work<Tx, T> = (tx: WithClient<Tx, Tx>) => Promise<T>
+
+/** As a union, which TypeScript compares both ways, so that a plain drizzle context can still stand for ours. */
+type Work<Tx, T> = ((tx: WithClient<Tx, Tx>) => Promise<T>) | ((tx: WithClient<Tx, Tx>) => PromiseLike<T>)
 
 /**
  * A `tx` has `$client` too, so that it can be given to whatever takes a `db`. A call takes the first form of

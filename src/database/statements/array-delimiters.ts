@@ -18,8 +18,7 @@ export function takesCommas(sql: Sql): boolean {
 export const wantsDelimiters = (sql: Sql) => usesOnlyCommas.get(sql) === 'wanted'
 
 export async function readDelimiters(sql: Sql, select: Select): Promise<void> {
-  const others = await select(
-    `select 1 as found from pg_catalog.pg_type where typdelim <> ',' and oid >= 16384 limit 1`,
-  )
+  usesOnlyCommas.set(sql, false)
+  const others = await select(`select oid from pg_catalog.pg_type where typdelim <> ',' and oid >= 16384 limit 1`)
   usesOnlyCommas.set(sql, others.length === 0)
 }

@@ -5,7 +5,7 @@ import { pipeline } from 'node:stream/promises'
 import { beforeAll, beforeEach, expect, it } from 'vitest'
 import { uniqueName } from '../../support/postgres.js'
 import { useTimings } from '../../support/timings.js'
-import { execute, failureOf, open, provision, terminate, until } from '../fixtures.js'
+import { execute, failureOf, open, provision, terminate } from '../fixtures.js'
 
 const refused = (text) => ({ code: 'STATEMENT_REFUSED', message: expect.stringContaining(text) })
 const ENDLESS = "select repeat('x', 1000), generate_series(1, 1e12::int8)"
@@ -111,7 +111,7 @@ export function testStreams(isolation, through = (url) => url) {
       expect(await texts()).toEqual([])
     }
     const running = `select from pg_stat_activity where state = 'active' and query like '%${name}%' and pid <> pg_backend_pid()`
-    await until(async () => (await execute(place.url, running)).length === 0)
+    await expect.poll(() => execute(place.url, running)).toHaveLength(0)
     expect(logs).toEqual([])
   })
 
