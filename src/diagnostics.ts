@@ -19,6 +19,7 @@ export const channels = {
   scopeClose: events<Timed & { tenantId: string | undefined; kind: 'request' | 'job' }>('scope:close'),
   serviceResolve: events<Timed & { tenantId: string | undefined; name: string; lifetime: string }>('service:resolve'),
   connectionWait: events<Timed & { tenantId: string; server: string; error?: unknown }>('connection:wait'),
+  statementEnd: events<Timed & { tenantId: string; text: string; error?: unknown }>('statement:end'),
   unitEnd: events<Timed & { tenantId: string; outcome: 'commit' | 'rollback'; attempt: number }>('unit:end'),
 }
 

@@ -30,6 +30,8 @@ export const timings = {
   identityWaitMs: 2000,
   /** Reading stored code goes through every function of a database, so it is done less often than the other checks. */
   storedCodeScanMs: 600_000,
+  /** How long a look for stored code that could change a session's setting holds, since another process may migrate. */
+  sessionTrustMs: 10_000,
 
   // The pool
   /** A reassignment of a slot that takes longer than this is stuck rather than busy, and must not hold up the others. */

@@ -5,6 +5,7 @@ import type { AsyncContext } from '../context.js'
 import type { Logger } from '../log.js'
 import type { MoveEvents } from '../moves/move-events.js'
 import type { AdminSessions } from '../postgres/admin-session.js'
+import { serverOf } from '../postgres/places.js'
 import { toTenant } from '../stores/tenant.js'
 import { AdminConnections } from './admin-connections.js'
 import { createSharedParts, DrizzleContexts } from './drizzle/drizzle-contexts.js'
@@ -43,7 +44,11 @@ export function createDatabases(options: DatabasesOptions): Databases {
   const detached = <T>(fn: () => T) => context.detached(fn)
   const parts = createSharedParts(schema, checkDrizzleOptions(drizzle), options.results)
   const destinations = new Destinations(driverOptionsOf(options), pool, log)
-  const pools = new ConnectionPools({ pool, log, detached })
+  const centralServer = () => {
+    const central = neighbours?.().central
+    return central && serverOf(central.connectionString)
+  }
+  const pools = new ConnectionPools({ pool, log, detached, centralServer })
   const sharing = neighbours && new SharingCheck(neighbours, withSessions, log)
   const withSpareSessions = pool.maxConnections === 1 ? undefined : withSessions
   const verdicts = new IsolationVerdicts({ schema, sharing, log, detached, withSpareSessions })
@@ -54,13 +59,13 @@ export function createDatabases(options: DatabasesOptions): Databases {
     guards: new GuardContext(log, neighbours),
     log,
     prepare: pool.prepare,
+    detached,
     onMissingObject: options.onMissingObject,
   }
   const shared = {
     ...providing,
     moves: options.moves,
     context,
-    detached,
     sandbox: new Sandbox(providing),
     live: new Set<TransactionRouter>(),
     isClosed: false,

@@ -41,11 +41,20 @@ export interface UnitOfWorkOptions {
   timeoutMs?: number
 }
 
+export interface LockOptions {
+  wait?: boolean
+}
+
 export interface UnitOfWork {
   run<T>(fn: () => T | PromiseLike<T>, options?: UnitOfWorkOptions): Promise<T>
   afterCommit(fn: () => unknown): void
   /** Makes the current unit roll back when it ends. `run` still resolves. Outside a unit, it throws. */
   rollbackOnly(): void
+  /**
+   * Takes an advisory lock on this tenant's `key`, until the current unit ends. It resolves `true`, or with `wait: false`,
+   * `false` if another unit has the lock. Outside a unit, it rejects.
+   */
+  lock(key: string | number | bigint, options?: LockOptions): Promise<boolean>
 }
 
 /** One tenant container's handles. Each is made when it is first read, and none connects before its first query. */

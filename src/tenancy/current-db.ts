@@ -87,6 +87,9 @@ class CurrentExecutor implements QueryExecutor {
   // The rest is the container's business, and no drizzle context calls it.
   afterCommit(): void {}
   rollbackOnly(): void {}
+  async lock(): Promise<boolean> {
+    return false
+  }
   async close(): Promise<void> {}
   async abort(): Promise<void> {}
 }

@@ -99,7 +99,7 @@ export const failureOf = (promise) =>
 /** A statement that runs until it is cancelled, and the number of backends that are running it. */
 export function endless() {
   const text = `select pg_sleep(600) as ${uniqueName('endless')}`
-  const count = `select count(*)::int from pg_stat_activity where state = 'active' and starts_with(query, '${text}')`
+  const count = `select count(*)::int from pg_stat_activity where state = 'active' and query like '/* tenant=%${text}'`
   return { text, running: async () => (await execute(`${sharedServer().url}/postgres`, count))[0].count }
 }
 

@@ -11,11 +11,11 @@ export const breakages = {
   setting: {
     description: "makes the tenant's settings once for each connection, not for each statement",
     caughtBy: 'crossing',
-    file: 'database/unit-of-work/connection-provider.ts',
+    file: 'database/unit-of-work/lone-statements.ts',
     edits: [
       [
-        'this.settings.inBatch',
-        "(sql.isBound ? 'select' : ((sql.isBound = true), this.settings.inBatch.replaceAll(', true)', ', false)')))",
+        'commandQuery(sql, this.settings.inBatch(pgSettings))',
+        "commandQuery(sql, sql.isBound ? 'select' : ((sql.isBound = true), this.settings.inBatch().replaceAll(', true)', ', false)')))",
       ],
     ],
   },

@@ -88,6 +88,7 @@ function createUnitOfWork(executor: QueryExecutor, results: Results): UnitOfWork
       executor.afterCommit(fn)
     },
     rollbackOnly: () => executor.rollbackOnly(),
+    lock: (key, options) => executor.lock(key, options),
   }
 }
 

@@ -29,6 +29,10 @@ export class Connection {
   refusedWrite: 'main' | 'further' | undefined
   /** What its borrower sent last, so that it can be cancelled. */
   running: Promise<unknown> | undefined
+  /** It is known to lead straight to Postgres, and so to keep one session. */
+  isDirect = false
+  /** Whoever has given the session a tenant's setting, until something runs that may have changed it. */
+  trustedBy: object | undefined
   borrower: object | undefined
   openedAt = 0
   idleSince = 0
@@ -94,7 +98,8 @@ export class Connection {
     const [pid, isReadOnly] = (rows[0] ?? []).map(String)
     this.isReadOnly = isReadOnly === 't'
     // A pooler gives its client a process id of its own making, and repeats what some server once reported.
-    if (isBackend(rows, pid) && 'in_hot_standby' in this.sql.parameters) this.askAt = Number.POSITIVE_INFINITY
+    this.isDirect = isBackend(rows, pid)
+    if (this.isDirect && 'in_hot_standby' in this.sql.parameters) this.askAt = Number.POSITIVE_INFINITY
   }
 
   /** Stops the running statement on the server, which closing the socket would not do. */

@@ -18,6 +18,15 @@ export function driverQuery(
   return withRowsAs(sql.unsafe(text, toParameters(sql, text, params), options), arrays)
 }
 
+/** SQL of our own, whose values are text. */
+export type Command = string | { readonly text: string; readonly values: readonly string[] }
+
+export function commandQuery(sql: Pick<Sql, 'unsafe' | 'typed'>, command: Command): DriverQuery {
+  if (typeof command === 'string') return sql.unsafe(command, [], UNNAMED).transform(false)
+  const values = command.values.map((value) => sql.typed(value, UNKNOWN_TYPE))
+  return sql.unsafe(command.text, values, UNNAMED).transform(false)
+}
+
 export function withRowsAs(query: DriverQuery, arrays: RowArrays): DriverQuery {
   if (arrays === 'raw') query.raw()
   else if (arrays) query.values()

@@ -1,3 +1,4 @@
+import type { CheckedSettings } from '../../context.js'
 import { codeOf } from '../../postgres/sqlstates.js'
 import { timings } from '../../timings.js'
 import { rolledBack } from '../failures.js'
@@ -22,11 +23,13 @@ export class Attempt {
     isOutermost: boolean,
     { isolationLevel, readOnly, timeoutMs }: UnitOfWorkOptions,
     private readonly detached: <T>(fn: () => T) => T,
+    pgSettings: CheckedSettings | undefined,
   ) {
     this.#timeoutMs = timeoutMs ?? (isOutermost ? DEFAULT_TIMEOUT_MS : undefined)
     this.frame = new TransactionFrame(transaction, parent, {
       isolationLevel: isOutermost ? isolationLevel : parent?.options.isolationLevel,
       readOnly,
+      pgSettings,
       isOutermost,
       onBusy: () => this.#startClock(),
     })

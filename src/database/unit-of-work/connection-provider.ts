@@ -2,38 +2,32 @@ import type { TenantRecord } from '../../config/types.js'
 import { isOwnError, StatementRefused } from '../../errors.js'
 import type { Logger } from '../../log.js'
 import { isFenced } from '../../moves/fence.js'
-import { TENANT_SETTING } from '../../postgres/markers.js'
 import { codeOf } from '../../postgres/sqlstates.js'
 import type { Tenant } from '../../stores/tenant.js'
 import { unavailable, WaitTimeout } from '../failures.js'
-import { type IsolationSettings, isolationSettings } from '../isolation/isolation-settings.js'
+import { IsolationSettings } from '../isolation/isolation-settings.js'
 import type { IsolationVerdicts } from '../isolation/isolation-verdicts.js'
 import type { Connection } from '../pool/connection.js'
 import type { ConnectionPools } from '../pool/connection-pools.js'
 import type { Destinations } from '../pool/destinations.js'
 import type { PoolHandle } from '../pool/pool-handle.js'
-import { driverQuery, PREPARED, typedParameters, UNNAMED, withRowsAs } from '../statements/driver-query.js'
 import type { GuardContext } from '../statements/guards/guard-context.js'
-import { hasUnreadArrays, type Result, readArrays } from '../statements/newer-arrays.js'
-import { PreparedStatements } from '../statements/prepared-statements.js'
+import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
 import { type Statement, toStatement } from '../statements/statement.js'
 import { Activity } from './activity.js'
+import { type CheckedStatement, type LoneContext, LoneStatements } from './lone-statements.js'
 
-export interface ProviderContext {
+export interface ProviderContext extends LoneContext {
   readonly pools: ConnectionPools
   readonly destinations: Destinations
   readonly verdicts: IsolationVerdicts
   readonly guards: GuardContext
   readonly log: Logger
-  readonly prepare: boolean
   /** Is awaited when a statement on a main database misses a column, table, type or function, before its caller hears. */
   readonly onMissingObject?: ((record: TenantRecord, error: unknown) => Promise<void>) | undefined
 }
 
-export interface CheckedStatement extends Statement {
-  /** A command that goes just ahead of it, in its transaction and its round trip. A standalone statement has none. */
-  readonly before?: string | undefined
-}
+export type { CheckedStatement }
 
 /** Takes over a statement that the fence of a move has refused. */
 type OnFenced = (statement: Statement, error: unknown) => Promise<unknown>
@@ -52,7 +46,7 @@ export class ConnectionProvider {
   /** The generation of the verdicts under which the isolation passed. */
   #checked = -1
   #interruption: Error | undefined
-  #prepared: PreparedStatements | undefined
+  readonly #lone: LoneStatements
 
   constructor(
     readonly record: TenantRecord,
@@ -62,7 +56,8 @@ export class ConnectionProvider {
     /** The statements and units that `close` waits for. */
     private readonly activity = new Activity(),
   ) {
-    this.settings = isolationSettings(record)
+    this.settings = new IsolationSettings(record)
+    this.#lone = new LoneStatements(record, this.settings, context, () => this.#interruption)
   }
 
   /** Runs a statement on its own. */
@@ -70,7 +65,7 @@ export class ConnectionProvider {
     const idle = this.#checked === this.context.verdicts.generation ? this.#handle?.take() : undefined
     this.activity.start()
     if (idle) return this.#sendOn(idle, statement, onFenced)
-    return this.acquire().then(
+    return this.#acquire().then(
       (connection) => this.#sendOn(connection, statement, onFenced),
       (error: unknown) => {
         this.activity.end()
@@ -79,9 +74,10 @@ export class ConnectionProvider {
     )
   }
 
-  /** Puts a text before the guards of this place. */
+  /** Puts a text before the guards of this place, and gives it the tenant's tag. */
   check(text: string, params: unknown[]): Statement {
-    return toStatement(text, params, false, false, this.record, this.context.guards)
+    const statement = toStatement(text, params, false, false, this.record, this.context.guards)
+    return { ...statement, texts: statement.texts.map((each) => this.settings.tagged(each)) }
   }
 
   /** Call with the error of each of the application's statements, before the application gets it. Never rejects. */
@@ -90,7 +86,19 @@ export class ConnectionProvider {
     await this.context.onMissingObject?.(this.record, error).catch(ignore)
   }
 
+  /** Lends a connection to a transaction, which may do anything to the session. */
   async acquire(): Promise<Connection> {
+    const connection = await this.#acquire()
+    connection.trustedBy = undefined
+    return connection
+  }
+
+  /** Call when the application has sent something other than a query. */
+  noteUtility(): void {
+    this.#lone.forgetStoredCode()
+  }
+
+  async #acquire(): Promise<Connection> {
     const { pools, destinations, verdicts } = this.context
     const { id, limits } = this.record
     if (this.#interruption) throw this.#interruption
@@ -123,6 +131,7 @@ export class ConnectionProvider {
 
   /** The error to give the caller for one that came from the driver. */
   explain(connection: Connection, error: unknown): unknown {
+    this.settings.untag(error)
     this.#handle?.noteFailure(connection, error, this.url === this.record.connectionString)
     // Its bytes were for a type that this connection doesn't know, and the next one will.
     if (error instanceof StatementRefused) connection.retired = true
@@ -143,83 +152,36 @@ export class ConnectionProvider {
     if (this.#handle) await this.context.pools.closeHandle(this.#handle)
   }
 
-  #sendOn(connection: Connection, statement: Statement, onFenced: OnFenced | undefined): Promise<unknown> {
-    return this.#sendAlone(connection, statement).then(
-      (result) => {
-        this.release(connection)
-        this.activity.end()
-        return result
-      },
-      async (error: unknown) => {
-        // Before the release, because the error may show that the connection must not be lent again.
-        const explained = this.#interruption ?? this.explain(connection, error)
-        this.release(connection)
-        this.activity.end()
-        if (onFenced && isFenced(explained)) return onFenced(statement, explained)
-        await this.lookInto(explained)
-        throw explained
-      },
-    )
-  }
-
-  #sendAlone(connection: Connection, statement: Statement): Promise<unknown> {
-    if (statement.kind === 'standalone') return this.#sendStandalone(connection, statement)
-    if (statement.prepare && this.context.prepare) return this.#sendPrepared(connection, statement)
-    return this.#sendBatch(connection, statement)
-  }
-
-  /** The driver never sends a part of a batch again, as it may a statement on its own. */
-  #sendBatch(connection: Connection, statement: CheckedStatement, preparedText?: string): Promise<Result> {
-    const { sql } = connection
-    const query = driverQuery(
-      sql,
-      preparedText ?? statement.texts[0] ?? '',
-      statement,
-      preparedText ? PREPARED : UNNAMED,
-    )
-    const before = statement.before ? [this.settings.inBatch, statement.before] : [this.settings.inBatch]
-    const batch = sql.batch([...before.map((text) => sql.unsafe(text, [], UNNAMED).transform(false)), query])
-    connection.running = batch
-    return batch.then((results) => {
-      const result = results[before.length] as Result
-      return hasUnreadArrays(connection, result, statement.arrays)
-        ? readArrays(connection, result, statement.arrays)
-        : result
-    })
-  }
-
-  async #sendPrepared(connection: Connection, statement: Statement): Promise<unknown> {
-    this.#prepared ??= new PreparedStatements()
-    const prepared = this.#prepared
-    const [text = ''] = statement.texts
-    const preparedText = prepared.textFor(text, statement.params)
-    const result = await this.#sendBatch(connection, statement, preparedText).catch((error: unknown) => {
-      if (!preparedText || !prepared.discardIfStale(text, error) || connection.lost || this.#interruption) throw error
-      return this.#sendBatch(connection, statement)
-    })
-    prepared.learn(text, result.statement)
-    return result
-  }
-
-  /** The statement may refuse to share a transaction, or commit halfway, so the setting is the session's while it runs. */
-  async #sendStandalone(connection: Connection, statement: Statement): Promise<unknown> {
-    const [text = ''] = statement.texts
-    const parameters = await typedParameters(connection, text, statement.params)
-    // Only on a reserved connection do the three go in one write, and so to one server of a pooler.
-    const reserving = connection.sql.reserve()
-    connection.running = reserving
-    const sql = await reserving
-    if (this.#interruption) {
-      sql.release()
-      throw this.#interruption
+  #sendOn(connection: Connection, statement: CheckedStatement, onFenced: OnFenced | undefined): Promise<unknown> {
+    const succeed = (result: unknown) => {
+      this.release(connection)
+      this.activity.end()
+      return result
     }
-    const before = sql.unsafe(`set ${TENANT_SETTING} = ${this.settings.tenantValue}`, [], UNNAMED).execute()
-    const query = withRowsAs(sql.unsafe(text, parameters, UNNAMED), statement.arrays).execute()
-    const after = sql.unsafe(`reset ${TENANT_SETTING}`, [], UNNAMED).execute()
-    connection.running = query
-    // The statement's own outcome is what counts, and the database has no other tenant for a leftover setting to reach.
-    await Promise.all([before.catch(ignore), query.catch(ignore), after.catch(ignore)])
-    sql.release()
-    return readArrays(connection, await query, statement.arrays)
+    const fail = (error: unknown) => this.#fail(connection, statement, error, onFenced)
+    const { arrays } = statement
+    try {
+      return this.#lone
+        .send(connection, statement)
+        .then(
+          (result) =>
+            hasUnreadArrays(connection, result, arrays)
+              ? readArrays(connection, result, arrays).then(succeed, fail)
+              : succeed(result),
+          fail,
+        )
+    } catch (error) {
+      return fail(error)
+    }
+  }
+
+  async #fail(connection: Connection, statement: Statement, error: unknown, onFenced: OnFenced | undefined) {
+    // Before the release, because the error may show that the connection must not be lent again.
+    const explained = this.#interruption ?? this.explain(connection, error)
+    this.release(connection)
+    this.activity.end()
+    if (onFenced && isFenced(explained)) return onFenced(statement, explained)
+    await this.lookInto(explained)
+    throw explained
   }
 }

@@ -1,6 +1,6 @@
 import { ScopeClosed } from '../../errors.js'
 import type { RowArrays } from '../statements/statement.js'
-import type { DriverOptions, UnitOfWorkOptions } from '../types.js'
+import type { DriverOptions, LockOptions, UnitOfWorkOptions } from '../types.js'
 import type { ConnectionUser } from './transaction.js'
 import type { TransactionFrame } from './transaction-frame.js'
 
@@ -34,6 +34,7 @@ export interface QueryExecutor {
   types?(): DriverOptions['types']
   afterCommit(fn: () => unknown): void
   rollbackOnly(): void
+  lock(key: unknown, options?: LockOptions): Promise<boolean>
   close(): Promise<void>
   abort(): Promise<void>
 }
@@ -52,6 +53,10 @@ export class InertExecutor implements QueryExecutor {
   }
 
   withConnection(): Promise<never> {
+    return this.send()
+  }
+
+  lock(): Promise<never> {
     return this.send()
   }
 

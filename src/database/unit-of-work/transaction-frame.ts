@@ -1,4 +1,5 @@
 import { SerialQueue } from '../../async.js'
+import type { CheckedSettings } from '../../context.js'
 import { rolledBack } from '../failures.js'
 import type { Statement } from '../statements/statement.js'
 import type { UnitOfWorkOptions } from '../types.js'
@@ -16,6 +17,8 @@ export interface Unit {
 export interface FrameOptions extends Pick<UnitOfWorkOptions, 'isolationLevel' | 'readOnly'> {
   /** The application takes its end for a commit, even if it is a savepoint, as it is under `withRollback`. */
   readonly isOutermost: boolean
+  /** Those of the caller of its outermost unit. Under `withRollback` they may differ from its parent's. */
+  readonly pgSettings?: CheckedSettings | undefined
   /** Called whenever it waits for something while it holds a connection. */
   readonly onBusy?: () => void
 }
@@ -111,7 +114,8 @@ export class TransactionFrame {
       if (name && this.options.isOutermost) await this.#checkConstraints(name)
       this.isCommitting = true
       if (!this.parent) await this.transaction.commit()
-      else if (name) await this.transaction.control([`release savepoint ${name}`])
+      else if (name)
+        await this.transaction.control([`release savepoint ${name}`, ...this.#changeSettings(this, this.parent)])
     })
     this.state = 'committed'
     if (!this.options.isOutermost) this.parent?.afterCommit.push(...this.afterCommit.splice(0))
@@ -146,6 +150,10 @@ export class TransactionFrame {
     })
   }
 
+  #changeSettings(from: TransactionFrame, to: TransactionFrame): string[] {
+    return this.transaction.changeSettings(from.options.pgSettings, to.options.pgSettings)
+  }
+
   #isUndone(): boolean {
     if (this.state === 'rolled back') return true
     return this.parent ? this.parent.#isUndone() : false
@@ -170,7 +178,11 @@ export class TransactionFrame {
         this.assertSound()
         this.#savepoint = this.transaction.nextSavepoint()
         const readOnly = this.options.readOnly ? ['set transaction read only'] : []
-        await this.transaction.control([`savepoint ${this.#savepoint}`, ...readOnly])
+        await this.transaction.control([
+          `savepoint ${this.#savepoint}`,
+          ...readOnly,
+          ...this.#changeSettings(parent, this),
+        ])
         this.#markBusy()
         resolve()
         await this.ended

@@ -24,14 +24,16 @@ import type { Tenant } from '../../stores/tenant.js'
 import { LONGEST_TIMER_MS, timings } from '../../timings.js'
 import { rolledBack } from '../failures.js'
 import { type RowArrays, type Statement, toStatement } from '../statements/statement.js'
-import type { DriverOptions } from '../types.js'
+import type { DriverOptions, LockOptions } from '../types.js'
 import { Attempt } from './attempt.js'
 import { CurrentPlace, type PlaceContext } from './current-place.js'
+import type { CheckedStatement } from './lone-statements.js'
 import type { QueryExecutor, TransactionOptions } from './query-executor.js'
 import type { Sandbox } from './sandbox.js'
 import { type ConnectionUser, Transaction } from './transaction.js'
 import type { TransactionFrame, Unit } from './transaction-frame.js'
 import { TransactionRelocator } from './transaction-relocator.js'
+import { lockStatement, STALE_SNAPSHOT } from './unit-lock.js'
 import { beginWith, keepsSnapshot, requireIsolation } from './unit-options.js'
 
 export interface RouterContext extends PlaceContext {
@@ -40,7 +42,6 @@ export interface RouterContext extends PlaceContext {
   /** Those that have something under way or hold a handle, so that closing the tenancy reaches them. */
   readonly live: Set<TransactionRouter>
   readonly isClosed: boolean
-  detached<T>(fn: () => T): T
 }
 
 /** Decides, for one drizzle context, which transaction each statement belongs to. */
@@ -49,6 +50,7 @@ export class TransactionRouter implements QueryExecutor {
   #isLive = false
   #attempts: Set<Attempt> | undefined
   #closed = false
+  #driverOptions: DriverOptions | undefined
 
   constructor(
     private readonly record: TenantRecord,
@@ -66,17 +68,11 @@ export class TransactionRouter implements QueryExecutor {
     bound?: TransactionFrame,
     prepare = false,
   ): Promise<unknown> {
-    let frame: TransactionFrame | undefined
-    try {
-      frame = bound ? this.#within(bound) : this.#joinable()
-      return this.#route(
-        toStatement(text, params, arrays, prepare, this.#place.record, this.shared.guards, frame !== undefined),
-        frame,
-      )
-    } catch (error) {
-      if (frame?.state === 'open') frame.doom(error)
-      return Promise.reject(error)
-    }
+    if (!channels.statementEnd.hasSubscribers) return this.#send(text, params, arrays, bound, prepare)
+    return this.#observe(
+      () => text,
+      () => this.#send(text, params, arrays, bound, prepare),
+    )
   }
 
   async run<T>(
@@ -92,24 +88,50 @@ export class TransactionRouter implements QueryExecutor {
     frame.assertSound()
     requireIsolation(frame, options)
     if (options.propagation !== 'nested') return frame.join((joined) => this.#enter(joined, fn))
-    const attempt = new Attempt(frame.transaction, frame, false, options, this.shared.detached)
+    const attempt = new Attempt(
+      frame.transaction,
+      frame,
+      false,
+      options,
+      this.shared.detached,
+      frame.options.pgSettings,
+    )
     return attempt.run(() => this.#enter(attempt.frame, fn))
   }
 
-  async withConnection<T>(fn: ConnectionUser<T>, bound?: TransactionFrame): Promise<T> {
-    let frame = bound ? this.#within(bound) : this.#joinable()
-    for (; frame?.state === 'ending'; frame = this.#joinable(frame)) await frame.ended
-    if (!frame) return this.#runOutermost((own) => own.withConnection(fn), { timeoutMs: LONGEST_TIMER_MS })
-    frame.assertSound()
-    return frame.withConnection(fn)
+  withConnection<T>(fn: ConnectionUser<T>, bound?: TransactionFrame): Promise<T> {
+    if (!channels.statementEnd.hasSubscribers) return this.#withConnection(fn, bound)
+    let sent = ''
+    const noting: ConnectionUser<T> = (connection, check) =>
+      fn(connection, (text, params) => {
+        sent = text
+        return check(text, params)
+      })
+    return this.#observe(
+      () => sent,
+      () => this.#withConnection(noting, bound),
+    )
+  }
+
+  async lock(key: unknown, options?: LockOptions): Promise<boolean> {
+    const statement = lockStatement(this.record.id, key, options)
+    const frame = this.#joinable()
+    if (!frame || frame.state === 'ending') {
+      throw new ConfigInvalid(
+        'unitOfWork.lock() was called outside a unit of work, or after its end, so nothing would hold the lock. Call it inside unitOfWork.run(), or on a route with config.unitOfWork.',
+      )
+    }
+    if (frame.options.isolationLevel === 'repeatable read') this.shared.guards.warnOnce(this.record, STALE_SNAPSHOT)
+    const rows = await this.#route(statement, frame)
+    return Array.isArray(rows) && rows.length > 0
   }
 
   transform(): DriverOptions['transform'] {
-    return this.shared.destinations.forTenant(this.tenant, this.url).options().transform
+    return this.#options().transform
   }
 
   types(): DriverOptions['types'] {
-    return this.shared.destinations.forTenant(this.tenant, this.url).options().types
+    return this.#options().types
   }
 
   afterCommit(fn: () => unknown): void {
@@ -141,6 +163,47 @@ export class TransactionRouter implements QueryExecutor {
     return this.close()
   }
 
+  #send(text: string, params: unknown[], arrays: RowArrays, bound: TransactionFrame | undefined, prepare: boolean) {
+    let frame: TransactionFrame | undefined
+    try {
+      frame = bound ? this.#within(bound) : this.#joinable()
+      return this.#route(
+        toStatement(text, params, arrays, prepare, this.#place.record, this.shared.guards, frame !== undefined),
+        frame,
+      )
+    } catch (error) {
+      if (frame?.state === 'open') frame.doom(error)
+      return Promise.reject(error)
+    }
+  }
+
+  async #withConnection<T>(fn: ConnectionUser<T>, bound: TransactionFrame | undefined): Promise<T> {
+    let frame = bound ? this.#within(bound) : this.#joinable()
+    for (; frame?.state === 'ending'; frame = this.#joinable(frame)) await frame.ended
+    if (!frame) return this.#runOutermost((own) => own.withConnection(fn), { timeoutMs: LONGEST_TIMER_MS })
+    frame.assertSound()
+    return frame.withConnection(fn)
+  }
+
+  /** Publishes the end of a statement, whose text may be known only by then. */
+  async #observe<T>(textOf: () => string, send: () => Promise<T>): Promise<T> {
+    const start = performance.now()
+    const event = () => ({ tenantId: this.record.id, text: textOf(), durationMs: performance.now() - start })
+    try {
+      const result = await send()
+      channels.statementEnd.publish(event())
+      return result
+    } catch (error) {
+      channels.statementEnd.publish({ ...event(), error })
+      throw error
+    }
+  }
+
+  #options(): DriverOptions {
+    this.#driverOptions ??= this.shared.destinations.forTenant(this.tenant, this.url).options()
+    return this.#driverOptions
+  }
+
   #route(statement: Statement, frame: TransactionFrame | undefined): Promise<unknown> {
     if (frame?.state === 'ending') return frame.ended.then(() => this.#route(statement, this.#joinable(frame)))
     if (frame?.state === 'rolled back') frame.assertSound()
@@ -148,7 +211,9 @@ export class TransactionRouter implements QueryExecutor {
     if (statement.kind === 'script' || this.shared.sandbox.isOpen || this.#innermost()?.parent) {
       return this.#sendInUnit(statement)
     }
-    return this.#open().send(statement)
+    const pgSettings = this.shared.context.pgSettings()
+    const own: CheckedStatement = pgSettings ? { ...statement, pgSettings } : statement
+    return this.#open().send(own)
   }
 
   #sendInUnit(statement: Statement): Promise<unknown> {
@@ -210,9 +275,18 @@ export class TransactionRouter implements QueryExecutor {
     const host = this.shared.sandbox.hostFor(provider, this.shared.context.unit(this.record.id))
     const isInsideAnother = this.#joinable() !== undefined
     const relocator =
-      follower && new TransactionRelocator(this.#place, follower, keepsSnapshot(options), isInsideAnother)
-    const transaction = host?.transaction ?? new Transaction(provider, beginWith(options), isInsideAnother, relocator)
-    return new Attempt(transaction, host, true, options, this.shared.detached)
+      follower &&
+      new TransactionRelocator(
+        this.#place,
+        follower,
+        keepsSnapshot(options),
+        isInsideAnother,
+        options.readOnly === true,
+      )
+    const pgSettings = this.shared.context.pgSettings()
+    const transaction =
+      host?.transaction ?? new Transaction(provider, beginWith(options), isInsideAnother, relocator, pgSettings)
+    return new Attempt(transaction, host, true, options, this.shared.detached, pgSettings)
   }
 
   async #track<T>(attempt: Attempt, fn: () => Promise<T>): Promise<T> {

@@ -1,9 +1,10 @@
 import { SerialQueue } from '../../async.js'
+import type { CheckedSettings } from '../../context.js'
 import { TenantUnavailable, withCause } from '../../errors.js'
-import { isFenced } from '../../moves/fence.js'
+import { fenceCheck, isFenced } from '../../moves/fence.js'
 import { rolledBack, WaitTimeout } from '../failures.js'
 import type { Connection } from '../pool/connection.js'
-import { driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
+import { type Command, commandQuery, driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
 import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
 import type { Statement } from '../statements/statement.js'
 import type { CheckedStatement, ConnectionProvider } from './connection-provider.js'
@@ -17,6 +18,7 @@ const ENDED = {
 }
 
 const ASIDE = 'tenantry_aside'
+const QUERY = /^[\s(]*(?:select|insert|update|delete|with)\s/i
 
 /** Stands for whatever the user of the connection sends. */
 const UNSEEN: Statement = { texts: ['select 1'], params: [], arrays: false, prepare: false, kind: 'single' }
@@ -38,6 +40,8 @@ export class Transaction {
   /** Why nothing more can be sent. */
   #failure: { readonly error: unknown } | undefined
   #savepoints = 0
+  /** It has sent something other than a query, which may have made a function or a view. */
+  #hasUtility = false
 
   constructor(
     private provider: ConnectionProvider,
@@ -45,6 +49,7 @@ export class Transaction {
     /** It was started by code that holds another connection of the tenant. */
     private readonly isInsideAnother: boolean,
     private readonly relocator?: TransactionRelocator,
+    private readonly pgSettings?: CheckedSettings,
   ) {}
 
   /** How long it has waited for moves. */
@@ -53,9 +58,10 @@ export class Transaction {
   }
 
   /** `onConnected` is called once the transaction holds its connection, and may throw to keep the statement back. */
-  send(given: Statement, onConnected: () => void): Promise<unknown> {
+  send(given: CheckedStatement, onConnected: () => void): Promise<unknown> {
     return this.#inTurn(given, onConnected, async (connection, statement) => {
-      const result = resultOf(await this.#exchange(connection, commandsBefore(statement), statement), statement)
+      this.#hasUtility ||= statement.kind !== 'single'
+      const result = resultOf(await this.#exchange(connection, this.#commandsBefore(statement), statement), statement)
       this.relocator?.noteStatement(statement, result)
       return result
     })
@@ -63,7 +69,7 @@ export class Transaction {
 
   withConnection<T>(fn: ConnectionUser<T>, onConnected: () => void): Promise<T> {
     return this.#inTurn(UNSEEN, onConnected, async (connection, statement) => {
-      await this.#exchange(connection, commandsBefore(statement))
+      await this.#exchange(connection, this.#commandsBefore(statement))
       try {
         const value = await fn(connection, (text, params) => this.provider.check(text, params))
         this.relocator?.noteStatement(statement)
@@ -89,6 +95,11 @@ export class Transaction {
     })
   }
 
+  /** The commands that replace one caller's `pgSettings` by another's. */
+  changeSettings(from: CheckedSettings | undefined, to: CheckedSettings | undefined): string[] {
+    return from === to ? [] : this.provider.settings.change(from, to)
+  }
+
   nextSavepoint(): string {
     return `tenantry_${++this.#savepoints}`
   }
@@ -105,13 +116,15 @@ export class Transaction {
       if (connection.lost)
         throw this.provider.explain(connection, new Error('The connection closed before the commit.'))
       try {
-        const commit = connection.sql.unsafe('commit')
+        const commit = connection.sql.unsafe(this.provider.settings.tagged('commit'))
         connection.running = commit
         // The server answers the commit of an aborted transaction with a rollback, and no error.
         if ((await commit).command !== 'COMMIT') throw rolledBack('a statement in it failed')
       } catch (error) {
+        this.provider.settings.untag(error)
         throw connection.lost ? this.#unknownOutcome(this.provider.explain(connection, error)) : error
       }
+      if (this.#hasUtility) this.provider.noteUtility()
       this.#end()
     })
   }
@@ -216,18 +229,18 @@ export class Transaction {
    */
   async #exchange(connection: Connection, commands: readonly string[], statement?: Statement) {
     const { sql } = connection
-    const all = this.#begun
-      ? commands
-      : [this.begin, ...this.provider.settings.inTransaction, ...(this.relocator?.savepoints ?? []), ...commands]
-    this.#begun = true
+    const { settings } = this.provider
+    const all = this.#begun ? commands : [...this.#opening(statement), ...commands]
     try {
       // A driver that reconnected would run it outside the transaction, and without the tenant's settings.
       if (connection.lost) throw new Error('The connection has closed.')
       if (all.length === 0 && !statement) return []
       const batch = sql.batch([
-        ...all.map((command) => sql.unsafe(command, [], UNNAMED)),
-        ...(statement?.texts.map((text) => driverQuery(sql, text, statement, UNNAMED)) ?? []),
+        ...all.map((command) => commandQuery(sql, command)),
+        ...(statement?.texts.map((text) => driverQuery(sql, settings.tagged(text), statement, UNNAMED)) ?? []),
       ])
+      // Only now, because a parameter may have thrown.
+      this.#begun = true
       connection.running = batch
       const results = await batch
       const arrays = statement?.arrays ?? false
@@ -240,6 +253,25 @@ export class Transaction {
     } finally {
       connection.running = undefined
     }
+  }
+
+  #opening(first: Statement | undefined): Command[] {
+    const { settings } = this.provider
+    const { pgSettings } = this
+    // A query takes the snapshot, which would come too early for a SET TRANSACTION or a LOCK.
+    const mayQuery = pgSettings && (!first || QUERY.test(first.texts[0] ?? ''))
+    return [
+      this.begin,
+      ...(mayQuery
+        ? [settings.inBatch(pgSettings)]
+        : [...settings.inTransaction, ...this.changeSettings(undefined, pgSettings)]),
+      ...(this.relocator?.savepoints ?? []),
+    ]
+  }
+
+  #commandsBefore({ before, holdsPlace }: CheckedStatement): string[] {
+    if (holdsPlace && this.relocator) return [fenceCheck(this.provider.record, true)]
+    return before === undefined ? [] : [before]
   }
 
   #explain(connection: Connection, error: unknown): unknown {
@@ -265,8 +297,4 @@ export class Transaction {
     const message = `The database of tenant "${this.provider.record.id}" went away during a commit, so the changes may or may not have been saved.`
     return withCause(new TenantUnavailable(message), cause)
   }
-}
-
-function commandsBefore({ before }: CheckedStatement): string[] {
-  return before === undefined ? [] : [before]
 }

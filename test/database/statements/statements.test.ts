@@ -55,7 +55,7 @@ describe.each(ISOLATIONS)('under %s isolation', (isolation) => {
         .prepare('by_id')
       for (const id of [1, 2, 3])
         await Promise.all([add('a'), texts(), unitOfWork.run(() => texts()), query.execute({ id })])
-      expect(await preparedOn(db)).toEqual(prepare ? [query.getQuery().sql] : [])
+      expect(await preparedOn(db)).toEqual(prepare ? [`/* tenant=acme */; ${query.getQuery().sql}`] : [])
     }
   })
 

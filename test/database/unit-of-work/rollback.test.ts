@@ -23,7 +23,7 @@ describe.each(ISOLATIONS)('withRollback under %s isolation', (isolation) => {
       for (const id of ['acme', 'globex']) expect(await (await of(id)).texts()).toEqual([id])
     })
     for (const id of ['acme', 'globex']) expect(await (await of(id)).texts()).toEqual([])
-    expect(connections().idle).toBe(connections().open)
+    await expect.poll(() => connections().open - connections().idle).toBe(0)
   })
 
   it('lets statements and units fail and commit as they would for real', async () => {

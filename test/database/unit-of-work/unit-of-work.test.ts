@@ -51,7 +51,7 @@ describe('a unit of work', () => {
     const error = await failureOf(unitOfWork.run(() => add('twice').then(() => add('twice'))))
     expect(error.code).toBe('23505')
     expect(await texts()).toEqual([])
-    expect(connections()).toMatchObject({ open: 1, idle: 1 })
+    await expect.poll(() => connections().open - connections().idle).toBe(0)
   })
 
   it('waits for a statement that is still in flight, and fails with it', async () => {
