@@ -36,7 +36,7 @@ export class IndirectEffects {
 
   /** `send` gets the routines whose look-ups it has to keep to the tenant. */
   async around(statement: Statement, warn: Warn, send: (lookingUp: StoredRoutine[]) => Promise<void>): Promise<void> {
-    const text = gistOf(statement)
+    const text = statement.gist
     const runsCode = RUNS_CODE.test(text)
     if (runsCode) this.#routines ??= await readStoredRoutines(this.tx, this.path, this.database)
     const reached = runsCode ? routinesReached(text, this.#routines ?? []) : []
@@ -57,7 +57,7 @@ export class IndirectEffects {
     if (this.#routines && [text, ...bodies].some(mayChange)) this.#routines = undefined
   }
 
-  #mayWriteShared({ kind, text, subjects }: Statement, reached: readonly StoredRoutine[]): boolean {
+  #mayWriteShared({ kind, gist: text, subjects }: Statement, reached: readonly StoredRoutine[]): boolean {
     if (kind !== 'own') return false
     if (reached.some(({ definition }) => mayWrite(definition)) || (/^do\b/i.test(text) && mayWrite(text))) return true
     // A name with no schema may be a shared table's. Once for each name is enough, as a seed has thousands of statements.
@@ -101,12 +101,6 @@ export class IndirectEffects {
       )
     }
   }
-}
-
-/** A seed's megabytes of values are not searched. It counts as a write that calls every name in it. */
-function gistOf({ text, names }: Statement): string {
-  const isSeed = text.length > 100_000 && /^(?:insert|update|delete|merge|with)\b/i.test(text)
-  return isSeed ? `insert into ${[...names].map((name) => `"${name}"()`).join(' ')}` : text
 }
 
 /** Whether the routine has look-ups to scope. It warns of those that can't be. */

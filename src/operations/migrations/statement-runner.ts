@@ -152,7 +152,8 @@ export class StatementRunner {
       if (changed !== code) this.#warn(statement, ...INNER_COMMIT)
       return changed
     }
-    const send = () => this.#sendText(statement, /^do\b/i.test(text) ? inOneTransaction(text) : text)
+    const send = () =>
+      this.#sendText(statement, /^do\b/i.test(text) && statement.names.has('commit') ? inOneTransaction(text) : text)
     const names = [...statement.calls, ...lookingUp.map(({ name }) => name)]
     if (names.length === 0) return send()
     const called = lookingUp.map(({ definition }) => definition)

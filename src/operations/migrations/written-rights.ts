@@ -77,13 +77,13 @@ export class WrittenRights {
     return /^(?:revoke|do|select|call)\b/i.test(statement.text) ? this.#revokesWithin(statement) : []
   }
 
-  #revokesWithin({ text, names }: Statement): string[] {
+  #revokesWithin({ gist: text, names }: Statement): string[] {
     const called = [...this.#revokesIn].flatMap(([name, revokes]) => (names.has(name) ? revokes : []))
     return [...new Set([...(text.match(/\brevoke\b[^;]*/gi) ?? []), ...called])]
   }
 
   #read(file: MigrationFile, statement: Statement): void {
-    const { text, names, subjects } = statement
+    const { gist: text, names, subjects } = statement
     const isRoutine = ROUTINE.test(text)
     const isBlock = /^do\b/i.test(text)
     if (isRoutine) this.#revokesIn.set(subjects[0]?.name ?? '', this.#revokesWithin(statement))

@@ -25,8 +25,8 @@ export function embeddedSql(source: string, pieces: readonly Piece[]): EmbeddedS
     text,
     lift(edit) {
       const part = parts.find(({ offset, value }) => edit.start >= offset && edit.end <= offset + value.length)
-      const start = part?.positions[edit.start - part.offset]
-      const end = part?.positions[edit.end - part.offset]
+      const start = part?.positionOf(edit.start - part.offset)
+      const end = part?.positionOf(edit.end - part.offset)
       if (part === undefined || start === undefined || end === undefined) return undefined
       const write: Edit['write'] = (place) => {
         const written = edit.write(place)
@@ -41,8 +41,7 @@ export function embeddedSql(source: string, pieces: readonly Piece[]): EmbeddedS
 function decode(source: string, token: Token) {
   if (token.kind === 'dollar') {
     const first = token.start + (token.end - token.start - token.value.length) / 2
-    const positions = Array.from({ length: token.value.length + 1 }, (_, index) => first + index)
-    return { value: token.value, positions, encode: (text: string) => text }
+    return { value: token.value, positionOf: (index: number) => first + index, encode: (text: string) => text }
   }
   const backslashes = source[token.start] !== "'"
   const positions: number[] = []
@@ -54,5 +53,9 @@ function decode(source: string, token: Token) {
     value += backslashes && char === '\\' ? (ESCAPES[source.charAt(at)] ?? source.charAt(at)) : char
   }
   positions.push(token.end - 1)
-  return { value, positions, encode: (text: string) => text.replace(backslashes ? /['\\]/g : /'/g, '$&$&') }
+  return {
+    value,
+    positionOf: (index: number) => positions[index],
+    encode: (text: string) => text.replace(backslashes ? /['\\]/g : /'/g, '$&$&'),
+  }
 }

@@ -1,10 +1,10 @@
 import { type Pausable, runAtOnce } from '../../config/pausable.js'
 import { keyword, lex, type Token, UnclosedError } from '../../sql/lexer.js'
 import { type Span, TokenList, words } from '../../sql/token-list.js'
-import { withBody } from './body.js'
+import { bodyOf, withBody } from './body.js'
 import { type Caution, findCautions, findHandedPublic } from './cautions.js'
 import type { Edit } from './edits.js'
-import { piecesOf } from './pieces.js'
+import { piecesOf, plainRowsIn, replacing } from './pieces.js'
 import { findOmission, findRefusals, type Omission, type RefusedMigrationSql } from './refusals.js'
 import { isSharedCall, noteDefinitions, Routines } from './routines.js'
 import { findStandalone, type Standalone } from './standalone.js'
@@ -35,6 +35,8 @@ export interface Setting {
 export interface Statement {
   line: number
   text: string
+  /** For searching: `text`, without the megabytes of values that a seed may have. It is never sent. */
+  gist: string
   kind: StatementKind
   /** What changes in `text` for a `schema` tenant. */
   edits: Edit[]
@@ -85,6 +87,7 @@ export function* readingStatements(sql: string, routines: Routines): Pausable<St
         const parts = splitMixedGrant(sql, new TokenList(tokens))
         if (parts) statements.push(...parts.map((text) => readStatement(text, lex(text), line, routines)))
         else if (!piece.isLast) addRows(rows, read(), piece.rowsFrom - start)
+        else if (keyword(tokens[0]) === 'do') statements.push(yield* readBlock(sql, tokens, line, routines))
         else {
           statements.push(withRows(read(), rows))
           if (rows.names.size > 0) rows = noRows()
@@ -101,10 +104,29 @@ export function* readingStatements(sql: string, routines: Routines): Pausable<St
   }
 }
 
+/** A statement with more characters is taken for a seed. */
+const LONG = 20_000
+
+/** A write that calls every name of the seed. */
+const seedGist = (names: ReadonlySet<string>) => `insert into ${[...names].map((name) => `"${name}"()`).join(' ')}`
+
+function* readBlock(sql: string, tokens: Token[], line: number, routines: Routines): Pausable<Statement> {
+  const list = new TokenList(tokens)
+  const text = list.writtenIn(sql)
+  const body = bodyOf(list)
+  if (text.length <= LONG || body?.kind !== 'dollar') return readStatement(text, tokens, line, routines)
+  const spans = yield* plainRowsIn(body.value)
+  const value = yield* replacing(body.value, spans, (length) => ' '.repeat(length))
+  const short = yield* replacing(body.value, spans, () => ' ')
+  const shortened = tokens.map((token) => (token === body ? { ...body, value } : token))
+  const tag = sql.slice(body.start, body.start + (body.end - body.start - value.length) / 2)
+  return { ...readStatement(text, shortened, line, routines), gist: `do ${tag}${short}${tag}` }
+}
+
 function unreadable(line: number, reason: string): Statement {
   const refusals: RefusedMigrationSql[] = [{ under: ['database', 'schema', 'row'], reason }]
   const nothing = { edits: [], calls: [], installs: false, handsPublicTo: [], subjects: [], cautions: [] }
-  return { line, text: '', kind: 'own', refusals, names: new Set(), ...nothing }
+  return { line, text: '', gist: '', kind: 'own', refusals, names: new Set(), ...nothing }
 }
 
 /** What was found in the earlier pieces of a long statement. */
@@ -129,6 +151,7 @@ function withRows(last: Statement, rows: Rows): Statement {
   const { edits, names, calls, handsPublicTo, refusals } = rows
   return {
     ...last,
+    gist: seedGist(names),
     edits,
     names,
     calls: [...calls],
@@ -164,6 +187,7 @@ function readStatement(text: string, inFile: Token[], line: number, routines: Ro
   return {
     line,
     text,
+    gist: text.length > LONG && list.is(0, 'insert') ? seedGist(namesIn(code)) : text,
     kind,
     edits: findings.edits,
     calls: [...findings.calls],

@@ -54,6 +54,22 @@ describe('a long statement', () => {
     ])
   })
 
+  it('is shortened in a block, where only the rows and statements that need no change are passed over', async () => {
+    const plain = Array.from({ length: 600 }, (_, n) => `(${n}, 'glad', 'it''s; commit; (')`)
+    const each = plain.map((row) => `insert into notes values ${row};`).join('\n')
+    const block = `do $$ begin if true then insert into public.notes values ${plain}, (0, 'glad'::public.mood, 'a'), ${plain};
+      ${each} insert into notes values (0, 'glad'::public.mood, 'b'); ${each} end if; commit; end $$`
+    const [{ gist, edits }] = readStatements(block)
+    expect([gist.length < 500, edits.length]).toEqual([true, 3])
+    const d = await withFiles(
+      "create type mood as enum ('glad'); create table notes (n int, mood mood, word text)",
+      block,
+    )
+    const tenancy = await d.open([d.tenant('a', 'schema')])
+    await migrated(tenancy)
+    expect(await asTenant(tenancy, 'a', 'select count(*)::int from notes')).toEqual([{ count: 2402 }])
+  })
+
   it('is read however many calls of nextval it nests, or else refused by name', () => {
     const nested = (open) => readStatements(`select nextval(${open.repeat(20_000)}'public.s'${')'.repeat(20_001)}`)[0]
     expect(nested('nextval(').edits).toHaveLength(1)
