@@ -3,8 +3,7 @@ import type { TenantRecord } from '../../config/types.js'
 import { fixOf, type IsolationProblem, note } from '../../database/isolation/rows/row-fixes.js'
 import { IS_BOUND } from '../../postgres/policies.js'
 import { IS_TENANT_SCHEMA, QUALIFIED, RELATIONS, textArray } from '../../postgres/predicates.js'
-import type { Queries, Select } from '../../postgres/select.js'
-import { selectOn } from '../../postgres/select.js'
+import type { Select } from '../../postgres/select.js'
 import { quoteName, quoteText } from '../../sql/quoting.js'
 import { blankQuotes } from '../../sql/token-list.js'
 
@@ -58,8 +57,6 @@ export async function keyProblems(select: Select, records: readonly TenantRecord
   }
   return problems
 }
-
-export const crossingKeys = (sql: Queries, records: readonly TenantRecord[]) => keyProblems(selectOn(sql), records)
 
 /** The tables that hold `row` tenants' rows, as `owned`. */
 export const tenantTables = (column: string, shared: readonly string[]) => `
