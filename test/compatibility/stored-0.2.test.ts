@@ -122,7 +122,7 @@ describe('the old copies that its moves left under each isolation', () => {
     expect(await hasDatabase(d.name('old'))).toBe(false)
     expect(await d.sql('shared', `select from pg_namespace where nspname = 'tenant_was-schema'`)).toEqual([])
     expect(column(await d.sql('shared', 'select tenant_id from customers order by 1'))).toEqual(['stays', 'was-schema'])
-    expect(await d.sql('shared', `select from pg_trigger where tgname ~ 'tenantry'`)).toEqual([])
+    await expect(d.asApp('shared', 'was-row', ORDER(9))).rejects.toMatchObject(FENCED)
     for (const id of MOVED) expect(await totals(d.tenancy, id)).toEqual([1, 2, 3, 4])
     expect(await totals(d.tenancy, 'stays')).toEqual([1, 2, 3])
   })

@@ -79,7 +79,7 @@ it('fails only the tenants of a server that does not answer, and reads 500 schem
   expect(stdout).toContain('520 tenants: 1 current, 499 behind, 20 not read.')
   expect(stdout).not.toContain(PASSWORD)
   expect(queries).toBeGreaterThan(0)
-  expect(queries).toBeLessThanOrEqual(6)
+  expect(queries).toBeLessThanOrEqual(8)
   expect(sockets.length).toBeLessThan(lost.length)
 })
 

@@ -58,7 +58,10 @@ export class CurrentPlace {
   checked(statement: Statement, provider: ConnectionProvider): Statement {
     if (this.record === this.first) return statement
     const { texts, params, arrays, prepare } = statement
-    return { ...statement, ...toStatement(texts.join('\n;'), params, arrays, prepare, provider.record) }
+    return {
+      ...statement,
+      ...toStatement(texts.join('\n;'), params, arrays, prepare, provider.record, this.context.guards),
+    }
   }
 
   send(statement: Statement): Promise<unknown> {
