@@ -175,6 +175,8 @@ export const timings = {
   briefLockMs: 200,
   /** The server may take a moment to notice that a killed command's connection has closed. */
   tenantLockWaitMs: 200,
+  /** A pooler that has only one connection to give has given it to the tenant's lock. A slow connect takes less than this. */
+  tenantLockPatienceMs: 2500,
   /** A move that waited for a migration's lock without a limit could wait for ever, for a move the other way. */
   moveAwaitsMigrationMs: 10_000,
 

@@ -70,7 +70,8 @@ function hasSecondConnection({ sessions, directory, log }: Operation, record: Te
 }
 
 /** How long a lock is kept while something waits that may need the lock's own connection. */
-export const patienceMs = ({ deployment }: Directory) => deployment.pool.acquireTimeoutMs / 2
+export const patienceMs = ({ deployment }: Directory) =>
+  Math.min(timings.tenantLockPatienceMs, deployment.pool.acquireTimeoutMs / 2)
 
 /**
  * Runs `fn` under the tenant's lock, with the record that the store has once nobody else can change the tenant.

@@ -5,7 +5,7 @@ import { column, hasDatabase, PASSWORD, query, relay } from '../deployment.js'
 import { firstTier } from '../tiers.js'
 import { findings } from './commands-matrices.js'
 import { raceMatrices } from './races-matrices.js'
-import { createShop, policy, SHOP, TENANT_COLUMN } from './shop.js'
+import { at, createShop, policy, SHOP, TENANT_COLUMN } from './shop.js'
 
 vi.setConfig({ testTimeout: 120_000 })
 
@@ -141,6 +141,21 @@ it('updates and removes a tenant whose database is missing, or closed', async ()
     await tenants.remove(id)
   }
   expect(await tenants.list()).toEqual([])
+})
+
+it('refuses a clone whose source gave way to a later tenant while the clone was in the queue', async () => {
+  const shop = await createShop()
+  const { tenants } = await shop.open([], { pool: { maxConnections: 4 } })
+  const place = shop.place('row', 'rows')
+  for (const id of ['acme', 'slow']) await tenants.create({ id, ...place })
+  let cloned
+  const onProgress = at('check', async () => {
+    cloned = tenants.clone('acme', { id: 'copy', ...place }).catch((error) => error.message)
+    await tenants.remove('acme')
+    await tenants.create({ id: 'acme', ...place })
+  })
+  await tenants.export('slow', shop.exported, { onProgress })
+  expect(await cloned).toContain('was changed while this operation waited')
 })
 
 raceMatrices(firstTier)

@@ -1,10 +1,12 @@
 import { join } from 'node:path'
-import { expect, it } from 'vitest'
+import { expect, it, onTestFinished } from 'vitest'
 import { withDeployment } from '../../../src/cli/deployment.js'
 import { dropLeftover } from '../../../src/operations/transfer/leftovers/drop-leftover.js'
+import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
+import { sharedServer } from '../../support/postgres.js'
 import { useTimings } from '../../support/timings.js'
-import { asSuperuser, asTenant, column } from '../deployment.js'
-import { createShop } from './shop.js'
+import { asSuperuser, asTenant, column, hasDatabase } from '../deployment.js'
+import { at, createShop } from './shop.js'
 
 /** What each operation makes of the tenant, and what it sees. Nothing, where it would be refused. */
 const MODEL = {
@@ -138,6 +140,40 @@ export function raceMatrices(tier) {
         return { rows: state.rows, filled: [...state.copies, ...(state.rows > 0 ? [state.at] : [])].sort() }
       })
       expect(possible, succeeded.map(({ name }) => name).join()).toContainEqual(found)
+    },
+  )
+
+  it.skipIf(lacksPgBouncer('the lock of a tenant through a pooler')).each(tier([], ['database', 'row']))(
+    'keeps the lock of a %s tenant through PgBouncer, with the catalog, and then erases the tenant',
+    async (isolation) => {
+      const bouncer = await startPgBouncer(sharedServer().url)
+      onTestFinished(bouncer.stop)
+      const shop = await createShop()
+      await asSuperuser('postgres', `create database ${shop.name('catalog')} owner ${shop.owner.name}`)
+      const more = { catalog: { connectionString: bouncer.through(shop.url('catalog')) }, pool: { prepare: false } }
+      shop.write(undefined, more)
+      const [one, other] = [await shop.open(), await shop.open()]
+      const pooled = (name) => ({
+        isolation,
+        connectionString: bouncer.through(shop.url(name, shop.app)),
+        adminConnectionString: bouncer.through(shop.url(name)),
+      })
+      await one.tenants.create({ id: 'acme', ...pooled('old') })
+      await asTenant(one, 'acme', `insert into customers (name) values ('first')`)
+      const onProgress = at('build', async () => {
+        await other.tenants.export('acme', shop.exported)
+        return other.tenants.remove('acme').catch((error) => error.message)
+      })
+      expect(await one.tenants.clone('acme', { id: 'copy', ...pooled('copy') }, { onProgress })).toMatchObject({
+        rows: 1,
+      })
+      expect(await onProgress.outcome()).toContain('is running')
+      await other.tenants.restore('acme', shop.exported)
+      await one.tenants.move('acme', pooled('new'))
+      await other.tenants.remove('acme', { drop: true })
+      for (const name of ['old', 'new']) {
+        expect(await ((await hasDatabase(shop.name(name))) ? shop.sql(name, 'table customers') : [])).toEqual([])
+      }
     },
   )
 }

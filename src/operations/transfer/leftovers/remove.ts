@@ -1,4 +1,4 @@
-import { settlesWithin } from '../../../async.js'
+import { settlesWithin, within } from '../../../async.js'
 import { samePlace } from '../../../config/conflicts/database-parts.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, TenantNotFound } from '../../../errors.js'
@@ -40,8 +40,8 @@ async function keepData(operation: Operation, record: TenantRecord): Promise<Ten
     return removal
   }
   let isLocked = false
-  try {
-    await sessions.open({ record }, async (session) => {
+  const removeLocked = () =>
+    sessions.open({ record }, async (session) => {
       await session.transaction(async () => {
         await takeTenantLock(session)
         isLocked = true
@@ -52,8 +52,12 @@ async function keepData(operation: Operation, record: TenantRecord): Promise<Ten
       })
       await updateFlag(session)
     })
+  try {
+    const work = removeLocked()
+    // A pooler keeps its clients waiting for minutes when its server is down, and the tenant must not serve that long.
+    await within(directory.deployment.pool.acquireTimeoutMs, work, () => Promise.all([isLocked || remove(), work]))
   } catch (error) {
-    if (!isLocked && isLockFailure(error)) {
+    if (!isLocked && removal === undefined && isLockFailure(error)) {
       throw provisioningFailed(`Tenant "${record.id}" was not removed. ${explain(error)}`)
     }
     await remove()
