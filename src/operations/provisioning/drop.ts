@@ -8,7 +8,7 @@ import { ProvisioningFailed, quote } from '../../errors.js'
 import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
 import { inTransaction, lockLedger } from '../../postgres/locks.js'
 import { OWN_PREFIX } from '../../postgres/markers.js'
-import { ownerUrl, placeOf } from '../../postgres/places.js'
+import { ownerUrl, placeOf, withDatabase } from '../../postgres/places.js'
 import { IS_TENANT_SCHEMA } from '../../postgres/predicates.js'
 import type { Queries } from '../../postgres/select.js'
 import {
@@ -82,7 +82,8 @@ async function dropDatabase(
   others: readonly TenantRecord[],
 ): Promise<void> {
   const urls = new Set([record.connectionString, ownerUrl(record)])
-  const name = quoteName(parseConnectionString(record.connectionString).database)
+  const { server, database } = parseConnectionString(record.connectionString)
+  const name = quoteName(database)
   const drop = (how: string) =>
     besideDatabase(sessions, record, others, (sql) => sql.unsafe(`drop database if exists ${name} ${how}`))
   for (const url of urls) await sessions.disconnect(url)
@@ -99,7 +100,23 @@ async function dropDatabase(
   const endSessions = ({ sql }: AdminSession) => sql`
     select pg_terminate_backend(pid) from pg_stat_activity
     where datname = current_database() and usename = session_user order by pid = pg_backend_pid()`
-  for (const url of urls) await sessions.open({ record, url }, endSessions).catch(() => {})
+  // The record of an old copy knows only the owner, so the application's login is borrowed from a tenant of that server.
+  const connected = await besideDatabase(
+    sessions,
+    record,
+    others,
+    (sql) =>
+      sql<{ name: string }[]>`select distinct usename::text as name from pg_stat_activity where datname = ${database}`,
+  )
+  const logins = others.map((other) => ({
+    url: other.connectionString,
+    ...parseConnectionString(other.connectionString),
+  }))
+  const borrowed = connected.flatMap(({ name }) => {
+    const login = logins.find((each) => each.server === server && each.user === name)
+    return login ? withDatabase(login.url, database) : []
+  })
+  for (const url of new Set([...borrowed, ...urls])) await sessions.open({ record, url }, endSessions).catch(() => {})
   await drop('').catch((error: unknown) => {
     if (!hasCode(error, OBJECT_IN_USE)) throw error
     throw new ProvisioningFailed(
