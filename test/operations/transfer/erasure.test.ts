@@ -1,5 +1,6 @@
 import { join } from 'node:path'
-import { expect, it, vi } from 'vitest'
+import postgres from 'postgres'
+import { expect, it, onTestFinished, vi } from 'vitest'
 import { paste } from '../../cli/command.js'
 import { column, hasDatabase, PASSWORD, query, relay } from '../deployment.js'
 import { firstTier } from '../tiers.js'
@@ -17,12 +18,12 @@ const staleWrite = (shop, database, table = 'customers (name)') =>
 it('erases every old copy with the tenant, and names one that it cannot reach', async () => {
   const shop = await createShop()
   const elsewhere = await relay()
-  const far = {
-    connectionString: elsewhere(shop.url('far', shop.app)),
-    adminConnectionString: elsewhere(shop.url('far')),
-  }
+  const farPlace = (name) => ({
+    connectionString: elsewhere(shop.url(name, shop.app)),
+    adminConnectionString: elsewhere(shop.url(name)),
+  })
   await shop.stock('globex', 'row', 'rows')
-  await shop.stock('acme', 'database', 'far', far)
+  await shop.stock('acme', 'database', 'far', farPlace('far'))
   await shop.tenants.move('acme', shop.place('row', 'rows'))
   await shop.tenants.move('acme', shop.place('schema', 'new'))
 
@@ -34,11 +35,11 @@ it('erases every old copy with the tenant, and names one that it cannot reach', 
   // The list of old copies outlasts a removal that keeps the data.
   await shop.tenants.remove('acme')
   await shop.tenants.create({ id: 'acme', ...shop.place('schema', 'new') }, { adopt: true })
-  await shop.tenants.create({
-    id: 'way',
-    ...shop.place('row', 'rows'),
-    adminConnectionString: elsewhere(shop.url('rows')),
-  })
+  await shop.tenants.create({ id: 'way', ...farPlace('way') })
+  // Another process is still connected, as a role whose sessions the owner may not end.
+  const idle = postgres(shop.url('far', shop.app))
+  onTestFinished(() => idle.end({ timeout: 0 }))
+  await idle`select`
   await shop.tenants.remove('acme', { drop: true })
   expect(await hasDatabase(shop.name('far'))).toBe(false)
   expect(column(await shop.sql('rows', 'select distinct tenant_id from orders'))).toEqual(['globex'])

@@ -156,7 +156,10 @@ export function raceMatrices(tier) {
       const pooled = (name) => ({
         isolation,
         connectionString: bouncer.through(shop.url(name, shop.app)),
-        adminConnectionString: bouncer.through(shop.url(name)),
+        // The pooler looks up passwords as the superuser, whose session only the superuser can end to drop a database.
+        adminConnectionString: bouncer.through(
+          isolation === 'row' ? shop.url(name) : `${sharedServer().url}/${shop.name(name)}`,
+        ),
       })
       await one.tenants.create({ id: 'acme', ...pooled('old') })
       await asTenant(one, 'acme', `insert into customers (name) values ('first')`)
