@@ -114,6 +114,28 @@ it('refuses a bad export by name, and makes no tenant', async () => {
     [/manifest.json is cut short/, (folder) => truncateSync(manifest(folder), 200)],
     [/manifest.json was altered/, (f) => writeFileSync(manifest(f), JSON.stringify({ ...manifestIn(f), tables: [] }))],
     [/has format 2.*Upgrade/, (folder) => writeFileSync(manifest(folder), '{"format":2}')],
+    [/larger than the limit of 64 MB/, (folder) => truncateSync(manifest(folder), 65 << 20)],
+    [/limit of 20 levels/, (f) => writeFileSync(manifest(f), `{"format":1,"x":${'['.repeat(1e5)}${']'.repeat(1e5)}}`)],
+    [/limit of 1,500,000 values/, (f) => writeFileSync(manifest(f), `{"format":1,"x":[${'{},'.repeat(1e6)}0]}`)],
+    [
+      /not valid at "tables.0"/,
+      (f) => writeFileSync(manifest(f), JSON.stringify({ ...manifestIn(f), tables: Array(1e6).fill(0) })),
+    ],
+    [/more than the 2 rows that/, (f) => rewriteTable(f, 'orders', (text) => text.repeat(1e5))],
+    [/more than the \d+ bytes that/, (f) => rewriteTable(f, 'orders', () => 'x'.repeat(1e6))],
+    [
+      /partition "p" has bounds that can't be read/,
+      (f) =>
+        reseal(f, (m) =>
+          m.partitions.push({
+            schema: null,
+            name: 'p',
+            parent: m.tables[0],
+            bound: 'DEFAULT; drop table audit',
+            key: null,
+          }),
+        ),
+    ],
     [/"orders", is missing/, (folder) => rmSync(orders(folder))],
     [/"orders", is cut short/, (folder) => truncateSync(orders(folder), 20)],
     [/"orders", was altered/, (folder) => writeFileSync(orders(folder), readFileSync(orders(folder)).reverse())],
@@ -140,7 +162,7 @@ it('refuses a bad export by name, and makes no tenant', async () => {
       /"orders" did not arrive as it was sent/,
       (f) => rewriteTable(f, 'orders', (text) => text.replace('1.00', '7.00')),
     ],
-    [/"audit"/, (folder) => rewriteTable(folder, 'audit', (text) => text.replace('acme', 'globex'))],
+    [/"audit"/, (folder) => rewriteTable(folder, 'audit', (text) => text.replace('acme', 'ecma'))],
   ]
   for (const [index, [message, spoil]] of cases.entries()) {
     const folder = join(shop.folder, `bad${index}`)
