@@ -52,7 +52,7 @@ export function essenceOf({
   return state === 'invalid' || state === 'disabled' ? `${text} (${state})` : text
 }
 
-export const valuesOf = ({ definition }: SchemaObject): string[] => JSON.parse(definition)
+export const valuesOf = ({ definition }: Pick<SchemaObject, 'definition'>): string[] => JSON.parse(definition)
 
 /** A pattern for the name as a whole word. Postgres cuts a name at 63 bytes, and the text may have the rest of it. */
 export function wordPattern(name: string): string {

@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import postgres from 'postgres'
@@ -25,7 +25,9 @@ export async function measureManyTables() {
     const numbers = Array.from({ length: tables }, (_, n) => n)
     const folder = mkdtempSync(join(tmpdir(), 'tenantry-bench-'))
     const migrations = writeMigration(folder, numbers.map(tableOf).join(''))
-    const tenancy = createTenancy({ config: { migrations, tenants: [] } })
+    const config = join(folder, 'tenants.json')
+    writeFileSync(config, JSON.stringify({ migrations, tenants: [] }))
+    const tenancy = createTenancy({ config })
     try {
       await tenancy.tenants.create({ id: 'acme', connectionString: asOwner(`first_${tables}`) })
       await tenancy.run('acme', async ({ cradle }) => {

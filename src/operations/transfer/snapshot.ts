@@ -144,7 +144,7 @@ async function copyOf(
   }
   const unread = all.filter((table) => !read.includes(table)).map(({ schema, name }) => ({ schema, name }))
   const { partitions, others } = await readPartitions(session, own)
-  const { objects, serverVersion } = await readObjects(transfer, session, own)
+  const { objects, enums, serverVersion } = await readObjects(transfer, session, own)
   const copy: TenantCopy = {
     tenant: { id, isolation, tenantColumn, tenantValue },
     migrations,
@@ -158,6 +158,7 @@ async function copyOf(
     })),
     sequences: await readSequences(session, own),
     objects: objects.filter(({ schema, table, name }) => !others.has(keyOf({ schema, name: table ?? name }))),
+    enums,
     partitions,
     serverVersion,
     views: await session.query<PortableName>(`

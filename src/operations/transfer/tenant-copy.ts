@@ -98,7 +98,8 @@ export interface TenantCopy {
   /** The table's rows as COPY text. One table is read at a time. */
   read(table: CopiedTable): AsyncIterable<Buffer>
   digest(table: CopiedTable): Promise<Digest>
-  /** Only an open snapshot can tell. */
+  /** Only an open snapshot has these two. */
+  enums?: (PortableName & { values: string[] })[]
   misfits?(): Promise<Misfit[]>
 }
 

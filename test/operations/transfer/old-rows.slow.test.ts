@@ -85,6 +85,19 @@ it('loads rows that break what was dropped by hand, and names what it could not 
   expect(await shop.contents('copy', ['tags', 'orders'])).toEqual(await shop.contents('acme', ['tags', 'orders']))
 })
 
+it('imports past a rule, and names a table and a column that the export lacks', async () => {
+  const shop = await createShop(`${SHOP} ${table('gone', 'n int')}
+    create rule copied as on insert to orders do also insert into audit (said) values ('by rule')`)
+  await shop.stock('acme', 'database', 'old')
+  await byHand(shop, 'database', 'drop table gone; alter table customers drop shout, drop name')
+  expect(await shop.tenants.export('acme', shop.exported)).toMatchObject({ warnings: [] })
+  const { warnings } = await shop.tenants.import({ id: 'copy', ...shop.place('schema', 'new') }, shop.exported)
+  expect(warnings[0]).toContain('column "name" on "customers", column "shout" on "customers", table "gone".')
+  expect(await shop.contents('copy', ['orders', 'audit'])).toEqual(await shop.contents('acme', ['orders', 'audit']))
+  await shop.run('copy', 'insert into orders (customer, total) values (1, 0)')
+  expect(await shop.run('copy', `select from audit where said = 'by rule'`)).toHaveLength(3)
+})
+
 it("carries partitions that were made at run time, and names no other tenant's", async () => {
   const shop = await createShop(`${table('events', 'year int, kind text', 'partition by range (year)')}
     ${table('logs', 'line text', 'partition by list (tenant_id)')}`)

@@ -93,7 +93,9 @@ it('names each definition that was changed by hand, and none that only an isolat
     ),
     expect.stringMatching(/^The new place has these.*: index "orders_by_customer" on "orders"\./),
   ]
-  await shop.tenants.export('acme', shop.exported)
+  expect((await shop.tenants.export('acme', shop.exported)).warnings).toEqual([
+    expect.stringContaining('enum "mood" has a value'),
+  ])
   expect(await shop.tenants.import({ id: 'copy', ...shop.place('row', 'same') }, shop.exported)).toMatchObject({
     warnings,
   })

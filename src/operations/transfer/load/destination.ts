@@ -11,7 +11,7 @@ import { raiseCachedSequences } from '../place/sequences.js'
 import { isBesideRows, isTenants, type PlaceTable, readPlaceTables } from '../place/tables.js'
 import { addTransferPolicies, removeTransferPolicies, tablesWithHiddenRows } from '../place/transfer-policy.js'
 import { findUnmade, warnOfUnmade } from '../place/unmade.js'
-import type { TenantCopy } from '../tenant-copy.js'
+import { showNames, type TenantCopy } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { TIDY_ATTEMPTS, tidyUp } from '../transfer.js'
 import { checkFits, loadCopy, rehearseLoad } from './load-copy.js'
@@ -22,11 +22,12 @@ const ATTEMPTS = 10
 
 /** A migrated place that is ready to take a tenant's data. */
 export interface Destination {
-  /** Replaces the tenant's data there with the copy's, all or nothing, and gives the number of rows. `first` runs in the same transaction. */
+  /** Replaces the tenant's data there with the copy's, all or nothing, and gives the number of rows. `first` and `last` run in the same transaction. */
   load(
     copy: TenantCopy,
     signal?: AbortSignal,
     first?: (session: AdminSession, tables: PlaceTable[]) => Promise<void>,
+    last?: () => unknown,
   ): Promise<number>
   /** Runs `fn` in one transaction that has the ledger's lock, reaches all the tenant's rows, and fires no guarded trigger. */
   write<T>(fn: (session: AdminSession, tables: PlaceTable[]) => Promise<T>, signal?: AbortSignal): Promise<T>
@@ -90,15 +91,22 @@ export async function withDestination<T>(
       }
       throw new ProvisioningFailed('The tables at the new place keep changing. Try again when no migration is running.')
     })
-  const load: Destination['load'] = async (whole, signal = transfer.signal, first) => {
+  const load: Destination['load'] = async (whole, signal = transfer.signal, first, last) => {
     const copy = withoutSkipped(transfer, whole)
     await sessions.open({ record, signal }, async (session) => {
-      await makePartitions(session, copy.partitions)
-      await raiseCachedSequences(session, copy.sequences)
+      const unmade = await makePartitions(session, copy.partitions)
+      if (unmade.length > 0) {
+        transfer.warn(
+          `The new place divides its tables in another way, so the rows of the partition ${showNames(unmade)} go into other partitions.`,
+        )
+      }
+      await raiseCachedSequences(session, copy.sequences, replaces)
     })
     return write(async (session, tables) => {
       await first?.(session, tables)
-      return loadCopy(transfer, session, copy, tables, replaces)
+      const rows = await loadCopy(transfer, session, copy, tables, replaces)
+      await last?.()
+      return rows
     }, signal)
   }
 

@@ -7,9 +7,10 @@ import { digestOf } from '../place/digest.js'
 import { callsUsersCode } from '../place/misfits.js'
 import { compareObjects, objectKey, warnOfDifferences } from '../place/objects.js'
 import { matchSequences, raiseSequences } from '../place/sequences.js'
-import { isBesideRows, type PlaceTable, tenantRowsIn } from '../place/tables.js'
+import { isBesideRows, isTenants, type PlaceTable, tenantRowsIn } from '../place/tables.js'
 import {
   type Digest,
+  isListed,
   keyOf,
   type Misfit,
   type NamedObject,
@@ -46,8 +47,8 @@ export async function loadCopy(
   const stayReadable = await isBesideRows(session)
   const isStaged = (pair: TablePair) => stayReadable || isRewritten(pair)
   const staged = own.filter(isStaged)
-  await checkNoRules(session, [...shared, ...staged])
-  const differences = await compareWith(transfer, session, copy, loaded)
+  await checkNoRules(session, shared)
+  const differences = await compareWith(transfer, session, copy, loaded, tables)
 
   try {
     for (const pair of [...expected, ...shared]) {
@@ -55,7 +56,7 @@ export async function loadCopy(
       await (expected.includes(pair) ? checkAlreadyThere(session, pair) : checkCollisions(session, pair))
     }
     // Before the rows, or another tenant could draw a key that one of them has.
-    await raiseSequences(session, copy.sequences)
+    await raiseSequences(session, copy.sequences, replaces)
 
     const ownTables = tables.filter(({ holding }) => holding === 'own')
     const rebind = await unbindOwnTables(transfer, session, ownTables, {
@@ -110,12 +111,8 @@ export async function rehearseLoad(transfer: Transfer, session: AdminSession, co
   await matchSequences(session, copy.sequences)
   const filled = await emptyAmong(session, expected, false)
   const shared = loaded.filter(({ to }) => to.holding === 'rows')
-  const stayReadable = await isBesideRows(session)
-  await checkNoRules(session, [
-    ...filled,
-    ...loaded.filter((pair) => stayReadable || pair.to.holding === 'rows' || isRewritten(pair)),
-  ])
-  const { lacking } = await compareWith(transfer, session, copy, [...loaded, ...filled])
+  await checkNoRules(session, [...shared, ...filled])
+  const { lacking } = await compareWith(transfer, session, copy, [...loaded, ...filled], tables)
   const lackingKeys = new Set(lacking.map(objectKey))
   const sharedKeys = new Set([...shared, ...filled].map(({ to }) => keyOf(to)))
   if (sharedKeys.size > 0) {
@@ -147,7 +144,13 @@ const misfit = (table: string, constraint: string) =>
   )
 
 /** Names how the two structures differ. A partition may have another name here, or be made only by the load itself. */
-async function compareWith(transfer: Transfer, session: AdminSession, copy: TenantCopy, pairs: TablePair[]) {
+async function compareWith(
+  transfer: Transfer,
+  session: AdminSession,
+  copy: TenantCopy,
+  pairs: TablePair[],
+  tables: PlaceTable[],
+) {
   const differences = await compareObjects(
     transfer,
     session,
@@ -158,10 +161,18 @@ async function compareWith(transfer: Transfer, session: AdminSession, copy: Tena
   const isOfCarried = ({ schema, table, name }: NamedObject) => carried.has(keyOf({ schema, name: table ?? name }))
   // A partition that is made here gets its parent's policies.
   const isInherited = (object: NamedObject) => isOfCarried(object) && ['partition', 'policy'].includes(object.kind)
+  const known = new Set([...copy.tables, ...copy.sharedTables].map(keyOf))
+  // The source need not have reached the other schemas.
+  const unfilled = tables
+    .filter(
+      (table) =>
+        isTenants(table) && table.schema === null && !known.has(keyOf(table)) && !isListed(table, transfer.skipTables),
+    )
+    .map(({ schema, name }) => ({ kind: 'table', schema, table: null, name }))
   warnOfDifferences(transfer, {
     ...differences,
     lacking: differences.lacking.filter((object) => !isInherited(object)),
-    added: differences.added.filter((object) => !isInherited(object)),
+    added: [...unfilled, ...differences.added.filter((object) => !isInherited(object))],
   })
   return differences
 }
@@ -206,7 +217,7 @@ async function checkSameMigrations({ files }: Transfer, session: AdminSession, c
   )
 }
 
-/** COPY ignores rules, but INSERT follows them. */
+/** An INSERT follows rules, and those of a table that other tenants use can't be turned off. */
 async function checkNoRules(session: AdminSession, pairs: TablePair[]): Promise<void> {
   const [rule] = await session.query<{ name: string; table: string }>(`
     select rulename::text as name, ev_class::regclass::text as table from pg_rewrite

@@ -29,6 +29,8 @@ export interface Matching {
   notCopied: PortableName[]
 }
 
+const isExport = ({ misfits }: TenantCopy) => misfits === undefined
+
 /** The copy without what `skipTables` names, and without the sequences and other objects of those tables. */
 export function withoutSkipped({ skipTables, warn }: Transfer, copy: TenantCopy): TenantCopy {
   if (skipTables.length === 0) return copy
@@ -36,7 +38,7 @@ export function withoutSkipped({ skipTables, warn }: Transfer, copy: TenantCopy)
   const skipped = [...copy.tables, ...copy.sequences].filter(isSkipped)
   const unknown = skipTables.find((name) => !skipped.some((named) => isListed(named, [name])))
   // An import of an older export loads twice, and the second time they are gone.
-  if (unknown !== undefined && copy.misfits === undefined) {
+  if (unknown !== undefined && isExport(copy)) {
     throw new ProvisioningFailed(
       `"skipTables" (--skip-table) names ${quote(unknown)}, and the export has no such table.`,
     )
@@ -69,12 +71,14 @@ export function matchTables({ record }: AdminSession, copy: TenantCopy, tables: 
   const matching: Matching = { loaded: [], expected: [], notCopied: [...copy.sharedTables] }
   const unmade: CopiedTable[] = []
   const unplaced: CopiedTable[] = []
+  // It is too late to mend an export's table. The comparison of structures names a column that it lacks.
+  const mayLackColumns = isExport(copy) && copy.serverVersion !== undefined
   for (const from of copy.tables) {
     const to = here.get(keyOf(from))
     if (from.isShared && to?.holding !== 'own') matching.notCopied.push(from)
     else if (to === undefined) unmade.push(from)
     else if (to.holding === 'apart') unplaced.push(from)
-    else matching[isTenants(to) ? 'loaded' : 'expected'].push({ from, to: inOrderOf(from, to) })
+    else matching[isTenants(to) ? 'loaded' : 'expected'].push({ from, to: inOrderOf(from, to, mayLackColumns) })
   }
   if (unmade.length > 0) throw unmadeTables(unmade)
   if (unplaced.length > 0) throw lacksTenantColumn(unplaced, record.tenantColumn)
@@ -93,10 +97,10 @@ export function matchTables({ record }: AdminSession, copy: TenantCopy, tables: 
   return matching
 }
 
-function inOrderOf(from: CopiedTable, to: PlaceTable): PlaceTable {
+function inOrderOf(from: CopiedTable, to: PlaceTable, mayLackColumns: boolean): PlaceTable {
   const lacking = (one: CopiedTable, other: CopiedTable) =>
     one.columns.find(({ name }) => !other.columns.some((column) => column.name === name))
-  const [extra, missing] = [lacking(from, to), lacking(to, from)]
+  const [extra, missing] = [lacking(from, to), mayLackColumns ? undefined : lacking(to, from)]
   const odd = extra ?? missing
   if (odd) {
     const how = extra ? "has a column that the migrations don't make" : 'lacks a column that the migrations make'

@@ -26,12 +26,12 @@ interface Step {
   object: ObjectName
   /** The constraint's type in pg_constraint. */
   type: string | null
-  /** It would refuse rows that were legal where they lay. */
+  /** It would refuse or divert rows that were legal where they lay. */
   hinders: boolean
 }
 
 export interface Unbinding {
-  /** Only what could refuse a row goes, because the rest needs locks that keep readers out. */
+  /** Only what could refuse or divert a row goes, because the rest needs locks that keep readers out. */
   stayReadable: boolean
   /** The keys of the objects that the source lacked or had in another form, so that its rows need not meet them. */
   foreign: ReadonlySet<string>
@@ -40,7 +40,7 @@ export interface Unbinding {
 }
 
 /**
- * Takes away what would hinder or slow a load of tables that no other tenant uses: forced row security, the
+ * Takes away what would hinder or slow a load of tables that no other tenant uses: forced row security, rules, the
  * foreign keys among them, checks and domains that old rows need not meet, and indexes. Gives the function that puts it
  * all back, which checks every key in bulk. Both happen in the load's transaction, so nobody sees the tables without them.
  */
@@ -148,6 +148,11 @@ function readSteps(session: AdminSession, tables: readonly PlaceTable[], withCol
     where ${withColumns} and attnum > 0 and attnotnull and attinhcount = 0 and attidentity = ''
       and not exists (select from pg_index where indrelid = own.oid and (indisprimary or indisreplident) and attnum = any(indkey))
       and not exists (select from pg_constraint where conrelid = own.oid and contype = 'n' and not convalidated and conkey[1] = attnum)
+    union all
+    select 4, w.oid, format('alter table %s disable rule %I', ev_class::regclass, rulename),
+      format('alter table %s enable %s rule %I', ev_class::regclass, case ev_enabled when 'A' then 'always' end, rulename),
+      ${objectOf('rule', 'ev_class', 'rulename')}, null, true
+    from own join pg_rewrite w on ev_class = own.oid where ev_enabled in ('O', 'A')
     union all
     select 4, c.oid, format('alter table %s no force row level security', c.oid::regclass),
       format('alter table %s force row level security', c.oid::regclass), ${objectOf('row security', 'c.oid', "''")}, null, false

@@ -4,7 +4,7 @@ import { quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { ledgerSchemaOf } from '../../../postgres/markers.js'
 import { withPartitions } from '../../../postgres/predicates.js'
-import { essenceOf, isPrintedByVersion, oneLine } from '../../../postgres/structure.js'
+import { essenceOf, isPrintedByVersion, oneLine, valuesOf } from '../../../postgres/structure.js'
 import { type AnyObject, type EverythingRow, structureQuery } from '../../../postgres/structure-query.js'
 import { quoteName } from '../../../sql/quoting.js'
 import { withoutGuard } from '../load/shared-triggers.js'
@@ -54,7 +54,12 @@ async function objectsAt({ files }: Transfer, session: AdminSession, tables: Tab
   )
   const isUsed = record.isolation === 'database'
   for (const name of extensions) objects.push({ kind: 'extension', schema: null, table: null, name, isUsed })
-  return { objects, version: rows[0]?.version ?? 0 }
+  const enums = schemas.flatMap(({ schema, own }, index) =>
+    (own || schema === null ? (rows[index]?.contents ?? []) : [])
+      .filter(({ kind }) => kind === 'enum')
+      .map((object) => ({ schema, name: object.name, values: valuesOf(object) })),
+  )
+  return { objects, enums, version: rows[0]?.version ?? 0 }
 }
 
 function namedIn(found: AnyObject[], schema: string | null, home: string, isUsed: boolean, listed: Set<string>) {
@@ -106,8 +111,8 @@ function hashed(object: AnyObject, home: string): Pick<NamedObject, 'hash' | 'is
 
 /** What a copy of these tables needs the migrations to make. */
 export async function readObjects(transfer: Transfer, session: AdminSession, tables: Tables) {
-  const { objects, version } = await objectsAt(transfer, session, tables)
-  return { objects: objects.flatMap(({ isUsed, ...object }) => (isUsed ? object : [])), serverVersion: version }
+  const { objects, enums, version } = await objectsAt(transfer, session, tables)
+  return { enums, objects: objects.flatMap(({ isUsed, ...object }) => (isUsed ? object : [])), serverVersion: version }
 }
 
 export interface Differences {

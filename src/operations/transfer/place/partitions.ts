@@ -71,10 +71,11 @@ export async function readPartitions(session: AdminSession, tables: readonly Pla
 
 /**
  * Gives the place each partition that it lacks, in a short transaction of its own, since other tenants may use the
- * table. An empty partition that a failed load leaves behind harms nobody.
+ * table. An empty partition that a failed load leaves behind harms nobody. Gives those that could not be made.
  */
-export async function makePartitions(session: AdminSession, wanted: readonly CopiedPartition[]): Promise<void> {
-  if (wanted.length === 0) return
+export async function makePartitions(session: AdminSession, wanted: readonly CopiedPartition[]) {
+  const unmade: CopiedPartition[] = []
+  if (wanted.length === 0) return unmade
   const { tenantValue } = session.record
   const { tables, present } = await session.transaction(async () => {
     const tables = (await readPlaceTables(session)).filter(isTenants)
@@ -96,14 +97,20 @@ export async function makePartitions(session: AdminSession, wanted: readonly Cop
       throw new ProvisioningFailed(`The partition ${showName(partition)} has bounds that can't be read.`)
     }
     const parent = parents.get(keyOf(partition.parent))
-    if (parent === undefined) continue
+    if (parent === undefined) {
+      unmade.push(partition)
+      continue
+    }
     const bound = partition.bound ?? `FOR VALUES IN ('${tenantValue.replaceAll("'", "''")}')`
     const same = byBound.get(`${parent.qualified} ${bound}`)
     // A new partition makes Postgres search the default one, and locks every tenant out meanwhile.
-    if (!same && parent.isShared && byBound.has(`${parent.qualified} DEFAULT`)) continue
-    const made = same ?? (await session.briefly(() => attach(session, { ...partition, bound }, parent)))
-    if (made?.key) parents.set(keyOf(partition), { ...parent, qualified: made.qualified })
+    const isBarred = parent.isShared && byBound.has(`${parent.qualified} DEFAULT`)
+    const made =
+      same ?? (isBarred ? undefined : await session.briefly(() => attach(session, { ...partition, bound }, parent)))
+    if (made === undefined) unmade.push(partition)
+    else if (made.key) parents.set(keyOf(partition), { ...parent, qualified: made.qualified })
   }
+  return unmade
 }
 
 interface Parent {

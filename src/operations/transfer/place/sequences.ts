@@ -88,13 +88,18 @@ export async function matchSequences(session: AdminSession, wanted: readonly Cop
  * Moves on the sequences of which sessions keep values in stock. Only a committed ALTER makes them drop that stock, which
  * may hold the copy's keys. So call it outside a transaction, before the rows are loaded.
  */
-export async function raiseCachedSequences(session: AdminSession, wanted: readonly CopiedSequence[]): Promise<void> {
+export async function raiseCachedSequences(
+  session: AdminSession,
+  wanted: readonly CopiedSequence[],
+  isLiving = false,
+): Promise<void> {
   if (wanted.length === 0 || (await session.query('select from pg_sequence where seqcache > 1 limit 1')).length === 0)
     return
   const values = new Map(wanted.map((sequence) => [keyOf(sequence), sequence.value]))
   for (const sequence of await sequencesAt(session)) {
     const value = values.get(keyOf(sequence))
-    if (value === undefined || sequence.cache === '1' || !sequence.isAlterable) continue
+    if (value === undefined || sequence.cache === '1' || !sequence.isAlterable || (isLiving && sequence.cycles))
+      continue
     const alter = `alter sequence ${sequence.qualified} cache ${sequence.cache}`
     await session.briefly(() => session.run([alter, raising(sequence, value)]))
   }
@@ -111,13 +116,20 @@ function raising({ qualified, own, cycles, ascends, step, start, min, max }: Pla
   return `select setval(${quoteText(qualified)}, ${state}) from ${qualified} where ${condition}`
 }
 
-/** Moves each sequence on to the copy's value. None goes back, except by cycling. */
-export async function raiseSequences(session: AdminSession, wanted: readonly CopiedSequence[]): Promise<void> {
+/**
+ * Moves each sequence on to the copy's value. None goes back, except by cycling.
+ * A rollback would not undo that, so a living tenant's cycling ones stay.
+ */
+export async function raiseSequences(
+  session: AdminSession,
+  wanted: readonly CopiedSequence[],
+  isLiving = false,
+): Promise<void> {
   const here = await matchSequences(session, wanted)
   const ownRaises: string[] = []
   for (const { value, ...name } of wanted) {
     const sequence = here.get(keyOf(name))
-    if (sequence === undefined || !isBehind(sequence, value)) continue
+    if (sequence === undefined || !isBehind(sequence, value) || (isLiving && sequence.cycles)) continue
     const { qualified, owner } = sequence
     const raise = raising(sequence, value)
     if (sequence.own) ownRaises.push(raise)

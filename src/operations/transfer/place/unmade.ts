@@ -33,7 +33,7 @@ function nameOf(written: string): string {
  * What a copy has that these files don't seem to make, for when no migrated place is at hand to compare it with. The
  * files are read as plain text, so that a name inside a DO block counts too.
  */
-export function findUnmade(copy: Pick<TenantCopy, 'tables' | 'sequences'>, files: readonly MigrationFile[]) {
+export function findUnmade(copy: Pick<TenantCopy, 'tables' | 'sequences' | 'enums'>, files: readonly MigrationFile[]) {
   const texts = files.flatMap(({ statements }) => statements.map(({ text }) => text))
   /** How many tables have each name, in whichever schemas. */
   const made = new Map<string, number>()
@@ -65,6 +65,11 @@ export function findUnmade(copy: Pick<TenantCopy, 'tables' | 'sequences'>, files
         ? []
         : columns.filter(({ name }) => !isMentioned(name)).map(({ name }) => ({ kind: 'column', schema, table, name })),
     ),
+    enums: (copy.enums ?? []).filter(
+      ({ name, values }) =>
+        isMentioned(name) &&
+        values.some((value) => /^[\w -]+$/.test(value) && !all.includes(`'${value.toLowerCase()}'`)),
+    ),
     // Postgres itself names the sequence of a serial column.
     sequences: copy.sequences.filter(
       ({ schema, name, table, isShared }) =>
@@ -75,10 +80,18 @@ export function findUnmade(copy: Pick<TenantCopy, 'tables' | 'sequences'>, files
   }
 }
 
-export function warnOfUnmade({ warn }: Transfer, { tables, columns, sequences }: ReturnType<typeof findUnmade>): void {
+export function warnOfUnmade(
+  { warn }: Transfer,
+  { tables, columns, sequences, enums }: ReturnType<typeof findUnmade>,
+): void {
   const advice = 'An import refuses it unless "skipTables" (--skip-table) names'
   if (tables.length > 0) warn(`No migration seems to make the table ${showNames(tables)}. ${advice} it.`)
   if (sequences.length > 0) warn(`No migration seems to make the sequence ${showNames(sequences)}. ${advice} it.`)
+  if (enums.length > 0) {
+    warn(
+      `The enum ${showNames(enums)} has a value that no migration seems to make, so a row with that value can't be imported. Add a migration that makes it, and export again.`,
+    )
+  }
   if (columns.length > 0) {
     warn(
       `No migration seems to make the ${showObjects(columns)}. ${advice} its table. Add a migration that makes it, and export again.`,
