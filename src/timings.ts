@@ -179,6 +179,15 @@ export const timings = {
   tenantLockPatienceMs: 2500,
   /** A move that waited for a migration's lock without a limit could wait for ever, for a move the other way. */
   moveAwaitsMigrationMs: 10_000,
+  /** A mover that is silent for this long counts as dead: its locks end, and its log takes no more entries. */
+  moveLeaseMs: 60_000,
+  /** After a round as quick as this, another would not shorten the pause. */
+  moveQuickRoundMs: 50,
+  /** What the first try at a cut-over gives the tenant's open transactions, and those and the last round together. */
+  moveWritersMs: 150,
+  movePauseMs: 400,
+  /** How long a mover goes on trying to open a fence in a database that it can't reach. */
+  moveReopenMs: 5000,
 
   // Pauses after a failure
   /** Spares whatever `configureTenant` calls, such as a vault, from being asked by every request while it is down. */
@@ -193,5 +202,7 @@ export const timings = {
   /** Long enough for the queries that queued behind a lock to get through. */
   lockBackOff: { firstMs: 200, longestMs: 5000 },
   briefLockBackOff: { firstMs: 400, longestMs: 400 },
+  /** Lets the requests that a failed cut-over kept waiting get through. */
+  moveRetryBackOff: { firstMs: 100, longestMs: 1000 },
   createDatabaseBackOff: { firstMs: 100, longestMs: 1000 },
 }

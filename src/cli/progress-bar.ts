@@ -1,15 +1,15 @@
 import type { MigrationProgress } from '../operations/migration-types.js'
 import type { TransferProgress, TransferStep } from '../operations/move-types.js'
-import { isTerminal, plain } from './terminal.js'
+import { count, isTerminal, plain } from './terminal.js'
 
 const WIDEST = 30
 const CLEAR_TO_END = '\x1b[K'
 const REDRAW_MS = 50
 
-const STEPS: Record<Exclude<TransferStep, 'copy'>, string> = {
+const STEPS: Record<Exclude<TransferStep, 'copy' | 'catch-up'>, string> = {
   check: 'Checking...',
   build: 'Building the new place...',
-  hold: 'Holding requests...',
+  hold: 'Telling the serving processes...',
   fence: 'Waiting for open transactions...',
   compare: 'Building indexes and comparing...',
   migrate: 'Migrating...',
@@ -50,8 +50,9 @@ export function createProgressBar(stream: NodeJS.WriteStream) {
 export function createTransferBar(stream: NodeJS.WriteStream) {
   const { draw, drawBar } = createLine(stream)
   return {
-    advance({ step, table = '', done, total, bytes }: TransferProgress) {
+    advance({ step, table = '', done, total, bytes, behind = 0 }: TransferProgress) {
       if (step === 'copy') drawBar(done, total, `, ${(bytes / 1e6).toFixed(1)} MB  ${plain(table)}`)
+      else if (step === 'catch-up') draw(`Catching up: ${count(behind, 'change')} behind...`)
       else draw(STEPS[step])
     },
     end: () => draw(''),

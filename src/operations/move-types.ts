@@ -1,7 +1,11 @@
 import type { TenantChanges } from '../stores/directory.js'
 
-/** In their order. `hold`, `fence`, `switch` and `release` are a move's alone, and `migrate` is an import's or a clone's. */
-export type TransferStep = 'check' | 'build' | 'hold' | 'fence' | 'copy' | 'compare' | 'migrate' | 'switch' | 'release'
+/**
+ * In their order. `migrate` is an import's or a clone's. `catch-up` and those after it are a move's, which goes back to
+ * `catch-up` before `fence`, and after a try that took too long.
+ */
+export type TransferStep =
+  'check' | 'build' | 'copy' | 'compare' | 'migrate' | 'catch-up' | 'hold' | 'fence' | 'switch' | 'release'
 
 export interface TransferProgress {
   step: TransferStep
@@ -12,6 +16,8 @@ export interface TransferProgress {
   total: number
   /** How much COPY text has passed so far. */
   bytes: number
+  /** With `catch-up`: how many logged changes the new place still lacks. */
+  behind?: number
 }
 
 export interface TransferOptions {
@@ -47,13 +53,15 @@ export interface TenantPlace extends Pick<TenantChanges, Exclude<(typeof PLACE_K
 }
 
 export interface MoveOptions extends TransferOptions {
-  /** How long requests may be held before the move is undone. Default: 30,000. */
+  /** The longest that requests may wait. A move that needs longer is undone. Default: 30,000. */
   holdMs?: number
-  /** Checks what can be checked without building the new place, estimates the hold, and moves nothing. */
+  /** Checks what can be checked without building the new place, estimates the copy and the pause, and moves nothing. */
   dryRun?: boolean
 }
 
 export interface MoveResult extends TransferResult {
-  /** How long requests were held. After a dry run, an estimate. */
+  /** The longest pause of the tenant's requests. After a dry run, an estimate. */
   heldMs: number
+  /** Only after a dry run: about how long the copy would take, during which the tenant serves. */
+  copyMs?: number
 }

@@ -13,7 +13,7 @@ import type { Select } from './select.js'
 import { isLockFailure, unlessMissing } from './sqlstates.js'
 
 /** With these, every server writes a value as the same text, and reads that text as the same value. */
-const TEXT_FORMAT = {
+export const TEXT_FORMAT = {
   client_encoding: 'UTF8',
   DateStyle: 'ISO, YMD',
   IntervalStyle: 'postgres',

@@ -6,6 +6,8 @@ import { timings } from '../../timings.js'
 import type { Wiring } from '../types.js'
 
 export interface Hold {
+  /** Resolves when every process that follows the store has heard of the hold. */
+  heard(): Promise<void>
   /** Writes the new place to the store. Requests stay held. */
   switchTo(changes: TenantChanges, check: UpdateCheck): Promise<TenantRecord>
   /** Lets requests go on, at the place that the record now gives. */
@@ -24,39 +26,62 @@ export async function startHold({ directory, log }: Wiring, { id }: TenantRecord
       'The store has no watch method, so other processes may read the old copy for up to 30 seconds after this move. Their writes are safe. Add watch to the store, or call tenancy.reload() in each process.',
     )
   }
-  const deadline = performance.now() + holdMs + timings.holdOvertimeMs
-  const store = () => moves.hold(id, Math.max(0, Math.min(timings.holdLifeMs, deadline - performance.now())))
-  await store()
+  const end = await keepStored(log, id, (ms) => moves.hold(id, ms), holdMs + timings.holdOvertimeMs)
   const heardByAllAt = performance.now() + moves.noticeMs
+  const heard = () => sleep(Math.max(0, heardByAllAt - performance.now()))
+  await sleep(Math.min(moves.noticeMs, holdMs / 4))
+  return {
+    heard,
+    async switchTo(changes, check) {
+      // A process that has not heard of the hold by the switch would go on reading the old copy.
+      if (performance.now() < heardByAllAt) await heard()
+      return directory.update(id, changes, check)
+    },
+    end,
+  }
+}
+
+/** Tells every process that the tenant is being moved, for as long as `fn` runs. No request waits for that. */
+export async function withNotice<T>(
+  { directory, log }: Wiring,
+  { id }: TenantRecord,
+  fn: () => Promise<T>,
+): Promise<T> {
+  const end = await keepStored(log, id, (ms) => directory.moves.announce(id, ms), Number.POSITIVE_INFINITY)
+  // A notice that can't be ended lapses in a few seconds.
+  return fn().finally(() => end().catch(() => {}))
+}
+
+/** Stores a hold or a notice, and renews it for `longestMs` at most. Gives the function that ends it. */
+async function keepStored(log: Wiring['log'], id: string, write: (ms: number) => Promise<void>, longestMs: number) {
+  const deadline = performance.now() + longestMs
+  const store = () => write(Math.max(0, Math.min(timings.holdLifeMs, deadline - performance.now())))
+  await store()
 
   let isEnded = false
   let renewing: Promise<void> | undefined
   const renewal = setTimeout(async () => {
     renewing = store().catch((error: unknown) =>
-      log.warn({ tenantId: id, err: loggable(error) }, "Could not renew the hold on the tenant's requests"),
+      log.warn(
+        { tenantId: id, err: loggable(error) },
+        'Could not renew the word to other processes that the tenant is held or moving',
+      ),
     )
     await renewing
     if (!isEnded && performance.now() < deadline) renewal.refresh()
   }, timings.holdRenewMs).unref()
 
-  await sleep(Math.min(moves.noticeMs, holdMs / 4))
-  return {
-    async switchTo(changes, check) {
-      // A process that has not heard of the hold by the switch would go on reading the old copy.
-      await sleep(Math.max(0, heardByAllAt - performance.now()))
-      return directory.update(id, changes, check)
-    },
-    async end() {
-      isEnded = true
-      clearTimeout(renewal)
-      // A renewal that arrived after the end would hold the tenant again.
-      await renewing
-      return moves.hold(id, 0)
-    },
+  return async () => {
+    isEnded = true
+    clearTimeout(renewal)
+    // A renewal that arrived after the end would hold the tenant again.
+    await renewing
+    return write(0)
   }
 }
 
-/** Ends a hold that a killed mover left. It does nothing if there is none. */
-export function endHold({ directory }: Wiring, id: string): Promise<void> {
-  return directory.moves.hold(id, 0)
+/** Ends the hold and the notice that a killed mover left. It does nothing if there are none. */
+export async function endHold({ directory }: Wiring, id: string): Promise<void> {
+  await directory.moves.hold(id, 0)
+  await directory.moves.announce(id, 0)
 }

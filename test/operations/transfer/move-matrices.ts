@@ -32,22 +32,22 @@ export async function untilWaiting(shop, database, kind = 'advisory') {
 }
 
 export function moveMatrices(tier) {
-  it.each(tier(['compare'], ['fence', 'switch']))(
-    'is undone at holdMs although onProgress hangs at "%s"',
-    async (step) => {
-      const shop = await createShop()
-      await shop.stock('acme', 'schema', 'old')
-      // The time is up when the step has begun, however long the machine takes to get there.
-      const holdMs = 77_777
-      const timers = vi.spyOn(globalThis, 'setTimeout')
-      onTestFinished(() => timers.mockRestore())
-      const onProgress = at(step, () => new Promise(() => timers.mock.calls.find(([, ms]) => ms === holdMs)[0]()))
-      await expect(shop.tenants.move('acme', { schemaName: 'new' }, { holdMs, onProgress })).rejects.toThrow(
-        'holdMs of 77777',
-      )
-      await shop.run('acme', ORDER(3))
-    },
-  )
+  it.each(tier(['switch'], ['fence']))('is undone at holdMs although onProgress hangs at "%s"', async (step) => {
+    const shop = await createShop()
+    await shop.stock('acme', 'schema', 'old')
+    // The time is up when the step has begun, however long the machine takes to get there.
+    const holdMs = 77_777
+    const timers = vi.spyOn(globalThis, 'setTimeout')
+    onTestFinished(() => timers.mockRestore())
+    const onProgress = at(
+      step,
+      () => new Promise(() => timers.mock.calls.findLast(([, ms]) => ms > holdMs - 10_000)[0]()),
+    )
+    await expect(shop.tenants.move('acme', { schemaName: 'new' }, { holdMs, onProgress })).rejects.toThrow(
+      'holdMs of 77777',
+    )
+    await shop.run('acme', ORDER(3))
+  })
 
   it.each(tier(['schema'], ['database', 'row']))(
     'moves back to an old copy under %s isolation, which stays fenced until the switch',

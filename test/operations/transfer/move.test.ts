@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import { expect, it, vi } from 'vitest'
+import { useTimings } from '../../support/timings.js'
 import { column, hasDatabase, query } from '../deployment.js'
 import { firstTier } from '../tiers.js'
 import { FENCED, moveMatrices, ORDER, oldProcess, totals, untilWaiting } from './move-matrices.js'
@@ -11,12 +12,13 @@ it.each(ISOLATIONS)(
   'under %s isolation, a transaction that is open at the fence is in the copy or fails, and no later write gets in',
   async (isolation) => {
     const shop = await createShop()
+    useTimings({ moveWritersMs: 30_000 })
     await shop.stock('acme', isolation, 'old')
     await shop.stock('globex', isolation, isolation === 'database' ? 'globex' : 'old')
     const [writer, reader, late] = [1, 2, 3].map(() => oldProcess(shop, isolation, 'old'))
     const asAcme = `set local tenantry.tenant_id = 'acme'`
     let committed
-    const onProgress = at('fence', async () => {
+    const atFence = at('fence', async () => {
       await writer.begin()
       await writer.sql.unsafe(`${asAcme}; ${ORDER(3)}`)
       await reader.begin('isolation level repeatable read')
@@ -28,10 +30,15 @@ it.each(ISOLATIONS)(
       })
     })
 
+    const atRelease = at('release', () =>
+      reader.sql.unsafe(ORDER(5)).catch((error) => reader.sql`rollback`.then(() => error)),
+    )
+    const onProgress = (progress) => atFence(progress) ?? atRelease(progress)
+
     const moved = await shop.tenants.move('acme', shop.place('database', 'new'), { onProgress })
     await committed
     expect(moved).toEqual({ rows: 9, heldMs: expect.any(Number), warnings: [] })
-    await expect(reader.sql.unsafe(ORDER(5))).rejects.toMatchObject(FENCED)
+    expect(await atRelease.outcome()).toMatchObject(FENCED)
     for (const write of [ORDER(6), 'update orders set total = 0 where false', 'delete from audit where false']) {
       await expect(late.send(write)).rejects.toMatchObject(FENCED)
     }

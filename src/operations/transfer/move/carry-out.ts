@@ -1,41 +1,95 @@
 import { randomUUID } from 'node:crypto'
 import { ConfigInvalid, ProvisioningFailed } from '../../../errors.js'
-import type { AdminSession } from '../../../postgres/admin-session.js'
-import { isLockFailure } from '../../../postgres/sqlstates.js'
+import { type AdminSession, atPlace } from '../../../postgres/admin-session.js'
+import { explain, isLockFailure } from '../../../postgres/sqlstates.js'
 import { timings } from '../../../timings.js'
+import { lockTenant, type TenantLock } from '../../tenant-lock.js'
 import { claimPlace } from '../fence/claim.js'
-import { installFence } from '../fence/fence.js'
-import { addressOf, leadsTo, type Mark, writeMark } from '../fence/mark.js'
-import { rehearse, withDestination } from '../load/destination.js'
+import { installFence, openFence } from '../fence/fence.js'
+import { type Address, addressOf, leadsTo, readMark, writeMark } from '../fence/mark.js'
+import { withNotice } from '../hold.js'
+import { type Destination, rehearse, withDestination } from '../load/destination.js'
 import { abandonPlace, buildPlace, type NewPlace } from '../new-place.js'
-import { deleteTenantRows } from '../place/delete-rows.js'
-import { withSource } from '../snapshot.js'
+import { type TakeLiveSnapshot, withSource } from '../snapshot.js'
 import type { Transfer } from '../transfer.js'
 import { leftBehind, Unfinished } from '../transfer.js'
+import { withLease } from './change-log.js'
 import { cutOver } from './cut-over.js'
+import { LiveCopy } from './live-copy.js'
 import { type MovePlan, planMove } from './move-plan.js'
 import { markOldCopy, settleIn } from './settle-in.js'
 
-/** The steps of a move that has passed its checks. `earlier` is the mark that the old place had before. */
+/** The steps of a move that has passed its checks. `leftBefore` is where the tenant's earlier moves left copies. */
 export async function carryOut(
   transfer: Transfer,
   plan: MovePlan,
   place: NewPlace,
   holder: AdminSession,
-  earlier: Mark | undefined,
+  leftBefore: Address[],
   holdMs: number,
 ) {
   const { sessions, signal } = transfer
   const { from, to } = plan
   const move = randomUUID()
-  const leftBefore = earlier?.left ?? []
-  const left = [...leftBefore.filter((address) => !leadsTo(address, to, place.mark)), { ...addressOf(from), move }]
+  const leftElsewhere = leftBefore.filter((address) => !leadsTo(address, to, place.mark))
+  const left = [...leftElsewhere, { ...addressOf(from), move }]
   const leaving = { move, to: addressOf(to), left: leftBefore }
+  let isLeaving = false
   let isSwitched = false
+  let lockThere: TenantLock | undefined
 
   const claim = (session: AdminSession) => claimPlace(session, { move, left })
   // The store refuses a place that another tenant has got, or is being created at, since the move began.
   const checkStillFree = () => planMove(transfer, from, plan.changes)
+  // After a mover has lost its locks, another run may have taken over both places.
+  const isOurs = async (session: AdminSession) => (await readMark(session))?.move === move
+
+  async function copyAndSwitch(takeSnapshot: TakeLiveSnapshot, destination: Destination) {
+    // No sooner, since building a place in the same database may need this lock too.
+    await lockMigrations(holder, 'where the tenant is')
+    isLeaving = true
+    await sessions.open({ record: from, signal }, (session) => writeMark(session, { state: 'leaving', ...leaving }))
+    // Each round needs this lock, and would wait for ever for a move the other way.
+    await sessions.open({ record: to, signal }, (session) =>
+      session.transaction(() => lockMigrations(session, 'at the new place')),
+    )
+    await checkStillFree()
+    // From the switch on, other operations look for the tenant's lock at the new place. It takes a fourth connection.
+    if ((transfer.directory.deployment.pool.maxConnections ?? 4) >= 4) lockThere = await lockTenant(sessions, to)
+    const copy = new LiveCopy(transfer, plan, move, takeSnapshot, destination)
+    const switchOver = () =>
+      cutOver(transfer, plan, holdMs, {
+        holder,
+        copy,
+        depart: (deadline) =>
+          sessions.open({ record: from, signal: deadline }, (session) =>
+            writeMark(session, { state: 'leaving', isCopied: true, ...leaving }),
+          ),
+        async arrive() {
+          isSwitched = true
+          await settleIn(transfer, to, { move, left }, { keepsTriggers: true })
+        },
+        reopen: () =>
+          sessions.open({ record: from }, async (session) => {
+            if (await isOurs(session)) await openFence(session)
+          }),
+      })
+    const heldMs = await withNotice(transfer, from, () => withLease(holder, move, switchOver))
+    await copy.refreshViews().catch((error: unknown) => {
+      transfer.warn(`The materialized views lack the last changes before the move. Refresh them: ${explain(error)}`)
+    })
+    return { rows: copy.rows, heldMs }
+  }
+
+  async function undo(error: unknown): Promise<void> {
+    await lockThere?.release()
+    const isStillOurs = !isLeaving || (await sessions.open({ record: from }, isOurs))
+    // If the store refused the place, it may be another tenant's by now.
+    if (isStillOurs && !(error instanceof ConfigInvalid)) await abandonPlace(transfer, place)
+    if (!isLeaving || !isStillOurs) return
+    const hasCopy = await atPlace(sessions, to, isOurs).catch(() => true)
+    await settleIn(transfer, from, { left: hasCopy ? [...leftElsewhere, { ...leaving.to, move }] : leftBefore })
+  }
 
   await buildPlace(transfer, place, transfer.files)
   await checkStillFree()
@@ -49,49 +103,20 @@ export async function carryOut(
           await claim(session)
           // An old copy stays fenced until the switch, also in the tables that migrations have added since.
           if (place.mark?.isFenced) await installFence(session)
-          if (to.isolation === 'row') await deleteTenantRows(session)
         })
       }
-      return withDestination(transfer, to, async ({ load }) => {
-        // No sooner, since building a place in the same database may need this lock too.
-        await lockMigrations(holder, 'where the tenant is')
-        try {
-          await sessions.open({ record: from, signal }, async (session) => {
-            await writeMark(session, { state: 'leaving', ...leaving })
-            await installFence(session)
-          })
-          // The load needs this lock, and requests should not be held while another move or a migration has it.
-          await sessions.open({ record: to, signal }, (session) =>
-            session.transaction(() => lockMigrations(session, 'at the new place')),
-          )
-          await checkStillFree()
-          return await cutOver(transfer, plan, holdMs, {
-            holder,
-            copy: (deadline) => takeSnapshot((copy) => load(copy, deadline), deadline),
-            depart: (deadline) =>
-              sessions.open({ record: from, signal: deadline }, (session) =>
-                writeMark(session, { state: 'leaving', isCopied: true, ...leaving }),
-              ),
-            async arrive() {
-              isSwitched = true
-              await markOldCopy(transfer, from, leaving)
-              await settleIn(transfer, to, { move, left }, { keepsTriggers: true })
-            },
-          })
-        } catch (error) {
-          if (!(error instanceof Unfinished))
-            await settleIn(transfer, from, { left: leftBefore }).catch(leftBehind(transfer, from, 'the open fence'))
-          throw error
-        } finally {
-          if (isSwitched) await settleIn(transfer, to, { move, left }).catch(leftBehind(transfer, to, 'the open fence'))
-        }
-      })
+      return withDestination(transfer, to, (destination) => copyAndSwitch(takeSnapshot, destination))
     })
   } catch (error) {
-    // If the store refused the place, it may be another tenant's by now.
-    if (!isSwitched && !(error instanceof Unfinished || error instanceof ConfigInvalid))
-      await abandonPlace(transfer, place)
+    if (!isSwitched && !(error instanceof Unfinished))
+      await undo(error).catch(leftBehind(transfer, from, "the move's triggers and its log"))
     throw error
+  } finally {
+    if (isSwitched) {
+      await markOldCopy(transfer, from, leaving)
+      await settleIn(transfer, to, { move, left }).catch(leftBehind(transfer, to, 'the open fence'))
+    }
+    await lockThere?.release()
   }
 }
 

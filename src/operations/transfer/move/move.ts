@@ -1,7 +1,7 @@
 import { samePlace } from '../../../config/conflicts/database-parts.js'
 import type { TenantRecord } from '../../../config/types.js'
 import { ProvisioningFailed, quote } from '../../../errors.js'
-import { atPlace } from '../../../postgres/admin-session.js'
+import { type AdminSession, atPlace } from '../../../postgres/admin-session.js'
 import type { MoveOptions, TenantPlace } from '../../move-types.js'
 import { withTenantLock } from '../../operation.js'
 import { checkEmpty } from '../../provisioning/provision.js'
@@ -16,9 +16,10 @@ import { checkPlan, type MovePlan, planMove } from './move-plan.js'
 import { markOldCopy, settleIn } from './settle-in.js'
 
 /*
- * A move builds the new place and installs an open fence while the tenant serves, and then cuts over: hold, close the
- * fence, copy and compare, switch the record, release. The record alone says where the tenant lives. The marks at both
- * ends say how far a move came, so a later run can go on from wherever a killed one stopped:
+ * A move builds the new place, installs an open fence and a log of changes, and copies while the tenant serves. It
+ * catches up in rounds, and then cuts over: close the fence, carry the last changes, switch the record. The record alone
+ * says where the tenant lives. The marks at both ends say how far a move came, so a later run can go on from wherever a
+ * killed one stopped:
  *
  *   record  old place        new place  what a run does
  *   old     none or leaving  arriving   copies again; if that fails, or no new place is named, opens the fence
@@ -36,9 +37,15 @@ export async function moveTenant(transfer: Transfer, record: TenantRecord, place
     const mark = await transfer.sessions.open({ record: from, signal: transfer.signal }, readMark)
     if (mark?.state === 'moved') return followEarlierMove(transfer, plan, mark, options)
     const isUnsettled = mark !== undefined && mark.state !== 'home'
+    // A move that was cut off may have left rows at its new place.
+    const unfinished = mark?.state === 'leaving' && mark.to ? [{ ...mark.to, move: mark.move }] : []
+    const left = [
+      ...(mark?.left ?? []).filter((address) => !unfinished.some((to) => nameOf(to) === nameOf(address))),
+      ...unfinished,
+    ]
     const settle = async () => {
       if (!isUnsettled || options.dryRun) return
-      await settleIn(transfer, plan.from, mark)
+      await settleIn(transfer, plan.from, { move: mark.state === 'leaving' ? undefined : mark.move, left })
       await endHold(transfer, from.id)
     }
 
@@ -58,9 +65,9 @@ export async function moveTenant(transfer: Transfer, record: TenantRecord, place
       )
     }
     const holdMs = options.holdMs ?? DEFAULT_HOLD_MS
-    if (!options.dryRun) return carryOut(transfer, plan, newPlace, holder, mark, holdMs)
+    if (!options.dryRun) return carryOut(transfer, plan, newPlace, holder, left, holdMs)
     const estimate = await estimateMove(transfer, plan, newPlace)
-    if (estimate.heldMs > holdMs) transfer.warn(`The hold would probably pass the holdMs (--hold) of ${holdMs}.`)
+    if (estimate.heldMs > holdMs) transfer.warn(`The pause would probably pass the holdMs (--hold) of ${holdMs}.`)
     return estimate
   })
 }
@@ -84,26 +91,38 @@ async function followEarlierMove(transfer: Transfer, plan: MovePlan, mark: Mark,
 
 /** What the copy takes as a multiple of the time to checksum the rows, by the new isolation, and what it takes besides. */
 const TIMES_THE_CHECKSUM = { database: 13, schema: 13, row: 40 }
-const FIXED_MS = 300
-const PER_TABLE_MS = 10
+/** What the pause takes: round trips to the two servers, and time for the store and for each table. */
+const PAUSE_ROUND_TRIPS = 40
+const PAUSE_FIXED_MS = 40
+const PAUSE_PER_TABLE_MS = 0.5
 
-/** A dry run. It reads the tenant's rows once, and judges the hold by how long that takes on these servers. */
+/** A dry run. It reads the tenant's rows once, and judges the copy by how long that takes on these servers. */
 async function estimateMove(transfer: Transfer, { from, to }: MovePlan, place: NewPlace) {
   if (place.hasDatabase && place.mark === undefined)
     await checkEmpty(transfer, to, { files: transfer.files, advice: EMPTY_PLACE_ADVICE })
-  const isMigrated = place.migrations.length === transfer.files.length && place.migrations.length > 0
+  const here = await transfer.sessions.open({ record: from }, roundTripMs)
+  const there = place.hasDatabase ? await transfer.sessions.open({ record: to }, roundTripMs) : here
+  const pauseMs = PAUSE_FIXED_MS + (PAUSE_ROUND_TRIPS * (here + there)) / 2
   return withSource(transfer, from, { withShared: true }, (takeSnapshot) =>
     takeSnapshot(async (copy) => {
-      if (isMigrated) await rehearse(transfer, to, copy)
+      await rehearse(transfer, to, copy)
       const tables = copy.tables.filter(({ isShared }) => !isShared || to.isolation !== 'row')
       const started = performance.now()
       let rows = 0
       for (const table of tables) rows += (await copy.digest(table)).rows
       const copyMs = (performance.now() - started) * TIMES_THE_CHECKSUM[to.isolation]
-      return {
-        rows,
-        heldMs: Math.round(transfer.directory.moves.noticeMs + FIXED_MS + PER_TABLE_MS * tables.length + copyMs),
-      }
+      return { rows, copyMs: Math.ceil(copyMs), heldMs: Math.round(pauseMs + PAUSE_PER_TABLE_MS * tables.length) }
     }),
   )
+}
+
+/** The quickest of a few. */
+async function roundTripMs(session: AdminSession): Promise<number> {
+  let least = Number.POSITIVE_INFINITY
+  for (let count = 0; count < 3; count++) {
+    const started = performance.now()
+    await session.query('select')
+    least = Math.min(least, performance.now() - started)
+  }
+  return least
 }

@@ -1,9 +1,8 @@
 import type { TenantRecord } from '../../../config/types.js'
 import { placeOf } from '../../../postgres/places.js'
 import { explain } from '../../../postgres/sqlstates.js'
-import { openFence, removeFence } from '../fence/fence.js'
+import { openFence, removeFence, removeLog } from '../fence/fence.js'
 import { type MarkDetails, readMark, updateFlag, writeMark } from '../fence/mark.js'
-import { analyzeOwnTables } from '../load/own-tables.js'
 import type { Transfer } from '../transfer.js'
 import { leftBehind, TIDY_ATTEMPTS } from '../transfer.js'
 
@@ -25,7 +24,6 @@ export function settleIn(
     const tidy = async () => {
       await removeFence(session, { keepsMark: left.length > 0, attempts: TIDY_ATTEMPTS })
       await updateFlag(session)
-      if (move !== undefined) await analyzeOwnTables(session)
     }
     await tidy().catch(leftBehind(transfer, record, 'the open fence'))
   })
@@ -37,6 +35,7 @@ export async function markOldCopy(transfer: Transfer, record: TenantRecord, deta
     .open({ record }, async (session) => {
       await writeMark(session, { state: 'moved', ...details })
       await updateFlag(session)
+      await removeLog(session, TIDY_ATTEMPTS).catch(leftBehind(transfer, record, "the move's log"))
     })
     .catch((error: unknown) => transfer.warn(`Could not mark the old copy in ${placeOf(record)}: ${explain(error)}`))
 }
