@@ -15,7 +15,7 @@ import { driftFindings } from './drift/drift-findings.js'
 import { type Finding, idsOf } from './finding.js'
 import { spellingFindings } from './isolation.js'
 import { checkLeftovers } from './leftovers.js'
-import { connectionFindings, type Probe, probe, usesOf } from './probe.js'
+import { type Probe, probe, probeFindings, usesOf } from './probe.js'
 import { roleFindings } from './roles.js'
 import { checkCapacity, checkCatalog, checkSharing, checkTls } from './servers.js'
 
@@ -63,8 +63,7 @@ async function examine(operation: Operation, processes: number): Promise<Diagnos
   })
   const identities = new Map(probes.flatMap(({ uses, reached }) => (reached ? [[routeOf(uses[0].url), reached]] : [])))
   const findings = [
-    ...connectionFindings(probes),
-    ...probes.flatMap((each) => each.findings),
+    ...probeFindings(probes),
     ...checkSharing(probes, identities),
     ...(await checkCatalog(operation, probes)),
     ...checkTls(records.flatMap(usesOf), directory.neighbours().catalog),

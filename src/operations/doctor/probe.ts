@@ -59,8 +59,8 @@ export async function probe({ sessions, schema }: Operation, uses: Probe['uses']
   }
 }
 
-/** One finding for each cause on each server, however many databases and users it keeps from being reached. */
-export function connectionFindings(probes: readonly Probe[]): Finding[] {
+/** What the probes found, in their order. One cause on one server is one finding, however many URLs it fails. */
+export function probeFindings(probes: readonly Probe[]): Finding[] {
   const failures = probes
     .filter(({ reached }) => !reached)
     .map(({ uses, error }) => {
@@ -70,7 +70,10 @@ export function connectionFindings(probes: readonly Probe[]): Finding[] {
       const cause = [server, said.replace(/"[^"]*"/g, '""'), fix].join('\0')
       return { uses, server, database, user, said, fix, cause }
     })
-  return [...groupBy(failures, ({ cause }) => cause).values()].map((alike) => {
+  const byFirst = new Map([...groupBy(failures, ({ cause }) => cause).values()].map((alike) => [alike[0].uses, alike]))
+  return probes.flatMap((each): Finding | Finding[] => {
+    const alike = byFirst.get(each.uses)
+    if (alike === undefined) return each.findings
     const [{ uses, server, database, user, said, fix }] = alike
     const first = `Can't use ${quote(`${server}/${database}`, 330)} as ${quote(user)} (${uses[0].key}): ${said}`
     const others = alike.length - 1
