@@ -1,6 +1,7 @@
 import type { Sql } from 'postgres'
 import { retrying } from '../../async.js'
 import { parseConnectionString } from '../../config/connection-strings/connection-string.js'
+import { ownRoleOf } from '../../config/own-role.js'
 import type { TenantRecord } from '../../config/types.js'
 import { ProvisioningFailed, quote, withCause } from '../../errors.js'
 import type { AdminSession, AdminSessions } from '../../postgres/admin-session.js'
@@ -88,14 +89,22 @@ export async function createDatabase(
   others: readonly TenantRecord[] = [],
 ): Promise<void> {
   const { database } = parseConnectionString(record.connectionString)
+  // A temporary database for the data of a tenant with its own role is the admin's alone, from its first moment.
+  const isPrivate = record.hasOwnRole && ownRoleOf(record) === undefined
   const create = async (sql: Sql) => {
     const inTemplate = await sql`
       select from pg_stat_activity
       where datname = ${TEMPLATE} and datname = current_database() and usesysid is not null and pid <> pg_backend_pid()`
     if (inTemplate.length > 0) throw Object.assign(new Error('The template is in use.'), { code: OBJECT_IN_USE })
-    await sql.unsafe(`create database ${quoteName(database)}`).catch((error: unknown) => {
-      if (!hasCode(error, ...DUPLICATE_DATABASE)) throw error
-    })
+    const name = quoteName(database)
+    try {
+      await sql.unsafe(`create database ${name} ${isPrivate ? 'allow_connections false' : ''}`)
+    } catch (error) {
+      if (hasCode(error, ...DUPLICATE_DATABASE)) return
+      throw error
+    }
+    if (!isPrivate) return
+    await sql.unsafe(`revoke all on database ${name} from public; alter database ${name} allow_connections true`)
   }
   await retrying(() => besideDatabase(sessions, record, others, create), {
     backOff: timings.createDatabaseBackOff,

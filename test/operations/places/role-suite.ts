@@ -171,11 +171,31 @@ export function itHoldsThroughTransfers(servers) {
     await tenancy.tenants.export('a', folder)
     expect(readFileSync(join(folder, 'manifest.json'), 'utf8')).not.toContain(passwordOf(f.name('a')))
     await asTenant(tenancy, 'a', 'delete from notes')
-    await tenancy.tenants.restore('a', folder)
+    // An older export is migrated in a temporary database, where this file would let every role that gets in read it.
+    f.addMigration('0001_generous', 'grant all on notes to public')
+    await tenancy.migrate()
+    const glimpses = new Set()
+    async function onProgress() {
+      const temporary = `datname ~ '^tenantry_import' and datdba = '${f.admin}'::regrole`
+      for (const name of await f.asSuperuser(`select datname from pg_database where ${temporary}`)) {
+        glimpses.add(await outcomeOf(f.urlOf('b').replace(/\w+$/, name), 'select 1'))
+      }
+    }
+    await tenancy.tenants.restore('a', folder, { onProgress })
+    expect([...glimpses]).toEqual([DENIED])
     expect([await reads('a', 'a'), await reads('b', 'a')]).toEqual([['a'], DENIED])
 
     await tenancy.tenants.create({ id: 'far', ...keys, ...placeOn(1) })
-    await tenancy.tenants.move('a', placeOn(1))
+    // Its role writes all through the move.
+    let isMoving = true
+    const moving = tenancy.tenants.move('a', placeOn(1)).finally(() => {
+      isMoving = false
+    })
+    let writes = 0
+    for (; isMoving; writes++)
+      await asTenant(tenancy, 'a', "insert into notes (text) select 'during' from pg_sleep(0.02)")
+    await moving
+    expect(await asTenant(tenancy, 'a', "delete from notes where text = 'during' returning id")).toHaveLength(writes)
     expect(await notesOf(tenancy, 'a')).toEqual(['a'])
     expect([await reads('a', 'a', 1), await reads('far', 'a', 1), await reads('a', 'far', 1)]).toEqual([
       ['a'],
