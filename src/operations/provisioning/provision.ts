@@ -30,7 +30,7 @@ export interface ProvisionOptions {
   files?: readonly MigrationFile[]
   /** What to do about data that is there, for the refusal. */
   advice?: string
-  /** A last check of a place that was there already, before anything is built in it. */
+  /** A check of a place that was there already, before anything is built in it. */
   checkExisting?: () => Promise<void>
 }
 
@@ -60,6 +60,7 @@ export async function provision(
   await checkNotCatalog(operation, record)
   await checkNotCentral(operation, record)
 
+  if (!isNew) await options.checkExisting?.()
   const held = await checkEmpty(operation, record, { ...options, files }, target.record)
   // An empty database or schema may be a namesake's that is yet to be migrated. For one that was just made, tenants on
   // other hosts are not asked, so that another server's outage does not stop the create.
@@ -70,8 +71,6 @@ export async function provision(
     const neighbours = target.records.filter(({ id }) => id !== record.id)
     await sessions.open(target, (session) => checkSpelling(session, record, neighbours))
   }
-
-  if (!isNew) await options.checkExisting?.()
 
   await applyPending(sessions, current, {
     ...applying,

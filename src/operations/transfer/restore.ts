@@ -9,13 +9,10 @@ import { addressOf, type Mark, readMark, writeMark } from './fence/mark.js'
 import { type Origin, scratchFor, throughScratch } from './fill-tenant.js'
 import { endHold, type Hold, startHold } from './hold.js'
 import { type Destination, rehearse, withDestination } from './load/destination.js'
-import { loadCopy } from './load/load-copy.js'
 import { withoutSkipped } from './load/match-tables.js'
 import { analyzeOwnTables } from './load/own-tables.js'
 import { DEFAULT_HOLD_MS } from './move/move.js'
 import { appliedMigrations, filesOf } from './place/applied-migrations.js'
-import { makePartitions } from './place/partitions.js'
-import { raiseCachedSequences } from './place/sequences.js'
 import { TIDY_ATTEMPTS, type Transfer, tidyUp, Unfinished } from './transfer.js'
 
 /*
@@ -36,14 +33,7 @@ export async function restoreTenant(
   const scratch = isOlder ? scratchFor(record) : undefined
 
   const replace = async (loading: Transfer, from: Origin) => {
-    await from.take(async (whole) => {
-      const copy = withoutSkipped(loading, whole)
-      await rehearse(loading, record, copy)
-      await sessions.open({ record, signal }, async (session) => {
-        await makePartitions(session, copy.partitions)
-        await raiseCachedSequences(session, copy.sequences)
-      })
-    })
+    await from.take((copy) => rehearse(loading, record, withoutSkipped(loading, copy)))
     await sessions.open({ record, signal }, installFence)
     const swap = (destination: Destination) => swapRows(loading, record, from, destination, confirm, holdMs)
     return withDestination(loading, record, swap, { replaces: true })
@@ -86,7 +76,7 @@ async function swapRows(
   transfer: Transfer,
   record: TenantRecord,
   origin: Origin,
-  { write }: Destination,
+  { load }: Destination,
   confirm: () => Promise<void>,
   holdMs: number,
 ) {
@@ -110,25 +100,25 @@ async function swapRows(
 
   let hold: Hold | undefined
   let isCommitting = false
+  const beforeLoad = async (session: AdminSession) => {
+    await lockOutWriters(session)
+    waitingFor = 'the load'
+  }
+  const beforeCommit = async () => {
+    await unlessAborted(report('switch'), deadline.signal)
+    checkUnmoved(await currentTenant(directory, record.id), record)
+    await confirm()
+    // A commit that was cut short could still take effect, and the caller would be told that it had not.
+    disarm()
+    deadline.signal.throwIfAborted()
+    isCommitting = true
+  }
+
   let rows: number
   try {
     hold = await startHold(transfer, record, holdMs)
     await unlessAborted(report('fence'), deadline.signal)
-    rows = await origin.take((copy) =>
-      write(async (session, tables) => {
-        await lockOutWriters(session)
-        waitingFor = 'the load'
-        const loaded = await loadCopy(transfer, session, withoutSkipped(transfer, copy), tables, true)
-        await session.wait(report('switch'))
-        checkUnmoved(await currentTenant(directory, record.id), record)
-        await confirm()
-        // A commit that was cut short could still take effect, and the caller would be told that it had not.
-        disarm()
-        deadline.signal.throwIfAborted()
-        isCommitting = true
-        return loaded
-      }, deadline.signal),
-    )
+    rows = await origin.take((copy) => load(copy, deadline.signal, beforeLoad, beforeCommit))
     await report('release')
   } catch (cause) {
     if (!isCommitting) throw deadline.signal.aborted ? deadline.signal.reason : cause

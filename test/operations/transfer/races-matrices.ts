@@ -114,6 +114,8 @@ export function raceMatrices(tier) {
         refusals.filter((text) => !/is running|is taken|not found|No tenant|nothing was dropped/i.test(text)),
       ).toEqual([])
 
+      if (['move', 'restore'].includes(first)) expect(succeeded).toEqual([])
+
       await other.reload()
       const databases = `select datname from pg_database where datdba = '${shop.owner.name}'::regrole`
       const filled = []

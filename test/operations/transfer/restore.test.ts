@@ -14,7 +14,7 @@ vi.setConfig({ testTimeout: 120_000 })
 
 it('keeps the old rows when it is stopped, or when a writer outlasts holdMs', async () => {
   const shop = await createShop()
-  await shop.stock('acme', 'schema', 'all')
+  await shop.stock('acme', 'row', 'all')
   await shop.tenants.export('acme', shop.exported)
   await shop.run('acme', `insert into customers (name) values ('later')`)
   const before = await shop.contents('acme')

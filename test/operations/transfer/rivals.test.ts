@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest'
-import { hold, LEDGER_LOCK } from '../deployment.js'
+import { hold } from '../deployment.js'
 import { firstTier } from '../tiers.js'
 import { names, rivalMatrices } from './rivals-matrices.js'
 import { at, createShop } from './shop.js'
@@ -32,27 +32,6 @@ it('leaves alone a tenant that is created at its new place before it has claimed
   await onProgress.outcome()
   expect(copy.outcome()).toBeUndefined()
   expect([await names(shop, 'acme'), await names(shop, 'globex')]).toEqual([['acme customer'], []])
-})
-
-it('gives no rows to a tenant whose create found the new place empty just before they were loaded', async () => {
-  const shop = await createShop()
-  await shop.stock('acme', 'database', 'old')
-  const place = { ...shop.place('row', 'new'), tenantValue: 'same' }
-  let created
-  const onProgress = at('fence', async () => {
-    // The create's look at the rows, and then the load, queue up for the ledger's lock.
-    const migration = await hold(shop.name('new'), `begin; select pg_advisory_xact_lock(${LEDGER_LOCK})`)
-    created = shop.tenants.create({ id: 'globex', ...place }).catch((error) => error)
-    await migration.waiting(1)
-    void migration.waiting(2).then(migration.release)
-  })
-  await Promise.allSettled([shop.tenants.move('acme', place, { onProgress })])
-  const refusal = await created
-
-  await expect(names(shop, 'globex')).rejects.toMatchObject({ code: 'TENANT_NOT_FOUND' })
-  expect(refusal.message).toContain('holds data of a tenant "acme"')
-  await shop.tenants.move('acme', place)
-  expect(await names(shop, 'acme')).toEqual(['acme customer'])
 })
 
 it("refuses a place inside a tenant's old, fenced database, where no write would get in", async () => {

@@ -9,7 +9,17 @@ import { listedCheck } from '../../places/maintenance-database.js'
 import { checkDrop, dropData } from '../../provisioning/drop.js'
 import type { Operation } from '../../types.js'
 import { closeFence, installFence, removeFence, removeLog, unfenceSharedTables } from '../fence/fence.js'
-import { type Address, addressOf, copiesOf, type Mark, nameOf, readMark, updateFlag, writeMark } from '../fence/mark.js'
+import {
+  type Address,
+  addressOf,
+  copiesOf,
+  leadsTo,
+  type Mark,
+  nameOf,
+  readMark,
+  updateFlag,
+  writeMark,
+} from '../fence/mark.js'
 import { deleteTenantRows } from '../place/delete-rows.js'
 import { inDatabase, type MarkedCopy, recordAt } from './find-leftovers.js'
 
@@ -82,7 +92,10 @@ export async function findOldCopies(operation: Operation, home: TenantRecord, al
     const place = recordAt(via, { ...address, id: home.id, tenantColumn: home.tenantColumn })
     const mark = await unlessMissing(isListed(place).then(() => sessions.open({ record: place }, readMark)))
     // Whatever else lies there by now is not this tenant's.
-    if (mark?.id !== home.id || mark.move !== address.move || mark.isDropped) return undefined
+    if (mark?.id !== home.id || mark.isDropped) return undefined
+    // A move back to an old copy claims it before the mark at home says so.
+    const isFromHome = mark.state === 'arriving' && mark.left?.some((from) => leadsTo(from, home, undefined))
+    if (mark.move !== address.move && !isFromHome) return undefined
     if (mark.state === 'home' || mark.state === 'removed') return undefined
     return { record: recordAt(inDatabase({ ...way, sharedTables: home.sharedTables }, address.database), mark), mark }
   }
