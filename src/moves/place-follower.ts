@@ -154,13 +154,15 @@ export class PlaceFollower implements MoveListener {
 
   /** After the fence at `fenced` refused a statement: resolves when the tenant has moved on, or that fence is open again. */
   async outcome(fenced: TenantRecord, refusal: unknown, wait: Wait): Promise<void> {
+    const wasMoving = this.isMoving
     for (;;) {
       if (this.#isHeld()) {
         wait.since = undefined
         while (this.#isHeld()) await this.#sleep(wait.signal)
         return
       }
-      if (this.record !== fenced) return
+      // Once the notice has lapsed, as after a mover was killed, a read no longer checks the fence and can go on.
+      if (this.record !== fenced || (wasMoving && !this.isMoving)) return
       const isCurrent = await this.moves.catchUp(fenced.id)
       if (this.#isHeld() || this.record !== fenced) continue
 

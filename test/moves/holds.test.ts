@@ -15,15 +15,15 @@ describe('new requests and jobs during a move', TIME, () => {
     const app = kind === 'catalog' || kind === 'file' ? await serve() : mover
     await app.ready()
 
-    const undone = await moveUpTo('copy')
+    const undone = await moveUpTo('switch')
     const first = app.write('b')
-    await app.holding(1)
+    await app.inFlight(1)
     await undone.undo()
     expect((await first).json()).toEqual(['a', 'b'])
 
-    const move = await moveUpTo('copy')
+    const move = await moveUpTo('switch')
     const held = [app.write('c'), app.tenancy.run('acme', ({ cradle }) => add(cradle.db, 'd'))]
-    await app.holding(2)
+    await app.inFlight(2)
     expect((await app.read('globex')).json()).toEqual(['a'])
     await move.finish()
     const [response] = await Promise.all(held)
@@ -33,43 +33,6 @@ describe('new requests and jobs during a move', TIME, () => {
       ['a', 'b', 'c', 'd'],
     ])
     expect(readdirSync(folder).sort()).toEqual(['drizzle', 'tenants.json'])
-  })
-
-  it('get 503 past the first thousand, and the thousand keep to concurrentRequests and get no 429', async () => {
-    const { mover, moveUpTo } = await movable('object', { limits: { concurrentRequests: 2 } })
-    const move = await moveUpTo('copy')
-    const requests = Array.from({ length: 10 }, () => mover.read())
-    const jobs = Array.from({ length: 990 }, () => mover.tenancy.run('acme', () => 'ran'))
-    await mover.holding(1000)
-
-    const refused = await mover.read()
-    expect([refused.statusCode, refused.headers['retry-after']]).toEqual([503, '1'])
-    expect(refused.json().message).toContain('is being moved, and 1000 of its requests and jobs are waiting')
-    await move.finish()
-    expect((await Promise.all(requests)).map(({ statusCode }) => statusCode)).toEqual(Array(10).fill(200))
-    expect(new Set(await Promise.all(jobs))).toEqual(new Set(['ran']))
-  })
-
-  it('are let go when their client leaves, and get 503 when the app closes', async () => {
-    const { serve, moveUpTo, stored } = await movable('file')
-    const app = await serve()
-    const [leaving, staying] = [await dial(app), await dial(app)]
-    const move = await moveUpTo('copy')
-
-    leaving.send('POST', '/notes/left', 'acme')
-    await app.holding(1)
-    await leaving.leave()
-    await app.holding(0)
-
-    staying.send('POST', '/notes/closed', 'acme')
-    const job = app.tenancy.run('acme', () => 'ran').catch((error) => error.code)
-    await app.holding(2)
-    await app.close()
-    await until(() => staying.received() !== '')
-    expect(staying.received()).toMatch(/^HTTP\/1.1 503[\s\S]*retry-after: 1[\s\S]*shutting down/)
-    expect(await job).toBe('TENANT_UNAVAILABLE')
-    await move.finish()
-    expect(await stored('second')).toEqual(['a'])
   })
 
   it('go on at the new place although the process missed the release, and never read the old copy', async () => {
@@ -88,7 +51,7 @@ describe('new requests and jobs during a move', TIME, () => {
 
     const move = await moveUpTo('switch')
     const held = app.write('b')
-    await app.holding(1)
+    await app.inFlight(1)
     await cutOff()
     await move.finish()
     await sql('catalog', `alter role ${reader.name} login`)
@@ -98,7 +61,7 @@ describe('new requests and jobs during a move', TIME, () => {
     // Now the catalog stays away for longer than a hold lasts.
     const back = await moveUpTo('switch', { schemaName: 'first' })
     const read = app.read()
-    await app.holding(1)
+    await app.inFlight(1)
     await cutOff()
     await back.finish()
     await mover.write('c')
@@ -115,7 +78,7 @@ describe('new requests and jobs during a move', TIME, () => {
     onTestFinished(() => child.stop())
     await child.ask('move', { config: options.config, place: NEW_PLACE, step: 'switch' })
     const held = [app.read(), app.write('refused')]
-    await app.holding(2)
+    await app.inFlight(2)
     await child.stop()
 
     const [read, write] = await Promise.all(held)
@@ -125,6 +88,45 @@ describe('new requests and jobs during a move', TIME, () => {
     await move()
     await app.write('b')
     expect(await app.tenancy.run('acme', ({ cradle }) => bodies(cradle.db))).toEqual(['a', 'b'])
+  })
+})
+
+describe('new requests and jobs during a hold', TIME, () => {
+  it('get 503 past the first thousand, and the thousand keep to concurrentRequests and get no 429', async () => {
+    const { mover, hold } = await movable('object', { limits: { concurrentRequests: 2 } })
+    const held = await hold()
+    const requests = Array.from({ length: 10 }, () => mover.read())
+    const jobs = Array.from({ length: 990 }, () => mover.tenancy.run('acme', () => 'ran'))
+    await mover.holding(1000)
+
+    const refused = await mover.read()
+    expect([refused.statusCode, refused.headers['retry-after']]).toEqual([503, '1'])
+    expect(refused.json().message).toContain('is being moved, and 1000 of its requests and jobs are waiting')
+    await held.end()
+    expect((await Promise.all(requests)).map(({ statusCode }) => statusCode)).toEqual(Array(10).fill(200))
+    expect(new Set(await Promise.all(jobs))).toEqual(new Set(['ran']))
+  })
+
+  it('are let go when their client leaves, and get 503 when the app closes', async () => {
+    const { serve, hold, stored } = await movable('file')
+    const app = await serve()
+    const [leaving, staying] = [await dial(app), await dial(app)]
+    const held = await hold()
+
+    leaving.send('POST', '/notes/left', 'acme')
+    await app.holding(1)
+    await leaving.leave()
+    await app.holding(0)
+
+    staying.send('POST', '/notes/closed', 'acme')
+    const job = app.tenancy.run('acme', () => 'ran').catch((error) => error.code)
+    await app.holding(2)
+    await app.close()
+    await until(() => staying.received() !== '')
+    expect(staying.received()).toMatch(/^HTTP\/1.1 503[\s\S]*retry-after: 1[\s\S]*shutting down/)
+    expect(await job).toBe('TENANT_UNAVAILABLE')
+    await held.end()
+    expect(await stored('first')).toEqual(['a'])
   })
 })
 

@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { sql } from 'drizzle-orm'
 import { onTestFinished } from 'vitest'
+import { startHold } from '../../src/operations/transfer/hold.js'
+import { runtimeOf } from '../../src/tenancy/create-tenancy.js'
 import { asSuperuser, column, createDeployment, query } from '../operations/deployment.js'
 import { as, gate, makeApp } from '../support/app.js'
 
@@ -61,6 +63,8 @@ export async function movable(kind, acme = {}) {
     return Object.assign(app, {
       read: (id = 'acme') => app.inject({ url: '/notes', headers: as(id) }),
       write: (body) => app.inject({ method: 'POST', url: `/notes/${body}`, headers: as('acme') }),
+      /** Resolves once that many requests and jobs have come in. */
+      inFlight: (count) => until(() => app.tenancy.stats().inFlight === count && app.tenancy.stats().leases === count),
       /** Resolves once that many requests and jobs are in flight with no lease. */
       holding: (count) => until(() => app.tenancy.stats().inFlight - app.tenancy.stats().leases === count),
     })
@@ -93,6 +97,14 @@ export async function movable(kind, acme = {}) {
       onTestFinished(undo)
       await Promise.race([reached, done])
       return { finish, undo }
+    },
+    /** Holds the requests of `acme`, as a restore and a mover of release 0.2 do, until `end`. */
+    async hold() {
+      const { wiring, directory } = runtimeOf(mover.tenancy).opened
+      const hold = await startHold(wiring, await directory.byId('acme'), 60_000)
+      await hold.heard()
+      onTestFinished(() => hold.end().catch(() => {}))
+      return hold
     },
     stored: async (schema) =>
       column(await asSuperuser(deployment.name('schemas'), `select body from ${schema}.notes order by body`)),

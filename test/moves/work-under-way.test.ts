@@ -39,7 +39,7 @@ describe('a db that stays open throughout a move', TIME, () => {
     expect(await bodies(db)).toEqual(['a'])
     const { cradle: unused } = await openLease(await serve())
 
-    const first = await moveUpTo('copy')
+    const first = await moveUpTo('switch')
     const written = add(db, 'b').execute()
     await first.finish()
     await written
@@ -63,7 +63,7 @@ describe('a db that stays open throughout a move', TIME, () => {
     const pose = sql`select set_config('tenantry.tenant_id', 'initech', true)`
     await cradle.db.execute(pose)
 
-    const move = await moveUpTo('copy', { isolation: 'row', connectionString: url('rows') })
+    const move = await moveUpTo('switch', { isolation: 'row', connectionString: url('rows') })
     const held = [cradle.db.execute(pose), cradle.db.transaction((tx) => tx.execute(pose))]
     const codes = Promise.all(held.map((statement) => statement.catch((error) => error.code)))
     await move.finish()
@@ -115,7 +115,7 @@ describe.each(['file', 'store'])('a unit of work that is open during a move (%s)
     const reading = await stoppedUnit(cradle, bodies, bodies)
     const readingSnapshot = await stoppedUnit(cradle, bodies, bodies, snapshot)
 
-    const move = await moveUpTo('copy')
+    const move = await moveUpTo('switch')
     const outcomes = Promise.all(Object.values(writing).map((unit) => unit.go()))
     const lone = add(cradle.db, 'lone').execute()
     // Those that wait have given their connections back.
@@ -145,7 +145,7 @@ describe.each(['file', 'store'])('a unit of work that is open during a move (%s)
     const { cradle } = await openLease(app)
     await bodies(cradle.db)
     const unit = await stoppedUnit(cradle, bodies, (db) => add(db, 'b').then(() => 'saved'), { timeoutMs: 25_000 })
-    const move = await moveUpTo('copy')
+    const move = await moveUpTo('switch')
     const outcome = unit.go()
     // A unit that waits has given its connection back.
     await until(() => app.tenancy.stats().servers.every(({ open, idle, waiting }) => open === idle && !waiting))
