@@ -1,5 +1,6 @@
 import postgres, { type Sql } from 'postgres'
 import { IS_DRIZZLE_1 } from '../drizzle-internals.js'
+import { takesCommas } from './array-delimiters.js'
 import { guardBytes, setUpBytes } from './bytes.js'
 
 type Parameters = postgres.ParameterOrJSON<never>[]
@@ -9,7 +10,7 @@ export const UNKNOWN_TYPE = 705
 const DATE_TYPES = [1082, 1114, 1184]
 /** Postgres reads 1700000101 as the first of January 170000, where plain drizzle refuses a number for a date. */
 const ENDS_LIKE_A_DATE = /^\d{6}(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])$/
-/** An array of boxes is the only one whose items are not separated by commas. */
+/** Of the built-in arrays, that of boxes is the only one whose items are not separated by commas. */
 const STARTS_LIKE_A_BOX = /^[\s(]*[-+.\d][-+.\deE\s]*,/
 
 const usesDefaultSerializers = new WeakMap<Sql, boolean>()
@@ -25,15 +26,18 @@ export function toParameters(sql: Sql, text: string, values: readonly unknown[])
   const mustAsk = IS_DRIZZLE_1 ? mayMeanOtherJson(text) : undefined
   return values.map((value, index) => {
     const sent = value === undefined ? forUndefined : value
-    return hasOneText(sent) && !mustAsk?.(sent, index) ? sql.typed(value, UNKNOWN_TYPE) : guardBytes(value)
+    return hasOneText(sql, sent) && !mustAsk?.(sent, index) ? sql.typed(value, UNKNOWN_TYPE) : guardBytes(value)
   }) as Parameters
 }
 
 /** Bytes have no one text: they are hex for `bytea`, and UTF-8 for `text`. */
-function hasOneText(value: unknown): boolean {
+function hasOneText(sql: Sql, value: unknown): boolean {
   if (isScalar(value)) return true
   // An empty array is written as {}, which a json column would take for an object.
-  if (Array.isArray(value)) return value.length > 0 && Array.from(value).every(isArrayItem)
+  if (Array.isArray(value)) {
+    if (value.length === 0 || !Array.from(value).every(isArrayItem)) return false
+    return value.length === 1 || !value.some((item) => typeof item === 'string') || takesCommas(sql)
+  }
   return typeof value === 'object' && Object.getPrototypeOf(value) === Object.prototype
 }
 
