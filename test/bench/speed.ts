@@ -3,6 +3,7 @@ import { race } from './race.js'
 
 export const contestants = {
   tenantry: { label: 'fastify-tenantry', module: 'tenantry' },
+  'tenancy-db': { label: 'fastify-tenantry, tenancy.db', module: 'tenancy-db' },
   bare: { label: 'bare Fastify', module: 'bare' },
   'by-hand': { label: 'by hand', module: 'by-hand' },
   'fastify-multitenant': { label: '@giogaspa/fastify-multitenant', module: 'fastify-multitenant' },
@@ -11,7 +12,7 @@ export const contestants = {
 
 /**
  * The first of each `field` is the baseline. Against it, `target` is the most CPU that the package should cost, and
- * `leastThroughput` the least that it should serve.
+ * `leastThroughput` the least that it should serve. It should cost less CPU than its `rival`.
  */
 export const routes = {
   tenant: {
@@ -29,22 +30,29 @@ export const routes = {
   select: {
     label: 'One select, database isolation',
     data: 'database',
-    target: 0.9,
-    leastThroughput: 1,
+    target: 0.85,
+    leastThroughput: 1.1,
+    rival: 'fastify-multitenant',
     field: ['by-hand', 'tenantry', 'fastify-multitenant'],
+  },
+  current: {
+    label: "One select through tenancy.db, against the cradle's db",
+    data: 'database',
+    target: 1.05,
+    field: ['tenantry', 'tenancy-db'],
   },
   unit: { label: 'Three writes in a unit of work', data: 'database', field: ['by-hand', 'tenantry'] },
   schema: {
     label: 'One select, schema isolation',
     data: 'schema',
-    target: 0.6,
+    target: 0.55,
     field: ['by-hand', 'tenantry', 'drizzle-multitenant'],
   },
-  row: { label: 'One select, row isolation', data: 'row', target: 0.6, field: ['by-hand', 'tenantry'] },
+  row: { label: 'One select, row isolation', data: 'row', target: 0.55, field: ['by-hand', 'tenantry'] },
 }
 
 export async function measureRoute(route, data, options) {
-  const { label, target, leastThroughput, field } = routes[route]
+  const { label, target, leastThroughput, rival, field } = routes[route]
   const names = field.filter((name) => options.contestants.includes(name))
   if (names.length === 0) return undefined
   const tenants = await data.tenants(routes[route].data, options.tenants)
@@ -55,7 +63,8 @@ export async function measureRoute(route, data, options) {
   const results = await race(entries, { ...options, baseline: field[0] })
   const described = results.map((result) => {
     const { label, module } = contestants[result.name]
-    return { ...result, label, ours: module === 'tenantry', isBaseline: result.name === field[0] }
+    const isBaseline = result.name === field[0]
+    return { ...result, label, ours: !isBaseline && ['tenantry', 'tenancy-db'].includes(module), isBaseline }
   })
-  return { route, label, target, leastThroughput, results: described }
+  return { route, label, target, leastThroughput, rival, results: described }
 }

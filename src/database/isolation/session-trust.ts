@@ -13,6 +13,7 @@ import { OWN_PREFIX } from '../../postgres/markers.js'
 import { timings } from '../../timings.js'
 import type { Connection } from '../pool/connection.js'
 import type { Result } from '../statements/newer-arrays.js'
+import type { Statement } from '../statements/statement.js'
 import type { IsolationSettings } from './isolation-settings.js'
 
 /** Every object below this is built into Postgres. */
@@ -45,6 +46,10 @@ export function keepsSession(text: string): boolean {
     plainReads.set(text, isPlain)
   }
   return isPlain
+}
+
+export function mayStoreCode({ kind, texts }: Statement): boolean {
+  return kind !== 'single' && texts.some((text) => /\b(?:create|alter)\b/i.test(text))
 }
 
 interface SetUp {

@@ -93,8 +93,8 @@ export class ConnectionProvider {
     return connection
   }
 
-  /** Call when the application has sent something other than a query. */
-  noteUtility(): void {
+  /** Call when the application may have made a function, a view or a policy. */
+  forgetStoredCode(): void {
     this.#lone.forgetStoredCode()
   }
 

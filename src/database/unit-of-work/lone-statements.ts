@@ -9,7 +9,7 @@
 import type { TenantRecord } from '../../config/types.js'
 import type { CheckedSettings } from '../../context.js'
 import type { IsolationSettings } from '../isolation/isolation-settings.js'
-import { keepsSession, SessionTrust } from '../isolation/session-trust.js'
+import { keepsSession, mayStoreCode, SessionTrust } from '../isolation/session-trust.js'
 import type { Connection } from '../pool/connection.js'
 import {
   type Command,
@@ -133,8 +133,11 @@ export class LoneStatements {
    * the same, and the limit is kept by a timer.
    */
   async #sendStandalone(connection: Connection, statement: CheckedStatement): Promise<Result> {
-    // It may have made a function or a view.
-    if (connection.isDirect) return this.#sendInSession(connection, statement).finally(() => this.forgetStoredCode())
+    if (connection.isDirect) {
+      return this.#sendInSession(connection, statement).finally(
+        () => mayStoreCode(statement) && this.forgetStoredCode(),
+      )
+    }
     if (statement.pgSettings) return this.#sendInTransaction(connection, statement)
     const timeoutMs = this.#timeoutMs
     const timer = timeoutMs && this.context.detached(() => setTimeout(() => void connection.cancel(), timeoutMs))

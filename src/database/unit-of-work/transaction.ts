@@ -3,6 +3,7 @@ import type { CheckedSettings } from '../../context.js'
 import { TenantUnavailable, withCause } from '../../errors.js'
 import { fenceCheck, isFenced } from '../../moves/fence.js'
 import { rolledBack, WaitTimeout } from '../failures.js'
+import { mayStoreCode } from '../isolation/session-trust.js'
 import type { Connection } from '../pool/connection.js'
 import { type Command, commandQuery, driverQuery, resultOf, UNNAMED } from '../statements/driver-query.js'
 import { hasUnreadArrays, readArrays } from '../statements/newer-arrays.js'
@@ -40,8 +41,7 @@ export class Transaction {
   /** Why nothing more can be sent. */
   #failure: { readonly error: unknown } | undefined
   #savepoints = 0
-  /** It has sent something other than a query, which may have made a function or a view. */
-  #hasUtility = false
+  #mayHaveStoredCode = false
 
   constructor(
     private provider: ConnectionProvider,
@@ -60,7 +60,7 @@ export class Transaction {
   /** `onConnected` is called once the transaction holds its connection, and may throw to keep the statement back. */
   send(given: CheckedStatement, onConnected: () => void): Promise<unknown> {
     return this.#inTurn(given, onConnected, async (connection, statement) => {
-      this.#hasUtility ||= statement.kind !== 'single'
+      this.#mayHaveStoredCode ||= mayStoreCode(statement)
       const result = resultOf(await this.#exchange(connection, this.#commandsBefore(statement), statement), statement)
       this.relocator?.noteStatement(statement, result)
       return result
@@ -124,7 +124,7 @@ export class Transaction {
         this.provider.settings.untag(error)
         throw connection.lost ? this.#unknownOutcome(this.provider.explain(connection, error)) : error
       }
-      if (this.#hasUtility) this.provider.noteUtility()
+      if (this.#mayHaveStoredCode) this.provider.forgetStoredCode()
       this.#end()
     })
   }

@@ -102,7 +102,7 @@ it.each([
 it('looks at the stored code again, since another process may have migrated', async () => {
   const { db, admin } = await start()
   useTimings({ sessionTrustMs: 0 })
-  await db.execute('analyze pg_am')
+  await db.execute('create table marks ()')
   await settingOf(db)
   await admin(`create view seen as select ${CHANGE}`)
   await db.execute('select * from seen')
@@ -114,7 +114,9 @@ it("keeps each tenant's setting where their databases share a URL", async () => 
   const tenants = []
   for (const id of ['acme', 'globex'])
     tenants.push({ id, connectionString: (await createDatabase()).url, databases: { common: url } })
-  const { of } = await open({ tenants, pool: { maxConnections: 4 } })
+  // A tenants file refuses this, but a store of the application's own gives one tenant at a time.
+  const store = { byId: (id) => tenants.find((tenant) => tenant.id === id), byHost: () => undefined, list: () => [] }
+  const { of } = await open({ tenants, config: {}, store })
   for (const id of ['acme', 'acme', 'globex', 'globex', 'acme', 'globex']) {
     expect(await settingOf((await of(id)).databases.common)).toBe(id)
   }

@@ -1,4 +1,5 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
+import { text as readAll } from 'node:stream/consumers'
 import { sql } from 'drizzle-orm'
 import { withRollback } from 'fastify-tenantry/testing'
 import { describe, expect, it, onTestFinished } from 'vitest'
@@ -183,12 +184,13 @@ describe('with a database of its own', () => {
     onTestFinished(() => void unsubscribe('tenantry:statement:end', listener))
     await db.execute(sql`select ${'secret'}`)
     const { cause } = await failureOf(unitOfWork.run(() => db.execute('select 1 / 0')))
-    await db.$client`select 2`.cursor(() => {})
+    await readAll(await db.$client`copy (select 2) to stdout`.readable())
     const event = { tenantId: 'acme', durationMs: expect.any(Number) }
+    await expect.poll(() => events.length).toBe(3)
     expect(events).toEqual([
       { ...event, text: 'select $1' },
       { ...event, text: 'select 1 / 0', error: cause },
-      { ...event, text: 'select 2' },
+      { ...event, text: 'copy (select 2) to stdout' },
     ])
   })
 })
