@@ -4,6 +4,9 @@ import { availableParallelism, cpus, totalmem } from 'node:os'
 import { join } from 'node:path'
 import { serverAccount } from '../../example/local-postgres/account.js'
 import { findBinaries } from '../../example/local-postgres/binaries.js'
+import { manyTablesTable } from './many-tables.js'
+import { migrationGrowthTable } from './migration-growth.js'
+import { streamsTable } from './streams.js'
 
 const number = (value, digits = 0) =>
   value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits })
@@ -132,6 +135,9 @@ export const scaleTables = {
   memory: memoryTable,
   databases: poolingTable,
   schemas: poolingTable,
+  migrations: migrationGrowthTable,
+  tables: manyTablesTable,
+  streams: streamsTable,
 }
 
 function postgresVersion() {

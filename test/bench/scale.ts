@@ -4,8 +4,11 @@ import { join } from 'node:path'
 import { startChild } from '../support/child.js'
 import { tenantIds } from './data.js'
 import { measureImport } from './import-cost.js'
+import { measureManyTables } from './many-tables.js'
+import { measureMigrationGrowth } from './migration-growth.js'
 import { race, summaries } from './race.js'
 import { measureSignUp } from './sign-up.js'
+import { measureStreams } from './streams.js'
 import { measureTransfer } from './transfer/measure-transfer.js'
 
 const SIZES = [10_000, 100_000]
@@ -82,4 +85,7 @@ export const scales = {
   memory,
   databases: pooling('100 databases, cap of 20', 'database', 'select', 100, { maxConnections: 20 }),
   schemas: pooling('1,000 schemas, default cap', 'schema', 'schema', 1000),
+  migrations: () => measureMigrationGrowth(),
+  tables: measureManyTables,
+  streams: measureStreams,
 }

@@ -1,9 +1,13 @@
+import { manyTablesVerdicts } from './many-tables.js'
+import { migrationGrowthVerdicts } from './migration-growth.js'
+import { streamsVerdicts } from './streams.js'
+
 const line = (what, value, isMet, target) => `${isMet ? 'met   ' : 'MISSED'}  ${what}: ${value.toFixed(2)}, ${target}`
 const atMost = (what, value, most) => line(what, value, value <= most, `at most ${most}`)
 const atLeast = (what, value, least) => line(what, value, value >= least, `at least ${least}`)
 
 /** The project's own targets, for whoever runs the benchmark. They are printed, and never written to the docs. */
-export function verdicts({ speed, import: ways = [], signup = [], growth, memory, transfer }) {
+export function verdicts({ speed, import: ways = [], signup = [], growth, memory, transfer, ...parts }) {
   const lines = []
   for (const { label, target, leastThroughput, results } of speed) {
     const { ratio, throughputRatio } = results.find(({ ours }) => ours) ?? {}
@@ -34,5 +38,8 @@ export function verdicts({ speed, import: ways = [], signup = [], growth, memory
     const [small, large] = transfer.cases.map(({ peakBytes }) => peakBytes.median)
     lines.push(atMost("The mover's peak memory with ten times the rows, times", large / small, 1.25))
   }
+  if (parts.migrations) lines.push(...migrationGrowthVerdicts(parts.migrations))
+  if (parts.tables) lines.push(...manyTablesVerdicts(parts.tables))
+  if (parts.streams) lines.push(...streamsVerdicts(parts.streams))
   return lines
 }
