@@ -3,8 +3,14 @@ import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import { startServer } from '../support/server.js'
 
-const WAYS = { copy: '`readable()`', cursor: '`cursor(1000)`', whole: 'One `await`, for comparison' }
+const WAYS = {
+  copy: '`readable()`, in a heap of 48 MB',
+  cursor: '`cursor(1000)`, in a heap of 48 MB',
+  whole: 'One `await`, for comparison',
+}
 const ROWS = [100_000, 1_000_000]
+/** V8 would otherwise let its heap grow with garbage, which says nothing of what a stream keeps. */
+const SMALL_HEAP = '--max-old-space-size=48'
 
 /** The peak memory of a process that sends a CSV to an HTTP client, for a number of rows and for ten times as many. */
 export async function measureStreams() {
@@ -15,7 +21,13 @@ export async function measureStreams() {
     for (const way of Object.keys(WAYS)) {
       const runs = []
       for (const rows of ROWS) {
-        const { stdout } = await promisify(execFile)(process.execPath, [program, `${server.url}/postgres`, way, rows])
+        const { stdout } = await promisify(execFile)(process.execPath, [
+          ...(way === 'whole' ? [] : [SMALL_HEAP]),
+          program,
+          `${server.url}/postgres`,
+          way,
+          rows,
+        ])
         const run = JSON.parse(stdout)
         if (run.lines !== rows) throw new Error(`The client got ${run.lines} lines, and not ${rows}.`)
         runs.push(run)
