@@ -8,6 +8,8 @@ import type { Wiring } from '../types.js'
 export interface Hold {
   /** Resolves when every process that follows the store has heard of the hold. */
   heard(): Promise<void>
+  /** For how much longer it is renewed. */
+  leftMs(): number
   /** Writes the new place to the store. Requests stay held. */
   switchTo(changes: TenantChanges, check: UpdateCheck): Promise<TenantRecord>
   /** Lets requests go on, at the place that the record now gives. */
@@ -26,12 +28,14 @@ export async function startHold({ directory, log }: Wiring, { id }: TenantRecord
       'The store has no watch method, so other processes may read the old copy for up to 30 seconds after this move. Their writes are safe. Add watch to the store, or call tenancy.reload() in each process.',
     )
   }
-  const end = await keepStored(log, id, (ms) => moves.hold(id, ms), holdMs + timings.holdOvertimeMs)
+  const lapsesAt = performance.now() + holdMs + timings.holdOvertimeMs
+  const end = await keepStored(log, id, (ms) => moves.hold(id, ms), lapsesAt)
   const heardByAllAt = performance.now() + moves.noticeMs
   const heard = () => sleep(Math.max(0, heardByAllAt - performance.now()))
   await sleep(Math.min(moves.noticeMs, holdMs / 4))
   return {
     heard,
+    leftMs: () => lapsesAt - performance.now(),
     async switchTo(changes, check) {
       // A process that has not heard of the hold by the switch would go on reading the old copy.
       if (performance.now() < heardByAllAt) await heard()
@@ -52,9 +56,8 @@ export async function withNotice<T>(
   return fn().finally(() => end().catch(() => {}))
 }
 
-/** Stores a hold or a notice, and renews it for `longestMs` at most. Gives the function that ends it. */
-async function keepStored(log: Wiring['log'], id: string, write: (ms: number) => Promise<void>, longestMs: number) {
-  const deadline = performance.now() + longestMs
+/** Stores a hold or a notice, and renews it until `deadline` at most. Gives the function that ends it. */
+async function keepStored(log: Wiring['log'], id: string, write: (ms: number) => Promise<void>, deadline: number) {
   const store = () => write(Math.max(0, Math.min(timings.holdLifeMs, deadline - performance.now())))
   await store()
 

@@ -26,7 +26,9 @@ export async function killedAt(shop, step, place) {
 }
 
 export function killedMoveMatrices(tier) {
-  it.each([{ steps: tier(['copy', 'switch'], ['build', 'hold', 'fence', 'copy', 'compare', 'switch', 'release']) }])(
+  it.each([
+    { steps: tier(['copy', 'switch'], ['build', 'copy', 'compare', 'catch-up', 'hold', 'fence', 'switch', 'release']) },
+  ])(
     'has the tenant in exactly one place when the mover is killed at any of $steps, and the same command finishes',
     async ({ steps }) => {
       const shop = await createShop()

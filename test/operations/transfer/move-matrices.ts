@@ -41,7 +41,7 @@ export function moveMatrices(tier) {
     onTestFinished(() => timers.mockRestore())
     const onProgress = at(
       step,
-      () => new Promise(() => timers.mock.calls.findLast(([, ms]) => ms > holdMs - 10_000)[0]()),
+      () => new Promise(() => timers.mock.calls.findLast(([, ms]) => ms > holdMs - 15_000 && ms <= holdMs)[0]()),
     )
     await expect(shop.tenants.move('acme', { schemaName: 'new' }, { holdMs, onProgress })).rejects.toThrow(
       'holdMs of 77777',

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import type { TenantRecord } from '../../../config/types.js'
+import { ProvisioningFailed } from '../../../errors.js'
 import { markAt, writerLock } from '../../../moves/fence.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import {
@@ -14,7 +15,9 @@ import {
   TENANT_SETTING,
 } from '../../../postgres/markers.js'
 import { isImplied, oidArray, withPartitions } from '../../../postgres/predicates.js'
+import { hasCode, LOCK_NOT_AVAILABLE } from '../../../postgres/sqlstates.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
+import { timings } from '../../../timings.js'
 import { ledgerIn } from '../../migrations/ledger.js'
 import { type PlaceTable, readPlaceTables } from '../place/tables.js'
 
@@ -30,7 +33,7 @@ import { type PlaceTable, readPlaceTables } from '../place/tables.js'
  */
 
 /** Puts the fence, as open or closed as it was, on each table that lacks it. The place must have a mark. */
-export async function installFence(session: AdminSession): Promise<void> {
+export async function installFence(session: AdminSession, holdMs?: number): Promise<void> {
   const { record } = session
   const missing = await session.transaction(async () => {
     const tables = (await readPlaceTables(session)).filter((table) => table.holding !== 'shared' || table.roleOwns)
@@ -43,15 +46,51 @@ export async function installFence(session: AdminSession): Promise<void> {
     // Every schema tenant's mark has the same name, and a table's triggers must not.
     const name = markName(record)
     const onShared = record.isolation === 'schema' ? `${name}_${randomBytes(6).toString('hex')}` : name
-    return [
-      // Under database isolation, earlier releases make no tenant setting.
-      ...(await missingTriggers(session, name, of('own'), 'true')),
-      ...(await missingTriggers(session, onShared, of('rows'), isTenant)),
-      ...(await missingTriggers(session, onShared, of('shared'), isFromHere)),
-      ...(record.isolation === 'row' ? [] : await missingTriggers(session, name, ledgerOid(record), 'true')),
-    ]
+    return {
+      own: [
+        // Under database isolation, earlier releases make no tenant setting.
+        ...(await missingTriggers(session, name, of('own'), 'true')),
+        ...(record.isolation === 'row' ? [] : await missingTriggers(session, name, ledgerOid(record), 'true')),
+      ],
+      shared: [
+        ...(await missingTriggers(session, onShared, of('rows'), isTenant)),
+        ...(await missingTriggers(session, onShared, of('shared'), isFromHere)),
+      ],
+    }
   })
-  for (const statements of missing) await session.briefly(() => session.query(statements))
+  for (const text of missing.own) await betweenWrites(session, { isOwn: true, holdMs }, () => session.query(text))
+  for (const text of missing.shared) await betweenWrites(session, { isOwn: false, holdMs }, () => session.query(text))
+}
+
+const BRIEF_TRIES = 3
+
+/**
+ * Runs DDL that waits for a table's writers, as `briefly` does. A tenant whose long transactions overlap leaves no moment
+ * for it. So after a few tries the tenant is paused for longer each time, up to `holdMs`, and its neighbours are not.
+ */
+export function betweenWrites<T>(
+  session: AdminSession,
+  { isOwn, holdMs = 0 }: { isOwn: boolean; holdMs: number | undefined },
+  fn: () => Promise<T>,
+): Promise<T> {
+  let tries = 0
+  async function patiently<R>(step: () => Promise<R>): Promise<R> {
+    const waitMs = Math.min(timings.briefLockMs * 3 ** (tries - BRIEF_TRIES), holdMs)
+    await session.query(`set local lock_timeout = ${waitMs}`)
+    return step().catch((error: unknown) => {
+      if (waitMs < holdMs || !hasCode(error, LOCK_NOT_AVAILABLE)) throw error
+      throw new ProvisioningFailed(
+        `After the holdMs of ${holdMs} it was still waiting for a transaction of the tenant to end. Try again, with a longer holdMs (--hold) if need be.`,
+      )
+    })
+  }
+  return session.briefly(async () => {
+    if (++tries <= BRIEF_TRIES || holdMs <= timings.briefLockMs) return fn()
+    if (isOwn) return patiently(fn)
+    await patiently(() => lockOutWriters(session))
+    await session.query(`set local lock_timeout = ${timings.briefLockMs}`)
+    return fn()
+  })
 }
 
 const ledgerOid = (record: TenantRecord) => `to_regclass(${quoteText(ledgerIn(ledgerSchemaOf(record)))})`

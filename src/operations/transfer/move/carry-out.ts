@@ -3,7 +3,7 @@ import { ConfigInvalid, ProvisioningFailed } from '../../../errors.js'
 import { type AdminSession, atPlace } from '../../../postgres/admin-session.js'
 import { explain, isLockFailure } from '../../../postgres/sqlstates.js'
 import { timings } from '../../../timings.js'
-import { lockTenant, type TenantLock } from '../../tenant-lock.js'
+import { type Turn, takeTurn } from '../../turns.js'
 import { claimPlace } from '../fence/claim.js'
 import { installFence, openFence } from '../fence/fence.js'
 import { type Address, addressOf, leadsTo, readMark, writeMark } from '../fence/mark.js'
@@ -17,7 +17,7 @@ import { withLease } from './change-log.js'
 import { cutOver } from './cut-over.js'
 import { LiveCopy } from './live-copy.js'
 import { type MovePlan, planMove } from './move-plan.js'
-import { markOldCopy, settleIn } from './settle-in.js'
+import { markOldCopy, removeOldLog, settleIn } from './settle-in.js'
 
 /** The steps of a move that has passed its checks. `leftBefore` is where the tenant's earlier moves left copies. */
 export async function carryOut(
@@ -36,7 +36,7 @@ export async function carryOut(
   const leaving = { move, to: addressOf(to), left: leftBefore }
   let isLeaving = false
   let isSwitched = false
-  let lockThere: TenantLock | undefined
+  let turnThere: Turn | undefined
 
   const claim = (session: AdminSession) => claimPlace(session, { move, left })
   // The store refuses a place that another tenant has got, or is being created at, since the move began.
@@ -54,13 +54,15 @@ export async function carryOut(
       session.transaction(() => lockMigrations(session, 'at the new place')),
     )
     await checkStillFree()
-    // From the switch on, other operations look for the tenant's lock at the new place. It takes a fourth connection.
-    if ((transfer.directory.deployment.pool.maxConnections ?? 4) >= 4) lockThere = await lockTenant(sessions, to)
-    const copy = new LiveCopy(transfer, plan, move, takeSnapshot, destination)
+    // From the switch on, other operations look for the tenant's lock at the new place.
+    turnThere = await takeTurn(transfer, to, { givesWayBelow: 4 })
+    const copy = new LiveCopy(transfer, plan, move, holdMs, takeSnapshot, destination)
     const switchOver = () =>
       cutOver(transfer, plan, holdMs, {
-        holder,
         copy,
+        async confirmLocks() {
+          await Promise.all([holder.query('select'), turnThere?.confirm()])
+        },
         depart: (deadline) =>
           sessions.open({ record: from, signal: deadline }, (session) =>
             writeMark(session, { state: 'leaving', isCopied: true, ...leaving }),
@@ -69,6 +71,7 @@ export async function carryOut(
           isSwitched = true
           await settleIn(transfer, to, { move, left }, { keepsTriggers: true })
         },
+        leave: () => markOldCopy(transfer, from, leaving),
         reopen: () =>
           sessions.open({ record: from }, async (session) => {
             if (await isOurs(session)) await openFence(session)
@@ -82,7 +85,7 @@ export async function carryOut(
   }
 
   async function undo(error: unknown): Promise<void> {
-    await lockThere?.release()
+    await turnThere?.release()
     const isStillOurs = !isLeaving || (await sessions.open({ record: from }, isOurs))
     // If the store refused the place, it may be another tenant's by now.
     if (isStillOurs && !(error instanceof ConfigInvalid)) await abandonPlace(transfer, place)
@@ -113,10 +116,10 @@ export async function carryOut(
     throw error
   } finally {
     if (isSwitched) {
-      await markOldCopy(transfer, from, leaving)
+      await removeOldLog(transfer, from)
       await settleIn(transfer, to, { move, left }).catch(leftBehind(transfer, to, 'the open fence'))
     }
-    await lockThere?.release()
+    await turnThere?.release()
   }
 }
 

@@ -4,7 +4,7 @@ import { CURRENT_TENANT, logName, TENANT_SETTING } from '../../../postgres/marke
 import { withPartitions } from '../../../postgres/predicates.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { timings } from '../../../timings.js'
-import { hasLog, logAt } from '../fence/fence.js'
+import { betweenWrites, hasLog, logAt } from '../fence/fence.js'
 import { isBesideRows } from '../place/tables.js'
 import { type CarriedTable, imageOf, isPlain, keyNames } from './carried-tables.js'
 
@@ -46,7 +46,12 @@ export const loggedColumns = ({ from, columns }: CarriedTable) => (from.key.leng
 export const triggerPrefix = (session: AdminSession, move: string) => `${logName(session.record)}_${move.slice(0, 8)}_`
 
 /** Makes the log, or mends it: puts its triggers on each table that lacks them, or has them disabled. */
-export async function installLog(session: AdminSession, move: string, tables: readonly CarriedTable[]): Promise<void> {
+export async function installLog(
+  session: AdminSession,
+  move: string,
+  tables: readonly CarriedTable[],
+  holdMs: number,
+): Promise<void> {
   const { record } = session
   const isPoliced = record.isolation === 'row' || (await isBesideRows(session))
   if (!(await hasLog(session))) await session.transaction(() => session.run(logTable(session, isPoliced)))
@@ -61,7 +66,7 @@ export async function installLog(session: AdminSession, move: string, tables: re
       return `create trigger ${prefix}${row} after ${events} on ${qualified}
         for each row when (${when}) execute function ${run}('${row}')`
     }
-    await session.briefly(async () => {
+    await betweenWrites(session, { isOwn: holding === 'own', holdMs }, async () => {
       const [found] = await session.select<{ owner: string; names: string[] }>(`
         select relowner::regrole::text as owner, array(select tgname from pg_trigger where tgrelid = c.oid) as names
         from pg_class c where oid = ${oid}`)

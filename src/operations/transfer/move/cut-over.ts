@@ -2,7 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { backOffMs, retrying, unlessAborted } from '../../../async.js'
 import { samePlace } from '../../../config/conflicts/database-parts.js'
 import { ProvisioningFailed } from '../../../errors.js'
-import type { AdminSession } from '../../../postgres/admin-session.js'
 import { explain, isLockFailure } from '../../../postgres/sqlstates.js'
 import { timings } from '../../../timings.js'
 import { closeFence } from '../fence/fence.js'
@@ -19,18 +18,20 @@ const STALLED_ROUNDS = 3
 const QUICKER = 0.8
 
 export interface CutOverSteps {
-  /** The session whose locks keep other moves and migrations out. */
-  holder: AdminSession
+  /** Rejects if a connection was lost whose locks keep other operations out. The server may have lost data with it. */
+  confirmLocks(): Promise<void>
   copy: LiveCopy
   /** Notes at the old place that from now on it may be the older of the two. */
   depart(deadline: AbortSignal): Promise<void>
   /** Opens the new place, once the record leads there. */
   arrive(): Promise<void>
+  /** Notes at the old place that it is an old copy, for processes that have missed the switch. */
+  leave(): Promise<void>
   /** Lets the tenant write at the old place again. */
   reopen(): Promise<void>
 }
 
-/** A try that met one of its limits. The tenant serves where it was. */
+/** A try that met one of its limits. */
 class TooSlow extends Error {
   constructor(readonly waitingFor: string) {
     super(`It was still waiting for ${waitingFor}.`)
@@ -51,15 +52,10 @@ export async function cutOver(transfer: Transfer, plan: MovePlan, holdMs: number
     await catchUp(steps.copy, holdMs)
     await steps.copy.refreshViews()
     const writersMs = Math.min(timings.moveWritersMs * scale, holdMs)
-    try {
-      await tryCutOver(transfer, plan, steps, { holdMs, writersMs, totalMs: timings.movePauseMs * scale, pauses })
-      return Math.max(1, Math.round(Math.max(...pauses)))
-    } catch (error) {
-      transfer.signal?.throwIfAborted()
-      const isLast = writersMs === holdMs
-      if (error instanceof TooSlow && isLast) throw pastHold(holdMs, error.waitingFor)
-      if (error instanceof Unfinished || isLast || !(error instanceof TooSlow || isPassing(error))) throw error
-    }
+    const limits = { holdMs, writersMs, totalMs: timings.movePauseMs * scale, pauses }
+    const setback = await tryCutOver(transfer, plan, steps, limits)
+    if (setback === undefined) return Math.max(1, Math.round(Math.max(...pauses)))
+    if (writersMs === holdMs) throw setback instanceof TooSlow ? pastHold(holdMs, setback.waitingFor) : setback
     await unlessAborted(sleep(backOffMs(timings.moveRetryBackOff, tries)), transfer.signal)
   }
 }
@@ -94,7 +90,8 @@ interface Limits {
   pauses: number[]
 }
 
-async function tryCutOver(transfer: Transfer, plan: MovePlan, steps: CutOverSteps, limits: Limits): Promise<void> {
+/** Gives nothing once the tenant has moved, or the reason why it serves where it was and another try may do better. */
+async function tryCutOver(transfer: Transfer, plan: MovePlan, steps: CutOverSteps, limits: Limits): Promise<unknown> {
   const { signal, report } = transfer
   const { holdMs, writersMs, totalMs } = limits
   const unfinished = (what: string) => (cause: unknown) => {
@@ -107,10 +104,11 @@ async function tryCutOver(transfer: Transfer, plan: MovePlan, steps: CutOverStep
   let timer: NodeJS.Timeout | undefined
   const allow = (ms: number, error: () => Error) => {
     clearTimeout(timer)
-    timer = setTimeout(() => deadline.abort(error()), ms)
+    timer = setTimeout(() => deadline.abort(error()), Math.max(0, ms))
   }
   const giveUp = () => pastHold(holdMs, waitingFor)
   let pausedAt: number | undefined
+  let mayTryAgain = false
   const endPause = () => pausedAt !== undefined && limits.pauses.push(performance.now() - pausedAt)
 
   await report('hold')
@@ -125,42 +123,56 @@ async function tryCutOver(transfer: Transfer, plan: MovePlan, steps: CutOverStep
       allow(holdMs, giveUp)
       await unlessAborted(report('fence'), deadline.signal)
       clearTimeout(timer)
+      mayTryAgain = true
       await steps.copy.finish({
         signal: deadline.signal,
         async begin(source) {
           // A mover that has lost its locks must not stop a tenant that another run may be moving.
-          await steps.holder.query('select')
+          await steps.confirmLocks()
           waitingFor = WRITERS
           pausedAt = performance.now()
           // A limit that the last round is known to pass would pause the tenant for nothing.
-          allow(Math.min(Math.max(totalMs, writersMs + 2 * roundMs), holdMs), () => new TooSlow(waitingFor))
+          allow(
+            Math.min(Math.max(totalMs, writersMs + 2 * roundMs), holdMs, hold.leftMs()),
+            () => new TooSlow(waitingFor),
+          )
           await closeFence(source, writersMs).catch((error: unknown) => {
             throw isLockFailure(error) ? new TooSlow(WRITERS) : error
           })
           waitingFor = LAST_ROUND
         },
-        // From here on, finishing is quicker than trying again.
+        // Finishing is now quicker than another try, which the mark would also take for a finished one.
         settle() {
           deadline.signal.throwIfAborted()
-          allow(holdMs - Math.floor(performance.now() - (pausedAt ?? 0)), giveUp)
+          mayTryAgain = false
+          allow(Math.min(holdMs - (performance.now() - (pausedAt ?? 0)), hold.leftMs()), giveUp)
         },
       })
       waitingFor = 'the switch'
       await unlessAborted(report('switch'), deadline.signal)
       await steps.depart(deadline.signal)
       deadline.signal.throwIfAborted()
-      await switchRecord(transfer, plan, hold, steps.holder, unfinished('is fenced, and may or may not have moved'))
+      await switchRecord(
+        transfer,
+        plan,
+        hold,
+        steps.confirmLocks,
+        unfinished('is fenced, and may or may not have moved'),
+      )
     } catch (error) {
       if (error instanceof Unfinished) throw error
       const cause = deadline.signal.aborted ? deadline.signal.reason : error
       if (pausedAt !== undefined)
         await persistently(steps.reopen).catch(unfinished('was not moved, and may still be fenced'))
       endPause()
+      if (mayTryAgain && (cause instanceof TooSlow || isPassing(cause))) return cause
       throw cause
     }
     await report('release')
     await persistently(steps.arrive).catch(unfinished('has moved, but its new place may not be open'))
     endPause()
+    await steps.leave()
+    return undefined
   } finally {
     clearTimeout(timer)
     signal?.removeEventListener('abort', abort)
@@ -180,7 +192,7 @@ async function switchRecord(
   { directory }: Transfer,
   { from, to, changes }: MovePlan,
   hold: Hold,
-  holder: AdminSession,
+  confirmLocks: () => Promise<void>,
   onDoubt: (cause: unknown) => never,
 ): Promise<void> {
   let isWriting = false
@@ -189,8 +201,7 @@ async function switchRecord(
       if (!samePlace(current, from) || !samePlace(next, to)) {
         throw new ProvisioningFailed("The tenant's record was changed during the move. Try again.")
       }
-      // With this connection its locks would be gone, and another run might have opened the fence.
-      await holder.query('select')
+      await confirmLocks()
       isWriting = true
     })
   } catch (error) {

@@ -12,6 +12,7 @@ import { matchTables } from '../load/match-tables.js'
 import { refreshViews } from '../load/own-tables.js'
 import { appliedMigrations } from '../place/applied-migrations.js'
 import { digestOf } from '../place/digest.js'
+import { checkNoLargeObjects } from '../place/large-objects.js'
 import { readSequences } from '../place/sequences.js'
 import { isTenants, type PlaceTable, tenantRowsIn } from '../place/tables.js'
 import type { TakeLiveSnapshot } from '../snapshot.js'
@@ -91,6 +92,7 @@ export class LiveCopy {
     private readonly transfer: Transfer,
     private readonly plan: MovePlan,
     private readonly move: string,
+    private readonly holdMs: number,
     private readonly takeSnapshot: TakeLiveSnapshot,
     private readonly destination: Destination,
   ) {}
@@ -164,8 +166,8 @@ export class LiveCopy {
     const { tables, sequences } = planned
     await this.#atSource(async (session) => {
       await removeLog(session)
-      await installFence(session)
-      await installLog(session, move, tables)
+      await installFence(session, this.holdMs)
+      await installLog(session, move, tables, this.holdMs)
     })
 
     const loaded = await this.takeSnapshot(async (copy, source) => {
@@ -190,8 +192,8 @@ export class LiveCopy {
   /** Puts back the triggers and the policy that the move relies on. Tells whether the same tables are still to be read. */
   async #renewGuards(copy: Copy): Promise<boolean> {
     await this.#atSource(async (session) => {
-      await installFence(session)
-      await installLog(session, this.move, copy.tables)
+      await installFence(session, this.holdMs)
+      await installLog(session, this.move, copy.tables, this.holdMs)
     })
     return this.takeSnapshot(
       async (_, { session, tables }) => {
@@ -261,10 +263,14 @@ export class LiveCopy {
 
     if (changes > 0) await writer.receive(target, streamChanges(source, since, changed, whole))
     await source.query('set local enable_seqscan = on')
-    const [sequences, growth] = await bothSettled(
-      readSequences(source, tables.map(({ from }) => from.table).filter(isTenants)),
-      changes > 0 ? writer.apply(target, changed, whole) : 0,
-    )
+    const readRest = async () => {
+      await checkNoLargeObjects(
+        source,
+        [...changed, ...whole].map(({ from }) => from.table),
+      )
+      return readSequences(source, tables.map(({ from }) => from.table).filter(isTenants))
+    }
+    const [sequences, growth] = await bothSettled(readRest(), changes > 0 ? writer.apply(target, changed, whole) : 0)
     const ms = performance.now() - started
     if (!copy.isProved) await compareChecksums(tables, source, target)
     // Last, since this may lock a sequence that neighbours draw from until the round commits.

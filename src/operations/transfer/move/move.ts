@@ -5,7 +5,7 @@ import { type AdminSession, atPlace } from '../../../postgres/admin-session.js'
 import type { MoveOptions, TenantPlace } from '../../move-types.js'
 import { withTenantLock } from '../../operation.js'
 import { checkEmpty } from '../../provisioning/provision.js'
-import { type Mark, nameOf, readMark } from '../fence/mark.js'
+import { copiesOf, type Mark, nameOf, readMark } from '../fence/mark.js'
 import { endHold } from '../hold.js'
 import { rehearse } from '../load/destination.js'
 import { checkReplaceable, EMPTY_PLACE_ADVICE, inspectPlace, type NewPlace } from '../new-place.js'
@@ -13,7 +13,7 @@ import { withSource } from '../snapshot.js'
 import type { Transfer } from '../transfer.js'
 import { carryOut } from './carry-out.js'
 import { checkPlan, type MovePlan, planMove } from './move-plan.js'
-import { markOldCopy, settleIn } from './settle-in.js'
+import { markOldCopy, removeOldLog, settleIn } from './settle-in.js'
 
 /*
  * A move builds the new place, installs an open fence and a log of changes, and copies while the tenant serves. It
@@ -38,11 +38,7 @@ export async function moveTenant(transfer: Transfer, record: TenantRecord, place
     if (mark?.state === 'moved') return followEarlierMove(transfer, plan, mark, options)
     const isUnsettled = mark !== undefined && mark.state !== 'home'
     // A move that was cut off may have left rows at its new place.
-    const unfinished = mark?.state === 'leaving' && mark.to ? [{ ...mark.to, move: mark.move }] : []
-    const left = [
-      ...(mark?.left ?? []).filter((address) => !unfinished.some((to) => nameOf(to) === nameOf(address))),
-      ...unfinished,
-    ]
+    const left = mark === undefined ? [] : copiesOf(mark)
     const settle = async () => {
       if (!isUnsettled || options.dryRun) return
       await settleIn(transfer, plan.from, { move: mark.state === 'leaving' ? undefined : mark.move, left })
@@ -86,6 +82,7 @@ async function followEarlierMove(transfer: Transfer, plan: MovePlan, mark: Mark,
   await markOldCopy(transfer, plan.from, { move: mark.move, to: mark.to, left: mark.left })
   await settleIn(transfer, plan.to, there)
   await endHold(transfer, plan.from.id)
+  await removeOldLog(transfer, plan.from)
   return NOTHING_COPIED
 }
 

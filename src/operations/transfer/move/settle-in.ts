@@ -4,7 +4,7 @@ import { explain } from '../../../postgres/sqlstates.js'
 import { openFence, removeFence, removeLog } from '../fence/fence.js'
 import { type MarkDetails, readMark, updateFlag, writeMark } from '../fence/mark.js'
 import type { Transfer } from '../transfer.js'
-import { leftBehind, TIDY_ATTEMPTS } from '../transfer.js'
+import { leftBehind, TIDY_ATTEMPTS, tidyUp } from '../transfer.js'
 
 /**
  * Makes a place the tenant's home again, or for the first time: its fence is opened, and then taken away. Taking it away
@@ -35,7 +35,10 @@ export async function markOldCopy(transfer: Transfer, record: TenantRecord, deta
     .open({ record }, async (session) => {
       await writeMark(session, { state: 'moved', ...details })
       await updateFlag(session)
-      await removeLog(session, TIDY_ATTEMPTS).catch(leftBehind(transfer, record, "the move's log"))
     })
     .catch((error: unknown) => transfer.warn(`Could not mark the old copy in ${placeOf(record)}: ${explain(error)}`))
 }
+
+/** Its triggers would cost the old copy's neighbours a little for every row that they write. */
+export const removeOldLog = (transfer: Transfer, record: TenantRecord) =>
+  tidyUp(transfer, record, "the move's log", (session) => removeLog(session, TIDY_ATTEMPTS))
