@@ -1,15 +1,17 @@
 // One move in a process of its own, so that the process's peak memory is that move's.
 import { createTenancy } from 'fastify-tenantry'
 
-process.on('message', async ({ details: { config, id, place } }) => {
+process.on('message', async ({ details: { config, id, place, burst } }) => {
   const tenancy = createTenancy({ config })
   const began = {}
-  const onProgress = ({ step }) => {
+  async function onProgress({ step }) {
+    const isFirst = began[step] === undefined
     began[step] ??= performance.now()
+    if (burst && isFirst && step === 'compare') await tenancy.run(id, ({ cradle }) => cradle.db.execute(burst))
   }
-  const { rows, heldMs } = await tenancy.tenants.move(id, place, { onProgress, holdMs: 600_000 })
+  const { heldMs, warnings } = await tenancy.tenants.move(id, place, { onProgress })
   await tenancy.close()
   const peakBytes = process.resourceUsage().maxRSS * 1024
-  process.send({ answer: { rows, heldMs, copyMs: began.switch - began.copy, peakBytes } })
+  process.send({ answer: { heldMs, warnings, copyMs: began.hold - began.copy, peakBytes } })
 })
 process.on('disconnect', () => process.exit())
