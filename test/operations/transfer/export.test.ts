@@ -114,9 +114,9 @@ it('refuses a bad export by name, and makes no tenant', async () => {
     [/manifest.json is cut short/, (folder) => truncateSync(manifest(folder), 200)],
     [/manifest.json was altered/, (f) => writeFileSync(manifest(f), JSON.stringify({ ...manifestIn(f), tables: [] }))],
     [/has format 2.*Upgrade/, (folder) => writeFileSync(manifest(folder), '{"format":2}')],
-    [/larger than the limit of 64 MB/, (folder) => truncateSync(manifest(folder), 65 << 20)],
+    [/larger than the limit of 24 MB/, (folder) => truncateSync(manifest(folder), 65 << 20)],
     [/limit of 20 levels/, (f) => writeFileSync(manifest(f), `{"format":1,"x":${'['.repeat(1e5)}${']'.repeat(1e5)}}`)],
-    [/limit of 1,500,000 values/, (f) => writeFileSync(manifest(f), `{"format":1,"x":[${'{},'.repeat(1e6)}0]}`)],
+    [/limit of 1,100,000 values/, (f) => writeFileSync(manifest(f), `{"format":1,"x":[${'{},'.repeat(1e6)}0]}`)],
     [
       /not valid at "tables.0"/,
       (f) => writeFileSync(manifest(f), JSON.stringify({ ...manifestIn(f), tables: Array(1e6).fill(0) })),

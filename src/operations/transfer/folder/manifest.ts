@@ -7,8 +7,8 @@ export const MANIFEST_FILE = 'manifest.json'
 export const FORMAT = 1
 
 /** With these limits a manifest is read within a heap of 256 MB. A column takes about eight values, and 400 bytes. */
-const LARGEST_MANIFEST_MB = 64
-const MOST_VALUES = 1_500_000
+const LARGEST_MANIFEST_MB = 24
+const MOST_VALUES = 1_100_000
 const DEEPEST = 20
 
 /** As `z.array`, but it stops at the first wrong entry. */
@@ -139,7 +139,9 @@ export function parseManifest(written: string): Manifest {
       `is not valid at ${quote(parsed.error.issues[0]?.path.join('.') ?? '')}. Export the tenant again.`,
     )
   }
-  const { sha256: stated, ...content } = json as Record<string, unknown>
+  const content = json as Record<string, unknown>
+  const stated = content.sha256
+  delete content.sha256
   if (stated !== hashOf(content)) throw badManifest('was altered after it was written. Export the tenant again.')
   const { objects, moreObjects, ...manifest } = parsed.data
   return { ...manifest, objects: objects.concat(moreObjects) }

@@ -1,5 +1,5 @@
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { IS_USER_SCHEMA, isOfExtension, withPartitions } from '../../../postgres/predicates.js'
+import { IS_USER_SCHEMA, isOfExtension, oidArray, withPartitions } from '../../../postgres/predicates.js'
 import { callsUsersCode, MAY_BE_UNMET } from '../place/misfits.js'
 import { type ObjectName, objectKey, showObjects } from '../place/objects.js'
 import { tryRunning } from '../place/refusals.js'
@@ -187,6 +187,14 @@ export async function refreshViews(
 
 /** Without this, the tenant's queries would be planned for empty tables until autovacuum comes round. */
 export async function analyzeOwnTables(session: AdminSession): Promise<void> {
+  await analyzeWhere(session, `relkind in ('r', 'p') and own and not relispartition`)
+}
+
+export async function analyzeTables(session: AdminSession, tables: readonly { oid: string }[]): Promise<void> {
+  await analyzeWhere(session, `oid = any(${oidArray(tables)})`)
+}
+
+async function analyzeWhere(session: AdminSession, condition: string): Promise<void> {
   // With a list of columns, the expressions of indexes are left out.
   const tables = await session.query<{ qualified: string }>(`
     select qualified || case when exists (
@@ -195,6 +203,6 @@ export async function analyzeOwnTables(session: AdminSession): Promise<void> {
       then (select format(' (%s)', string_agg(quote_ident(attname), ',')) from pg_attribute
         where attrelid = c.oid and attnum > 0 and not attisdropped)
       else '' end as qualified
-    from (${relationsAt(session.record)}) as c where relkind in ('r', 'p') and own and not relispartition`)
+    from (${relationsAt(session.record)}) as c where ${condition}`)
   if (tables.length > 0) await session.query(`analyze ${tables.map(({ qualified }) => qualified).join()}`)
 }
