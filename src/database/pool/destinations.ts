@@ -36,7 +36,8 @@ export class Destinations {
   /** For migrations and audits, which read results as the driver gives them, and may run for long. */
   once(tenant: Tenant, url: string): Destination {
     const { types, transform, infer, fetch_types, query_timeout, ...own } = this.#optionsOf(tenant)
-    return this.#destination(url, own, 'once', `once ${this.#count++}`)
+    // The driver would read every array type of the database for each connection, and each schema has its own.
+    return this.#destination(url, { ...own, fetch_types: false }, 'once', `once ${this.#count++}`)
   }
 
   #optionsOf(tenant: Tenant): DriverOptions {

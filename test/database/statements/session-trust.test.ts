@@ -110,16 +110,14 @@ it('looks at the stored code again, since another process may have migrated', as
 })
 
 it("keeps each tenant's setting where their databases share a URL", async () => {
-  const { url } = await createDatabase()
-  const tenants = []
-  for (const id of ['acme', 'globex'])
-    tenants.push({ id, connectionString: (await createDatabase()).url, databases: { common: url } })
-  // A tenants file refuses this, but a store of the application's own gives one tenant at a time.
-  const store = { byId: (id) => tenants.find((tenant) => tenant.id === id), byHost: () => undefined, list: () => [] }
-  const { of } = await open({ tenants, config: {}, store })
-  for (const id of ['acme', 'acme', 'globex', 'globex', 'acme', 'globex']) {
-    expect(await settingOf((await of(id)).databases.common)).toBe(id)
-  }
+  const { url: common } = await createDatabase()
+  const own = async (id) => ({ id, connectionString: (await createDatabase()).url, databases: { common } })
+  const [acme, globex] = [await own('acme'), await own('globex')]
+  // Where a tenancy can see that two database tenants would share data, it refuses them.
+  await expect(open({ tenants: [acme, globex] })).rejects.toThrow(/would share data/)
+  const dbs = { acme: await open({ tenants: [acme] }), globex: await open({ tenants: [globex] }) }
+  for (const id of ['acme', 'acme', 'globex', 'globex', 'acme'])
+    expect(await settingOf(dbs[id].databases.common)).toBe(id)
 })
 
 it('keeps the batch under schema and row, and for a tenant with a limit', async () => {
