@@ -139,7 +139,7 @@ describe('accepts every option', () => {
     await accepts(pinned.OPTIONS.remove, async (option) => tenants.remove((await create()).id, option))
   })
 
-  it('of export, import, clone and move', async () => {
+  it('of export, import, restore, clone and move', async () => {
     const { tenants } = makeTenancy({ config })
     const { folder } = inFolder({})
     const another = () => ({ ...config.tenants[0], id: uniqueName() })
@@ -147,7 +147,10 @@ describe('accepts every option', () => {
     const { transfer, move } = pinned.OPTIONS
     await tenants.export(id, join(folder, id))
     await accepts(transfer, (option) => tenants.export(id, join(folder, uniqueName()), option))
-    await accepts(transfer, (option) => tenants.import(another(), join(folder, id), option))
+    await accepts({ ...transfer, ...pinned.OPTIONS.import }, (option) =>
+      tenants.import(another(), join(folder, id), option),
+    )
+    await accepts({ ...transfer, ...pinned.OPTIONS.restore }, (option) => tenants.restore(id, join(folder, id), option))
     await accepts(transfer, (option) => tenants.clone(id, another(), option))
     await accepts({ ...transfer, ...move }, (option) =>
       tenants.move(id, { schemaName: uniqueName() }, { dryRun: true, ...option }),

@@ -13,8 +13,8 @@ export const ENTRY_POINTS = words('. ./testing ./tenants.schema.json ./package.j
 
 export const METHODS = {
   tenancy: words('start close run forEach current resolve verify reload evict migrate stats'),
-  unitOfWork: words('run afterCommit rollbackOnly'),
-  tenants: words('list get create update remove export import clone move'),
+  unitOfWork: words('run afterCommit rollbackOnly lock'),
+  tenants: words('list get create update remove export import clone move restore status'),
 }
 
 export const BUILT_INS = words('tenancy tenant connectionString db databases unitOfWork request reply')
@@ -30,6 +30,7 @@ export const OPTIONS = {
     drizzle: [{ casing: 'snake_case', logger: false }, { casing: 'camelCase' }, { logger: { logQuery() {} } }],
     catalogPostgres: [{ keep_alive: 60 }],
     centralPostgres: [{ keep_alive: 60 }],
+    results: ['postgres', 'node-postgres'],
     injectionMode: ['PROXY', 'CLASSIC'],
     asyncInit: [true, false],
     asyncDispose: [true, false],
@@ -48,6 +49,7 @@ export const OPTIONS = {
     identifyHook: ['onRequest', 'preParsing', 'preValidation', 'preHandler'],
     authorize: [() => true],
     exclude: [['/docs']],
+    pgSettings: [() => ({ 'app.user_id': '1' })],
     unitOfWork: ['writes', false],
   },
   route: { tenant: [true, false, 'optional'], unitOfWork: [true, false, { readOnly: true }], authorize: [true, false] },
@@ -66,14 +68,23 @@ export const OPTIONS = {
     lockTimeoutMs: [0, 3000],
     markApplied: [[]],
     onProgress: [() => {}],
+    failFast: [true, false],
+    signal: [new AbortController().signal],
   },
-  forEach: { concurrency: [2], signal: [new AbortController().signal], anyStatus: [true, false] },
+  forEach: {
+    concurrency: [2],
+    signal: [new AbortController().signal],
+    anyStatus: [true, false],
+    pgSettings: [{ 'app.user_id': '1' }],
+  },
   verify: { tenants: ['first', 'all'] },
   create: { adopt: [true, false], seed: [() => {}], markApplied: [[]] },
   remove: { drop: [true, false] },
-  run: { anyStatus: [true, false] },
+  run: { anyStatus: [true, false], pgSettings: [{ 'app.user_id': '1' }] },
   transfer: { onProgress: [() => {}], signal: [new AbortController().signal] },
   move: { holdMs: [60_000], dryRun: [true, false] },
+  import: { skipTables: [[]] },
+  restore: { skipTables: [[]], holdMs: [60_000] },
 }
 
 const URL = 'postgres://app:secret@unused.invalid'
@@ -105,6 +116,12 @@ export const TENANTS_FILES = [
     ],
     central: { connectionString: `${URL}/central`, adminConnectionString: `${URL}/central`, migrations: './central' },
   },
+  {
+    defaults: { roleSecret: 'a secret of thirty-two characters or more', adminConnectionString: `${URL}/{id}` },
+    tenants: [
+      { id: 'g', connectionString: 'postgres://shop_g@unused.invalid/g', limits: { statementTimeoutMs: 1000 } },
+    ],
+  },
 ]
 
 export const GLOBAL_FLAGS = ['-c, --config <', '--env-file <', '--json', '-h, --help', '-V, --version', '--app <']
@@ -132,15 +149,18 @@ export const COMMANDS = {
     '--concurrency <',
     '--lock-timeout <',
     '--mark-applied <',
+    '--fail-fast',
   ],
+  status: ['--behind'],
+  restore: ['--confirm <', '--skip-table <', '--hold <'],
   show: ['--settings'],
   update: [
     ...['--name <', '--host <', '--settings <', '--status <', ...PLACE_FLAGS],
     ...['--limits <', '--databases <', '--unset <'],
   ],
-  exec: [],
-  export: [],
-  import: ['--name <', '--host <', '--settings <', '--status <', ...PLACE_FLAGS],
+  exec: ['--all', '--admin'],
+  export: ['--all <'],
+  import: ['--skip-table <', '--name <', '--host <', '--settings <', '--status <', ...PLACE_FLAGS],
   clone: ['--name <', '--host <', '--settings <', '--status <', ...PLACE_FLAGS],
   move: [...PLACE_FLAGS, '--database <', '--hold <', '--dry-run'],
   drop: ['--from <', '--confirm <', '--connection-string <'],
@@ -173,4 +193,5 @@ export const CHANNELS = {
   'tenantry:service:resolve': words('tenantId name lifetime durationMs'),
   'tenantry:connection:wait': words('tenantId server durationMs'),
   'tenantry:unit:end': words('tenantId outcome attempt durationMs'),
+  'tenantry:statement:end': words('tenantId durationMs text'),
 }
