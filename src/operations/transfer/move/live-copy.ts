@@ -9,7 +9,7 @@ import { clearRows } from '../load/clear.js'
 import type { Destination } from '../load/destination.js'
 import { compare, emptyAmong, explainKeys } from '../load/load-copy.js'
 import { matchTables } from '../load/match-tables.js'
-import { refreshViews } from '../load/own-tables.js'
+import { analyzeTables, refreshViews } from '../load/own-tables.js'
 import { appliedMigrations } from '../place/applied-migrations.js'
 import { digestOf } from '../place/digest.js'
 import { checkNoLargeObjects } from '../place/large-objects.js'
@@ -181,8 +181,8 @@ export class LiveCopy {
       { record: this.plan.to, signal: this.transfer.signal },
       async (session) => {
         // Without this, rounds and then the tenant's queries would be planned as if it had no rows.
-        const filled = tables.filter(({ isExpected }) => !isExpected).map(({ to }) => to.table.qualified)
-        if (filled.length > 0) await session.transaction(() => session.query(`analyze ${filled.join()}`))
+        const filled = tables.filter(({ isExpected }) => !isExpected).map(({ to }) => to.table)
+        await session.transaction(() => analyzeTables(session, filled))
         return session.transaction(() => ChangeWriter.open(session, tables))
       },
     )
