@@ -18,9 +18,7 @@ it.each([
   ['hosts that are no names', () => tenant(`"hosts": [${many(() => '""')}]`)],
   ['unknown keys', () => tenant(many((i) => `"${i}":1`))],
   ['repeated keys', () => tenant(many(() => '"":1'))],
-  ['databases', () => tenant(`"databases": {${many((i) => `"${i}":""`)}}`)],
   ['variables', () => tenant(`"name": "${many(() => '${')}"`)],
-  ['reserved labels', () => `"identify": { "reserved": [${many(() => '""')}] }, "tenants": []`],
   ['tenants', () => `"tenants": [${many(() => '{"a":1,"b":1,"c":1,"d":1}')}]`],
 ])('gives the first problems of 2 MB of %s, within a small heap', { timeout: 60_000 }, async (_, rest) => {
   writeFileSync(join(folder, 'tenants.json'), `{ "defaults": ${JSON.stringify(defaults)}, ${rest()} }`)

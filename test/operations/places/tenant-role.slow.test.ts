@@ -1,9 +1,12 @@
 import { chmodSync, existsSync, mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { afterAll, beforeAll, describe, vi } from 'vitest'
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest'
 import { startLocalPostgres } from '../../../example/local-postgres/index.js'
+import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
 import { sharedServer, startServer } from '../../support/postgres.js'
+import { asTenant } from '../deployment.js'
+import { createFleet, SECRET } from './role-fleet.js'
 import { itHoldsThroughTransfers, itKeepsTenantsApart } from './role-suite.js'
 
 const SLOW = { timeout: 180_000 }
@@ -33,6 +36,35 @@ function useServer(start) {
 describe('roleSecret', SLOW, () => {
   const second = useServer(startServer)
   itHoldsThroughTransfers(() => [sharedServer(), second()])
+
+  it.skipIf(lacksPgBouncer('roleSecret behind a pooler'))('works behind PgBouncer, with new names too', async () => {
+    const f = await createFleet(sharedServer())
+    const pooler = await startPgBouncer(sharedServer().url)
+    onTestFinished(pooler.stop)
+    const tenantsAs = (role) =>
+      [
+        { id: 'a', ...f.place('a', 0, role) },
+        { id: 'c', ...f.inSchemas, ...f.place('schemas', 0, role) },
+      ].map((tenant) => ({
+        ...tenant,
+        connectionString: pooler.through(tenant.connectionString),
+      }))
+    const first = await f.open([], f.defaults())
+    for (const tenant of tenantsAs('{id}')) await first.tenants.create(tenant)
+    await first.close()
+
+    const second = await f.open(tenantsAs('new_{id}'), f.defaults(SECRET.toUpperCase()))
+    expect((await second.migrate()).targets.map(({ status, error }) => error ?? status)).toEqual([
+      'migrated',
+      'migrated',
+    ])
+    for (const id of ['a', 'c']) {
+      const inserted = await asTenant(second, id, 'insert into notes (text) values (current_user) returning text')
+      expect(inserted).toEqual([{ text: f.name(`new_${id}`) }])
+    }
+    await second.tenants.remove('c', { drop: true })
+    expect([await f.hasRole('c'), await f.hasRole('new_c')]).toEqual([false, false])
+  })
 })
 
 describe.skipIf(lacks15)('roleSecret on Postgres 15', SLOW, () => {
