@@ -53,6 +53,8 @@ export async function withSource<T>(
     isTenants(table) || (withShared && table.holding === 'shared' && !table.column && !table.isFiltered)
   let tables: PlaceTable[] = []
   let hasPolicies = false
+  /** As the last check found them, so that a snapshot with no check describes its tables in the same way. */
+  let partial: ReadonlySet<string> | undefined
 
   async function prepare(session: AdminSession): Promise<void> {
     const hidden = await session.transaction(async () => {
@@ -70,7 +72,7 @@ export async function withSource<T>(
   const takeSnapshot: TakeLiveSnapshot = async (use, signal = transfer.signal, { isChecked = true } = {}) => {
     const { result, expected } = await inSnapshot(signal, async (session, all, read) => {
       const expected = isChecked ? await expectationOf(session, all, read) : undefined
-      const partial = expected && !isCheckedLast ? await checkAsTenant(transfer, session, expected, session) : undefined
+      if (expected && !isCheckedLast) partial = await checkAsTenant(transfer, session, expected, session)
       const copy = await copyOf(transfer, session, all, read, partial)
       return async () => ({ result: await use(copy, { session, tables: read }), expected })
     })
