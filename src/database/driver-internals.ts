@@ -4,6 +4,7 @@
  * - `sql.options` is the object that the driver itself reads, and reads late. We change `socket`, `ssl` and
  *   `connect_timeout` in it after construction. `statements/` reads its `parsers`, `serializers`, `types` and `transform`.
  * - A batch has `cancel`, which the driver's types leave out.
+ * - `drizzle/streams.ts` sets a COPY query's `active`, since the driver otherwise sends no request to cancel it.
  * - A query that has not been sent shows its `text` and `parameters`, and typed parameters share one class.
  *
  * A unit of work does not rely on any of this to stay in its transaction: it checks `Connection.lost` before it sends.

@@ -12,7 +12,7 @@ it.each(Object.keys(breakages))(
     const onlyFaults = shownBy ? [shownBy] : []
     const { findings } =
       during === 'moves'
-        ? await soakMoves({ moves: 1, clients: 4, seed: 1, breakage })
+        ? await soakMoves({ moves: 1, clients: 4, seed: 1, breakage, onlyHardships: onlyFaults })
         : await soak({ requests: 400, clients: 24, seed: 1, minutes: 2, breakage, onlyFaults, stopAt: caughtBy })
 
     expect(findings).toHaveProperty(caughtBy)

@@ -88,6 +88,21 @@ export const breakages = {
     file: 'operations/transfer/fence/fence.ts',
     edits: [['function closeFence(', 'function closeFence() {}\nasync function unused(']],
   },
+  log: {
+    description: "reads a move's log by id, as if transactions committed in that order",
+    caughtBy: 'acknowledged',
+    during: 'moves',
+    file: 'operations/transfer/move/read-changes.ts',
+    edits: [[" or xid = any('{${running}}'::bigint[])", '']],
+  },
+  read: {
+    description: 'checks no fence before a read',
+    caughtBy: 'stale',
+    during: 'moves',
+    shownBy: 'a process that stalls',
+    file: 'moves/fence.ts',
+    edits: [["reading: checkWith('false')", "reading: 'select'"]],
+  },
 }
 
 /** Builds a copy of the package in `folder`, with the breakage `name` if there is one, and gives the URL of its entry. */

@@ -17,7 +17,7 @@ const PROCESSES = 2
 const LINGER_MS = 3000
 
 /** Moves tenants between isolations while several processes serve them from a catalog. No request may fail. */
-export async function soakMoves({ moves, clients, seed, breakage }) {
+export async function soakMoves({ moves, clients, seed, breakage, onlyHardships }) {
   const { findings, report, expectNone, closeAndCollect } = createFindings()
   const progress = { sent: 0, outcomes: {}, moves: {}, heldMs: [] }
   const server = await startServer({ flags: ['-c', 'scram_iterations=1', '-c', 'log_min_messages=fatal'] })
@@ -36,7 +36,7 @@ export async function soakMoves({ moves, clients, seed, breakage }) {
 
     let isDone = false
     const load = Promise.all(Array.from({ length: clients }, (_, index) => traffic.client(index, () => isDone)))
-    await runMoves({ moves, seed, deployment, traffic, children, progress }).catch((error) =>
+    await runMoves({ moves, seed, deployment, traffic, children, progress, onlyHardships }).catch((error) =>
       report('crash', error.stack),
     )
     isDone = true
@@ -60,15 +60,15 @@ export async function soakMoves({ moves, clients, seed, breakage }) {
   return { ...progress, acknowledged, findings }
 }
 
-/** Each move meets one hardship, which begins just before the hold. */
-async function runMoves({ moves, seed, deployment, traffic, children, progress }) {
+/** Each move meets one hardship, which begins just before the cut-over. */
+async function runMoves({ moves, seed, deployment, traffic, children, progress, onlyHardships }) {
   const random = seededRandom(seed, 'moves')
   const hardships = Object.entries({
     'a write open at the fence': (tenant) => traffic.write({ tenant, path: '/write-and-linger', pause: LINGER_MS }),
     'a unit that read before it': (tenant) => traffic.write({ tenant, path: '/read-then-write', pause: LINGER_MS }),
     'a process that stalls': () => random.pick(children).ask('stall', LINGER_MS),
     undone: () => {},
-  })
+  }).filter(([name]) => !onlyHardships?.length || onlyHardships.includes(name))
 
   for (let number = 0; number < moves; number++) {
     const [name, hardship] = hardships[number % hardships.length]
@@ -77,7 +77,8 @@ async function runMoves({ moves, seed, deployment, traffic, children, progress }
     let meanwhile
     async function onProgress({ step }) {
       if (step === 'switch' && name === 'undone') undo.abort()
-      if (step !== 'hold') return
+      // A process that stalls through the switch is the one that could read the old copy.
+      if (step !== (name === 'a process that stalls' ? 'switch' : 'hold') || meanwhile) return
       meanwhile = hardship(id)
       await sleep(200)
     }
