@@ -7,6 +7,7 @@ import { findBinaries } from '../../example/local-postgres/binaries.js'
 import { manyTablesTable } from './many-tables.js'
 import { migrationGrowthTable } from './migration-growth.js'
 import { streamsTable } from './streams.js'
+import { transferTable } from './transfer/measure-transfer.js'
 
 const number = (value, digits = 0) =>
   value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits })
@@ -87,27 +88,6 @@ function poolingTable({ label, results }) {
       number(p99.median, 1),
       number(cpu.median),
       number(opened.median, 3),
-    ]),
-  )
-}
-
-function transferTable({ version, cases }) {
-  return table(
-    [
-      `On Postgres ${version}`,
-      'Copy, ms',
-      '`pg_dump` into `psql`, ms',
-      'Times',
-      "Mover's peak memory, MB",
-      'Longest wait, ms',
-    ],
-    cases.map(({ megabytes, isolation, copyMs, dumpMs, ratio, peakBytes, waitedMs }) => [
-      `${megabytes} MB, to \`${isolation}\` isolation`,
-      spread(copyMs),
-      spread(dumpMs),
-      spread(ratio, 2),
-      number(peakBytes.median / 2 ** 20),
-      spread(waitedMs),
     ]),
   )
 }

@@ -1,6 +1,7 @@
 import { manyTablesVerdicts } from './many-tables.js'
 import { migrationGrowthVerdicts } from './migration-growth.js'
 import { streamsVerdicts } from './streams.js'
+import { transferVerdicts } from './transfer/measure-transfer.js'
 
 const line = (what, value, isMet, target) => `${isMet ? 'met   ' : 'MISSED'}  ${what}: ${value.toFixed(2)}, ${target}`
 const atMost = (what, value, most) => line(what, value, value <= most, `at most ${most}`)
@@ -31,13 +32,7 @@ export function verdicts({ speed, import: ways = [], signup = [], growth, memory
     lines.push(atMost('An active tenant, KB', memory.active / 1024, 16))
     lines.push(atMost('Heap after churn, times the heap before', memory.churn.after / memory.churn.before, 1.05))
   }
-  for (const { megabytes, isolation, ratio } of transfer?.cases ?? []) {
-    lines.push(atMost(`Copy of ${megabytes} MB to ${isolation} isolation, times pg_dump | psql`, ratio.median, 1.5))
-  }
-  if (transfer) {
-    const [small, large] = transfer.cases.map(({ peakBytes }) => peakBytes.median)
-    lines.push(atMost("The mover's peak memory with ten times the rows, times", large / small, 1.25))
-  }
+  if (transfer) lines.push(...transferVerdicts(transfer))
   if (parts.migrations) lines.push(...migrationGrowthVerdicts(parts.migrations))
   if (parts.tables) lines.push(...manyTablesVerdicts(parts.tables))
   if (parts.streams) lines.push(...streamsVerdicts(parts.streams))

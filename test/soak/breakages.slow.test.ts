@@ -15,7 +15,7 @@ it.each(Object.keys(breakages))(
         ? await soakMoves({ moves: 1, clients: 4, seed: 1, breakage, onlyHardships: onlyFaults })
         : await soak({ requests: 400, clients: 24, seed: 1, minutes: 2, breakage, onlyFaults, stopAt: caughtBy })
 
-    expect(findings).toHaveProperty(caughtBy)
     expect(findings.crash).toBeUndefined()
+    expect(findings).toHaveProperty(caughtBy)
   },
 )

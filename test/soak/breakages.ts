@@ -86,7 +86,7 @@ export const breakages = {
     caughtBy: 'acknowledged',
     during: 'moves',
     file: 'operations/transfer/fence/fence.ts',
-    edits: [['function closeFence(', 'function closeFence() {}\nasync function unused(']],
+    edits: [['function closeFence(', 'function closeFence() { return Promise.resolve() }\nfunction unused(']],
   },
   log: {
     description: "reads a move's log by id, as if transactions committed in that order",

@@ -61,7 +61,6 @@ const orders = {
       () => true,
       () => false,
     ),
-  stall: (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms),
   heap() {
     globalThis.gc()
     return process.memoryUsage().heapUsed

@@ -21,6 +21,11 @@ export function startChild(script: URL, { realTimings, ...options }: ForkOptions
         exited.then((how) => reject(new Error(`The process ended (${how}) before it answered "${order}".`)))
         child.send({ order, details }, () => {})
       }),
+    /** Stops the process where it is, as a long pause of its machine would. Gives the function that lets it go on. */
+    freeze() {
+      child.kill('SIGSTOP')
+      return () => child.kill('SIGCONT')
+    },
     async stop() {
       child.kill('SIGKILL')
       await exited

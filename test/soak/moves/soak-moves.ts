@@ -36,7 +36,7 @@ export async function soakMoves({ moves, clients, seed, breakage, onlyHardships 
 
     let isDone = false
     const load = Promise.all(Array.from({ length: clients }, (_, index) => traffic.client(index, () => isDone)))
-    await runMoves({ moves, seed, deployment, traffic, children, progress, onlyHardships }).catch((error) =>
+    await runMoves({ moves, seed, deployment, traffic, children, ports, progress, onlyHardships }).catch((error) =>
       report('crash', error.stack),
     )
     isDone = true
@@ -61,12 +61,23 @@ export async function soakMoves({ moves, clients, seed, breakage, onlyHardships 
 }
 
 /** Each move meets one hardship, which begins just before the cut-over. */
-async function runMoves({ moves, seed, deployment, traffic, children, progress, onlyHardships }) {
+async function runMoves({ moves, seed, deployment, traffic, children, ports, progress, onlyHardships }) {
   const random = seededRandom(seed, 'moves')
   const hardships = Object.entries({
     'a write open at the fence': (tenant) => traffic.write({ tenant, path: '/write-and-linger', pause: LINGER_MS }),
     'a unit that read before it': (tenant) => traffic.write({ tenant, path: '/read-then-write', pause: LINGER_MS }),
-    'a process that stalls': () => random.pick(children).ask('stall', LINGER_MS),
+    // It sleeps through the switch, and wakes to a read of what was written at the new place meanwhile.
+    async 'a process that stalls'(tenant, moved) {
+      const index = random.below(children.length)
+      const thaw = children[index].freeze()
+      try {
+        await moved
+        const [findAt, port] = [ports[index], ports.at(index - 1)]
+        await traffic.write({ tenant, path: '/statement', port, findAt, onFind: () => sleep(200).then(thaw) })
+      } finally {
+        thaw()
+      }
+    },
     undone: () => {},
   }).filter(([name]) => !onlyHardships?.length || onlyHardships.includes(name))
 
@@ -74,18 +85,23 @@ async function runMoves({ moves, seed, deployment, traffic, children, progress, 
     const [name, hardship] = hardships[number % hardships.length]
     const id = random.pick(MOVERS)
     const undo = new AbortController()
+    let onMoved
+    const moved = new Promise((resolve) => {
+      onMoved = resolve
+    })
     let meanwhile
     async function onProgress({ step }) {
       if (step === 'switch' && name === 'undone') undo.abort()
-      // A process that stalls through the switch is the one that could read the old copy.
       if (step !== (name === 'a process that stalls' ? 'switch' : 'hold') || meanwhile) return
-      meanwhile = hardship(id)
+      meanwhile = hardship(id, moved)
       await sleep(200)
     }
     try {
       progress.heldMs.push((await deployment.move(id, random, { onProgress, signal: undo.signal })).heldMs)
     } catch (error) {
       if (error !== undo.signal.reason) throw error
+    } finally {
+      onMoved()
     }
     await meanwhile
     progress.moves[name] = (progress.moves[name] ?? 0) + 1

@@ -24,13 +24,14 @@ export function createTraffic({ ports, agent, seed, progress, report }) {
   }
 
   /** Writes through one process, and then expects to see that write through any. */
-  async function write(planned) {
+  async function write({ findAt, onFind, ...planned }) {
     const op = nextOp++
     const { pick } = seededRandom(seed, op)
     if (!(await request(planned.port ?? pick(ports), { op, ...planned }))) return
     written.set(op, planned.tenant)
     const path = pick(FINDS)
-    const found = await request(pick(ports), { op, path, tenant: planned.tenant })
+    onFind?.()
+    const found = await request(findAt ?? pick(ports), { op, path, tenant: planned.tenant })
     if (found && String(found.parts) !== '1,2') report('stale', `${path} saw parts [${found.parts}] of request ${op}`)
   }
 
