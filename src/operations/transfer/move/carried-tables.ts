@@ -15,6 +15,8 @@ interface KeyColumn {
   name: string
   /** The operator by which the key's index finds a value. */
   equals: string
+  /** The index's collation as a clause, if it has one. Under an image's own collation the index would go unused. */
+  collate: string
 }
 
 /** One end of a table that a move carries. */
@@ -66,7 +68,10 @@ export const valuesIn = ({ types }: TableEnd, image: string, columns: readonly s
 
 /** A condition: `row` has exactly the key whose `values` and `image` are given. */
 export function hasKey(end: TableEnd, row: string, values: readonly string[], image: string): string {
-  const indexed = end.key.map(({ name, equals }, at) => `${row}.${quoteName(name)} ${equals} ${values[at]}`)
+  const indexed = end.key.map(
+    ({ name, equals, collate }, at) =>
+      `${row}.${quoteName(name)}::${end.types[name]} ${equals} ${values[at]} ${collate}`,
+  )
   return [...indexed, `${imageOf(end, row, keyNames(end))} = ${image}`].join(' and ')
 }
 
@@ -129,7 +134,9 @@ function readKeys(session: AdminSession, tables: readonly PlaceTable[]): Promise
       from pg_attribute where attrelid = listed.oid and attnum > 0 and not attisdropped
     ) as types, array(
       select key.columns from pg_index, lateral (
-        select json_agg(json_build_object('name', attname, 'equals', ${operatorName('amopopr')}) order by attname) as columns,
+        select json_agg(json_build_object('name', attname, 'equals', ${operatorName('amopopr')}, 'collate', coalesce((
+            select format('collate %I.%I', nspname, collname) from pg_collation l join pg_namespace s on s.oid = collnamespace
+            where l.oid = indcollation[at]), '')) order by attname) as columns,
           count(*) as count
         from generate_series(0, indnkeyatts - 1) as at
         join pg_attribute on attrelid = indrelid and attnum = indkey[at] and attnotnull and attgenerated = ''
