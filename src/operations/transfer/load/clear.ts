@@ -34,18 +34,26 @@ export async function clearRows(session: AdminSession, tables: readonly PlaceTab
   const counts = await session.query<{ oid: string; count: string }>(
     `with ${deletes.join()} ${filled.map(({ oid }, index) => `select '${oid}' as oid, count(*)::text as count from d${index}`).join(' union all ')}`,
   )
-  const expected = new Map(counts.map(({ oid, count }) => [oid, Number(count)]))
+  await checkOthersSpared(session, before, new Map(counts.map(({ oid, count }) => [oid, Number(count)])))
+  if (keyless.length > 0) await session.query('set constraints all immediate')
+  await session.run(keyless.map(({ name }) => `alter table ${name} replica identity default`))
+}
+
+/** Refuses if more rows of a table were deleted or updated since `before` than `expected` gives for its oid. */
+export async function checkOthersSpared(
+  session: AdminSession,
+  before: ReadonlyMap<string, { count: number }>,
+  expected: ReadonlyMap<string | undefined, number>,
+): Promise<void> {
   for (const [oid, { name, count }] of await changeCounts(session)) {
     if (count - (before.get(oid)?.count ?? 0) <= (expected.get(oid) ?? 0)) continue
     throw new ProvisioningFailed(
       `Replacing the tenant's rows would also change other rows of ${name}, through a foreign key. Remove the references from those rows first.`,
     )
   }
-  if (keyless.length > 0) await session.query('set constraints all immediate')
-  await session.run(keyless.map(({ name }) => `alter table ${name} replica identity default`))
 }
 
-async function changeCounts(session: AdminSession) {
+export async function changeCounts(session: AdminSession) {
   const rows = await session.select<{ oid: string; name: string; count: number }>(`
     select root::oid::text as oid, root::text as name, sum(n_tup_del + n_tup_upd) as count
     from pg_stat_xact_user_tables, coalesce(pg_partition_root(relid), relid::regclass) as root

@@ -16,7 +16,7 @@ import { checkNoLargeObjects } from '../place/large-objects.js'
 import { readSequences } from '../place/sequences.js'
 import { isTenants, type PlaceTable, tenantRowsIn } from '../place/tables.js'
 import type { TakeLiveSnapshot } from '../snapshot.js'
-import type { Digest, PortableName } from '../tenant-copy.js'
+import { type Digest, type PortableName, showName } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { ChangeWriter, Diverged } from './apply-changes.js'
 import { type CarriedTable, readCarriedTables } from './carried-tables.js'
@@ -68,6 +68,8 @@ interface Copy {
   guards: string
   /** The tables that the next round reads whole, whatever the log says. */
   doubted: Set<CarriedTable>
+  /** The shared tables that the load filled, each with the checksum that it has unless a neighbour writes to it. */
+  filled: Map<CarriedTable, Digest>
   /** Full checksums have agreed after a round. */
   isProved: boolean
 }
@@ -175,7 +177,10 @@ export class LiveCopy {
       if (state.shape !== planned.shape || listingOf(source.tables) !== planned.listing) throw new Outdated('shape')
       this.rows = await destination.load(copy)
       sequences.note(copy.sequences)
-      return { state, guards: state.guards, views: copy.views, migrations: copy.migrations.length }
+      const filled = new Map<CarriedTable, Digest>()
+      for (const table of tables.filter(({ to, isExpected }) => to.table.holding === 'shared' && !isExpected))
+        filled.set(table, await digestAt(source.session, table, 'from'))
+      return { state, filled, guards: state.guards, views: copy.views, migrations: copy.migrations.length }
     })
     const writer = await this.transfer.sessions.open(
       { record: this.plan.to, signal: this.transfer.signal },
@@ -231,13 +236,13 @@ export class LiveCopy {
       return carried
     }, signal)
 
-    const { state, raised, growth, changes, ms } = await round.catch((error: unknown) => {
+    const { state, filled, raised, growth, changes, ms } = await round.catch((error: unknown) => {
       if (error instanceof Diverged)
         for (const table of copy.tables) if (table.index === error.table.index) copy.doubted.add(table)
       // A table that was dropped or renamed can't be locked.
       throw hasCode(error, '42P01') ? new Outdated('shape') : error
     })
-    Object.assign(copy, { state, isProved: true, doubted: new Set() })
+    Object.assign(copy, { state, filled, isProved: true, doubted: new Set() })
     copy.sequences.note(raised)
     this.rows += growth
     this.#hasStaleViews ||= changes > 0
@@ -261,6 +266,8 @@ export class LiveCopy {
     const changes = [...counts.values()].reduce((sum, count) => sum + count, whole.length)
     if (!isLast) await source.wait(this.transfer.report('catch-up', { behind: changes }))
 
+    const shared = [...copy.filled].filter(([table]) => !copy.isProved || changed.includes(table) || isWhole(table))
+    for (const [table, digest] of shared) await checkUntouched(target, table, digest)
     if (changes > 0) await writer.receive(target, streamChanges(source, since, changed, whole))
     await source.query('set local enable_seqscan = on')
     const readRest = async () => {
@@ -271,11 +278,13 @@ export class LiveCopy {
       return readSequences(source, tables.map(({ from }) => from.table).filter(isTenants))
     }
     const [sequences, growth] = await bothSettled(readRest(), changes > 0 ? writer.apply(target, changed, whole) : 0)
+    const filled = new Map(copy.filled)
+    for (const [table] of shared) filled.set(table, await digestAt(target, table, 'to'))
     const ms = performance.now() - started
     if (!copy.isProved) await compareChecksums(tables, source, target)
     // Last, since this may lock a sequence that neighbours draw from until the round commits.
     const raised = await copy.sequences.raise(target, sequences, !isLast)
-    return { state, raised, growth, changes, ms }
+    return { state, filled, raised, growth, changes, ms }
   }
 
   #atSource<T>(fn: (session: AdminSession) => Promise<T>, signal = this.transfer.signal): Promise<T> {
@@ -289,17 +298,27 @@ async function bothSettled<A, B>(one: A | Promise<A>, other: B | Promise<B>): Pr
   return [await one, await other]
 }
 
+function digestAt(session: AdminSession, { pair, ...ends }: CarriedTable, end: 'from' | 'to'): Promise<Digest> {
+  const { table } = ends[end]
+  const tenantValue = pair.from.tenantValue === null ? null : table.tenantValue
+  return digestOf(session, tenantRowsIn(session, table), { ...session.record, columns: pair.from.columns, tenantValue })
+}
+
+/** A round would take a neighbour's rows in a shared table for the tenant's, and write over them. */
+async function checkUntouched(target: AdminSession, table: CarriedTable, left: Digest): Promise<void> {
+  await target.query(`lock table ${table.to.table.source} in share row exclusive mode`)
+  const { rows, checksum } = await digestAt(target, table, 'to')
+  if (rows === left.rows && checksum === left.checksum) return
+  throw new ProvisioningFailed(
+    `Table ${showName(table.to.table)} is shared at the new place, and another tenant wrote to it during the move. Give the table tenantId() and tenantPolicy().`,
+  )
+}
+
 async function compareChecksums(tables: readonly CarriedTable[], source: AdminSession, target: AdminSession) {
   const loaded = tables.filter(({ isExpected }) => !isExpected)
   const digestsAt = async (session: AdminSession, end: 'from' | 'to') => {
     const digests: Digest[] = []
-    for (const { pair, [end]: here } of loaded) {
-      const { columns } = pair.from
-      const tenantValue = pair.from.tenantValue === null ? null : here.table.tenantValue
-      digests.push(
-        await digestOf(session, tenantRowsIn(session, here.table), { ...session.record, columns, tenantValue }),
-      )
-    }
+    for (const table of loaded) digests.push(await digestAt(session, table, end))
     return digests
   }
   const [sent, arrived] = await bothSettled(digestsAt(source, 'from'), digestsAt(target, 'to'))
