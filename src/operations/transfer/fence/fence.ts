@@ -42,7 +42,7 @@ export async function installFence(session: AdminSession, holdMs?: number): Prom
     // The tenant may go on using a shared table from another schema of this database.
     const [home] = await session.query<{ name: string | null }>('select current_schema()::text as name')
     const isFromHere = `${isTenant} and pg_catalog.current_schema() = ${quoteText(home?.name ?? '')}`
-    await session.query(refusingFunction(record, isFromHere))
+    await session.query(refusingFunction(record, isTenant, isFromHere))
     // Every schema tenant's mark has the same name, and a table's triggers must not.
     const name = markName(record)
     const onShared = record.isolation === 'schema' ? `${name}_${randomBytes(6).toString('hex')}` : name
@@ -100,10 +100,14 @@ const ledgerOid = (record: TenantRecord) => `to_regclass(${quoteText(ledgerIn(le
  * pass at the ledger, so that a migration which set out for the old place fails there rather than reports success.
  * A cascade from a shared table passes too, unless this tenant started it here: an old copy must not hinder neighbours.
  */
-function refusingFunction(record: TenantRecord, isFromHere: string): string {
+function refusingFunction(record: TenantRecord, isTenant: string, isFromHere: string): string {
   const message = `Tenant "${record.id}" is moving or has moved, so this copy of its data takes no writes.`
-  const isCascade = `tg_op in ('UPDATE', 'DELETE') and pg_catalog.pg_trigger_depth() > 1 and (${isFromHere}) is not true`
-  const body = `begin
+  // A trigger's function may set a search path of its own, so the tenant's write passes only as a foreign key's action.
+  const isOfKey = `stack ~ 'WHERE [$][0-9]+[^ ]* OPERATOR[(]'`
+  const isCascade = `tg_op in ('UPDATE', 'DELETE') and pg_catalog.pg_trigger_depth() > 1
+    and ((${isTenant}) is not true or (${isFromHere}) is not true and ${isOfKey})`
+  const body = `declare stack text; begin
+    get diagnostics stack = pg_context;
     if ${record.isolation === 'database' ? 'false' : isCascade} then return null; end if;
     if tg_table_name <> '${LEDGER}' and exists (
       select from pg_catalog.pg_locks where locktype = 'advisory' and classid = ${LOCK_CLASS.ledger}
