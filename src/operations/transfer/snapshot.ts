@@ -70,6 +70,8 @@ export async function withSource<T>(
   const isCheckedLast = transfer.directory.deployment.pool.maxConnections === 1
 
   const takeSnapshot: TakeLiveSnapshot = async (use, signal = transfer.signal, { isChecked = true } = {}) => {
+    // The copy must say which tables are partial, so with one connection an earlier snapshot is checked too.
+    if (isChecked && isCheckedLast) partial = await findPartial(signal)
     const { result, expected } = await inSnapshot(signal, async (session, all, read) => {
       const expected = isChecked ? await expectationOf(session, all, read) : undefined
       if (expected && !isCheckedLast) partial = await checkAsTenant(transfer, session, expected, session)
@@ -78,6 +80,11 @@ export async function withSource<T>(
     })
     if (expected && isCheckedLast) await checkAsTenant(transfer, { record, signal }, expected)
     return result
+  }
+
+  async function findPartial(signal: AbortSignal | undefined) {
+    const expected = await inSnapshot(signal, async (session, all, read) => () => expectationOf(session, all, read))
+    return checkAsTenant(transfer, { record, signal }, expected)
   }
 
   /** `begin` may run more than once. The function that it gives runs once, in the same snapshot. */

@@ -145,4 +145,10 @@ it("names a shared table's built-in rows, keeps those that the migrations seed, 
   const { warnings } = await shop.tenants.move('acme', shop.place('database', 'new'))
   expect(warnings).toEqual([expect.stringContaining(`rows of "labels" that don't carry its value`)])
   expect(column(await shop.sql('new', 'select name from labels order by id'))).toEqual(['built in', 'of acme'])
+
+  const globex = { id: 'globex', ...shop.place('row', 'old'), sharedTables: ['labels'] }
+  const narrow = await shop.open([globex], { pool: { maxConnections: 1 } })
+  expect((await narrow.tenants.export('globex', shop.exported)).warnings).toHaveLength(1)
+  await shop.tenants.import({ id: 'copy', ...shop.place('database', 'copy') }, shop.exported)
+  expect(column(await shop.sql('copy', 'select name from labels order by id'))).toEqual(['built in', 'of globex'])
 })
