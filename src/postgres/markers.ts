@@ -12,7 +12,7 @@ export const TENANT_SETTING = 'tenantry.tenant_id'
 export const CURRENT_TENANT = `nullif(current_setting('${TENANT_SETTING}', true), '')`
 /** The transfer's policy applies only while this is on. */
 export const TRANSFER_SETTING = 'tenantry.transfer'
-/** The insert triggers of shared tables don't fire while this is off. */
+/** The triggers of shared tables don't fire while this is off. */
 export const TRIGGERS_SETTING = 'tenantry.fire_triggers'
 
 /** Starts the name of every table, sequence, function and trigger that the package makes, apart from drizzle's ledger. */

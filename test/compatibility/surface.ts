@@ -129,6 +129,7 @@ export const GLOBAL_FLAGS = ['-c, --config <', '--env-file <', '--json', '-h, --
 const PLACE_FLAGS = [
   ...['--isolation <', '--connection-string <', '--admin-connection-string <', '--schema-name <'],
   ...['--shared-schema <', '--shared-table <', '--tenant-column <', '--tenant-value <'],
+  ...['--role-secret <', '--no-role-secret'],
 ]
 
 /** A flag that ends in `<` takes a value. */
@@ -137,7 +138,7 @@ export const COMMANDS = {
   create: [
     ...['--name <', '--host <', '--settings <', '--status <', '--isolation <', '--connection-string <'],
     ...['--admin-connection-string <', '--schema-name <', '--shared-schema <', '--shared-table <', '--adopt'],
-    ...['--tenant-column <', '--tenant-value <', '--mark-applied <'],
+    ...['--tenant-column <', '--tenant-value <', '--mark-applied <', '--role-secret <', '--no-role-secret'],
   ],
   suspend: ['--maintenance'],
   resume: [],
