@@ -7,7 +7,7 @@ import { hasCode, isLockFailure } from '../../postgres/sqlstates.js'
 import { appliedMigrations, checkNonePartlyApplied } from './place/applied-migrations.js'
 import { digestOf } from './place/digest.js'
 import { checkNoLargeObjects } from './place/large-objects.js'
-import { findMisfits } from './place/misfits.js'
+import { findMisfits, warnOfStrayReferences } from './place/misfits.js'
 import { readObjects } from './place/objects.js'
 import { readPartitions } from './place/partitions.js'
 import { relationsAt, schemasAt } from './place/relations.js'
@@ -75,6 +75,9 @@ export async function withSource<T>(
     const { result, expected } = await inSnapshot(signal, async (session, all, read) => {
       const expected = isChecked ? await expectationOf(session, all, read) : undefined
       if (expected && !isCheckedLast) partial = await checkAsTenant(transfer, session, expected, session)
+      // A reference to a built-in row is no stray one.
+      const whole = read.filter(({ oid }) => !partial?.has(oid))
+      if (isChecked) await warnOfStrayReferences(transfer, session, whole)
       const copy = await copyOf(transfer, session, all, read, partial)
       return async () => ({ result: await use(copy, { session, tables: read }), expected })
     })

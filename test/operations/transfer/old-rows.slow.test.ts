@@ -234,3 +234,24 @@ it('fills a shared table that is empty, and never adds to one that is not', asyn
     '"billing.plans" is shared at the new place, and lacks rows',
   )
 })
+
+it("warns at the export of a row tenant's rows that no import would take", async () => {
+  const shop = await createShop(`${table('people', 'id int primary key')}
+    ${table('visits', 'who int references "public".people, n int')}`)
+  for (const id of ['acme', 'globex']) await shop.tenants.create({ id, ...shop.place('row', 'old') })
+  await shop.run('acme', 'insert into people (id) values (1)')
+  await shop.run('globex', 'insert into people (id) values (2)')
+  await shop.run('acme', 'insert into visits (who, n) values (1, 0), (null, 1)')
+  const warnings = async (name) => (await shop.tenants.export('acme', shop.exported + name)).warnings
+  expect(await warnings('clean')).toEqual([])
+
+  // Row security does not apply to the look-up of a foreign key.
+  await shop.run('acme', 'insert into visits (who, n) values (2, 1)')
+  await byHand(shop, 'row', 'alter table visits add constraint positive check (n > 0) not valid')
+  expect(await warnings('flawed')).toEqual([
+    expect.stringMatching(
+      /"visits" has a row whose foreign key "visits_who_fkey" refers to a row that is not the tenant's/,
+    ),
+    expect.stringMatching(/"visits" has old rows that don't meet the constraint "positive"/),
+  ])
+})

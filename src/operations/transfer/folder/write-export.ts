@@ -5,9 +5,10 @@ import { pipeline } from 'node:stream/promises'
 import { constants, createGzip } from 'node:zlib'
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import { hasCode } from '../../../postgres/sqlstates.js'
+import { showMisfit } from '../place/misfits.js'
 import { findUnmade, warnOfUnmade } from '../place/unmade.js'
 import type { TakeSnapshot } from '../snapshot.js'
-import type { TenantCopy } from '../tenant-copy.js'
+import { showName, type TenantCopy } from '../tenant-copy.js'
 import { copyMeter, type Transfer } from '../transfer.js'
 import { FORMAT, formatManifest, MANIFEST_FILE, type Manifest, type ManifestTable, pastLimit } from './manifest.js'
 
@@ -52,6 +53,10 @@ export async function writeExport(transfer: Transfer, folder: string, takeSnapsh
     const { tenant, migrations, sequences, objects, partitions, serverVersion, views, sharedTables } = copy
     const applied = transfer.files.filter((file) => migrations.some(({ tag }) => tag === file.tag))
     warnOfUnmade(transfer, findUnmade(copy, applied))
+    if (tenant.isolation === 'row') {
+      for (const { table, constraint } of (await copy.misfits?.()) ?? [])
+        transfer.warn(showMisfit(showName(table), constraint))
+    }
     const unknown = migrations.filter(({ tag }) => tag === null).length
     if (unknown > 0) {
       transfer.warn(

@@ -4,7 +4,7 @@ import type { AdminSession } from '../../../postgres/admin-session.js'
 import { oidArray } from '../../../postgres/predicates.js'
 import { appliedMigrations, checkNonePartlyApplied } from '../place/applied-migrations.js'
 import { digestOf } from '../place/digest.js'
-import { callsUsersCode } from '../place/misfits.js'
+import { callsUsersCode, showMisfit } from '../place/misfits.js'
 import { compareObjects, objectKey, warnOfDifferences } from '../place/objects.js'
 import { matchSequences, raiseSequences } from '../place/sequences.js'
 import { isBesideRows, isTenants, type PlaceTable, tenantRowsIn } from '../place/tables.js'
@@ -135,13 +135,8 @@ export async function rehearseLoad(transfer: Transfer, session: AdminSession, co
 /** Other tenants use a shared table, so no constraint can be taken off it for a load. */
 export async function checkFits(copy: TenantCopy, applies: (misfit: Misfit) => boolean): Promise<void> {
   const found = (await copy.misfits?.())?.find(applies)
-  if (found) throw misfit(showName(found.table), found.constraint)
+  if (found) throw new ProvisioningFailed(showMisfit(showName(found.table), found.constraint))
 }
-
-const misfit = (table: string, constraint: string) =>
-  new ProvisioningFailed(
-    `Table ${table} has old rows that don't meet the constraint ${quote(constraint)} today, and a table that tenants share can't take such rows. Correct them, or choose "schema" or "database" isolation.`,
-  )
 
 /** Names how the two structures differ. A partition may have another name here, or be made only by the load itself. */
 async function compareWith(
@@ -251,7 +246,7 @@ export function explainKeys(error: unknown, isShared: boolean): unknown {
   if (!(error instanceof postgres.PostgresError) || error.table_name === undefined) return error
   const [table, key] = [quote(error.table_name), error.constraint_name ?? '']
   if (isShared && ['23505', '23P01'].includes(error.code)) return collision(table, key)
-  if (isShared && error.code === '23514' && key !== '') return misfit(table, key)
+  if (isShared && error.code === '23514' && key !== '') return new ProvisioningFailed(showMisfit(table, key))
   if (error.code !== '23503') return error
   return new ProvisioningFailed(
     `Table ${table} has a row whose foreign key ${quote(key)} refers to a row that is neither the tenant's nor at the new place. Add that row there, or remove the reference.`,

@@ -1,6 +1,9 @@
+import { quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { oidArray } from '../../../postgres/predicates.js'
-import type { Misfit } from '../tenant-copy.js'
+import { quoteText } from '../../../sql/quoting.js'
+import { type Misfit, showName } from '../tenant-copy.js'
+import type { Transfer } from '../transfer.js'
 import { isRefusal } from './refusals.js'
 import { type PlaceTable, tenantRowsIn } from './tables.js'
 
@@ -60,4 +63,33 @@ export async function findMisfits(session: AdminSession, tables: readonly PlaceT
     if (isUnmet) misfits.push({ table: { schema: table.schema, name: table.name }, constraint: name })
   }
   return misfits
+}
+
+export const showMisfit = (table: string, constraint: string) =>
+  `Table ${table} has old rows that don't meet the constraint ${quote(constraint)} today, and a table that tenants share can't take such rows. Correct them, or choose "schema" or "database" isolation.`
+
+/** Row security does not apply to a foreign key's look-up, so a key without the tenant column can reach a neighbour's row. */
+export async function warnOfStrayReferences({ warn }: Transfer, session: AdminSession, tables: readonly PlaceTable[]) {
+  const shared = new Map(tables.filter(({ holding }) => holding === 'rows').map((table) => [table.oid, table]))
+  if (shared.size === 0) return
+  const oids = oidArray([...shared.values()])
+  const keys = await session.select<{ name: string; own: string; other: string; isSet: string; isMatch: string }>(`
+    select conname as name, conrelid::text as own, confrelid::text as other,
+      string_agg(format('held.%I is not null', a.attname), ' and ') as "isSet",
+      string_agg(format('theirs.%I = held.%I', b.attname, a.attname), ' and ') as "isMatch"
+    from pg_constraint, unnest(conkey, confkey) as pair(own, other), pg_attribute a, pg_attribute b
+    where contype = 'f' and convalidated and conrelid = any(${oids}) and confrelid = any(${oids})
+      and (a.attrelid, a.attnum, b.attrelid, b.attnum) = (conrelid, pair.own, confrelid, pair.other)
+    group by 1, 2, 3 having not bool_or(a.attname = ${quoteText(session.record.tenantColumn)} and a.attname = b.attname)`)
+  for (const { name, own, other, isSet, isMatch } of keys) {
+    const [held, theirs] = [shared.get(own), shared.get(other)]
+    if (held === undefined || theirs === undefined) continue
+    const strays =
+      await session.query(`select from (select * from ${tenantRowsIn(session, held)}) as held where ${isSet}
+      and not exists (select from (select * from ${tenantRowsIn(session, theirs)}) as theirs where ${isMatch}) limit 1`)
+    if (strays.length === 0) continue
+    warn(
+      `Table ${showName(held)} has a row whose foreign key ${quote(name)} refers to a row that is not the tenant's. The copy loads only where that row exists. Correct the reference, and add the tenant column to the key.`,
+    )
+  }
 }
