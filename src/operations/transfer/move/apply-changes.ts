@@ -229,7 +229,9 @@ const isRow = (work: string, row: string) => `${row}.ctid = ${work}.tid and ${ro
 
 /** Marks the rows that refer to those of this `depth` as deleted. Each comes back as it is, or as it was to be updated. */
 function referringRows(parent: Target, child: Target, columns: Target['references'][0]['columns'], depth: number) {
-  const refers = columns.map((column) => `p.${quoteName(column.parent)} ${column.equals} r.${quoteName(column.child)}`)
+  const refers = columns.map(
+    (column) => `p.${quoteName(column.parent)} ${column.equals} r.${quoteName(column.child)} ${column.collate}`,
+  )
   const found = `${OWN_PREFIX}found`
   // OFFSET keeps each of these a look-up for each row.
   return `with ${found} as (

@@ -124,6 +124,11 @@ export const operatorName = (oid: string) => `(
   select format('operator(%I.%s)', nspname, oprname) from pg_operator o join pg_namespace s on s.oid = oprnamespace
   where o.oid = ${oid})`
 
+/** The same for a COLLATE clause, which is empty if there is no such collation. */
+export const collateClause = (oid: string) => `coalesce((
+  select format('collate %I.%I', nspname, collname) from pg_collation named join pg_namespace s on s.oid = collnamespace
+  where named.oid = ${oid}), '')`
+
 function readKeys(session: AdminSession, tables: readonly PlaceTable[]): Promise<Keys[]> {
   return session.select<Keys>(`
     select (
@@ -134,9 +139,7 @@ function readKeys(session: AdminSession, tables: readonly PlaceTable[]): Promise
       from pg_attribute where attrelid = listed.oid and attnum > 0 and not attisdropped
     ) as types, array(
       select key.columns from pg_index, lateral (
-        select json_agg(json_build_object('name', attname, 'equals', ${operatorName('amopopr')}, 'collate', coalesce((
-            select format('collate %I.%I', nspname, collname) from pg_collation l join pg_namespace s on s.oid = collnamespace
-            where l.oid = indcollation[at]), '')) order by attname) as columns,
+        select json_agg(json_build_object('name', attname, 'equals', ${operatorName('amopopr')}, 'collate', ${collateClause('indcollation[at]')}) order by attname) as columns,
           count(*) as count
         from generate_series(0, indnkeyatts - 1) as at
         join pg_attribute on attrelid = indrelid and attnum = indkey[at] and attnotnull and attgenerated = ''

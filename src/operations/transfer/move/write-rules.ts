@@ -4,7 +4,7 @@ import { oidArray, withPartitions } from '../../../postgres/predicates.js'
 import { unbindUnchecked } from '../load/own-tables.js'
 import { silenceTriggers } from '../load/shared-triggers.js'
 import { isBesideRows } from '../place/tables.js'
-import { type CarriedTable, operatorName } from './carried-tables.js'
+import { type CarriedTable, collateClause, operatorName } from './carried-tables.js'
 
 /** What a round must heed when it writes to one table at the new place. */
 export interface WriteRules {
@@ -13,7 +13,7 @@ export interface WriteRules {
   /** The same for the columns of unique and exclusion indexes, whose values rows may have swapped. */
   unique: (string | null)[]
   /** The foreign keys that refer to it, each with the oid of its table. */
-  references: { child: string; columns: { parent: string; equals: string; child: string }[] }[]
+  references: { child: string; columns: { parent: string; equals: string; child: string; collate: string }[] }[]
   /** As errors name the table and its partitions: a schema and a name. */
   names: [string, string][]
   /** A rule of a shared table that would act on an UPDATE or a DELETE. */
@@ -38,7 +38,10 @@ export async function readWriteRules(session: AdminSession, tables: readonly Car
       array(
         select json_build_object('child', coalesce(pg_partition_root(conrelid)::oid, conrelid)::text, 'columns', array(
           select json_build_object('parent', ${nameOf('confrelid', 'confkey[at]')}, 'child', ${nameOf('conrelid', 'conkey[at]')},
-            'equals', ${operatorName('conpfeqop[at]')})
+            'equals', ${operatorName('conpfeqop[at]')}, 'collate', ${collateClause(`(
+              select case when collisdeterministic then referrer.attcollation else l.oid end
+              from pg_attribute referred join pg_collation l on l.oid = referred.attcollation, pg_attribute referrer
+              where (referred.attrelid, referred.attnum, referrer.attrelid, referrer.attnum) = (confrelid, confkey[at], conrelid, conkey[at]))`)})
           from generate_subscripts(conkey, 1) as at))
         from referring where confrelid = any(parts) and conparentid = 0
       ) as references,
