@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest'
-import { column } from '../deployment.js'
+import { asSuperuser, column } from '../deployment.js'
 import { at, createShop, policy, TENANT_COLUMN } from './shop.js'
 
 const SWAP = [`'x' where id = 1`, `'a' where id = 2`, `'b' where id = 1`].map(
@@ -44,4 +44,16 @@ it("writes over no neighbour's row in that table", async () => {
   const { outcome, read } = await moveBeside(insert('theirs'), [insert('ours')])
   expect(await read('globex', 'select email from common.users where id = 3')).toEqual(['theirs'])
   expect(outcome.message).toContain('another tenant wrote to it during the move')
+})
+
+it('moves into a database in which the role may make no temporary table', async () => {
+  const shop = await createShop()
+  await shop.stock('acme', 'database', 'old')
+  const database = `database ${shop.name('new')}`
+  await asSuperuser('postgres', `create ${database}`)
+  await shop.sql('new', `revoke temp on ${database} from public; grant create on ${database} to ${shop.owner.name}`)
+  const onProgress = at('fence', () => shop.run('acme', 'update orders set total = 7'))
+  await shop.tenants.move('acme', shop.place('schema', 'new'), { onProgress })
+  expect(column(await shop.run('acme', 'select total::int from orders'))).toEqual([7, 7])
+  expect(await shop.sql('new', `select from pg_class where relname ~ 'tenantry_(sent|work)'`)).toEqual([])
 })

@@ -1,7 +1,7 @@
 import postgres from 'postgres'
 import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
-import { OWN_PREFIX } from '../../../postgres/markers.js'
+import { ledgerSchemaOf, OWN_PREFIX } from '../../../postgres/markers.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
 import { changeCounts, checkOthersSpared } from '../load/clear.js'
 import { collision } from '../load/collisions.js'
@@ -15,21 +15,18 @@ import { loosen, readWriteRules, type WriteRules } from './write-rules.js'
  * Writes one round's changes at the new place, with every constraint in force. Only a whole snapshot satisfies the keys,
  * so a round can't be split. Its rows stay in two temporary tables, and the mover's memory does not grow with them.
  *
- * `SENT` is what the old place sent. `WORK` is what differs here: a row to insert, to update in place, or to delete and
+ * `sent` is what the old place sent. `work` is what differs here: a row to insert, to update in place, or to delete and
  * perhaps insert again. Whatever refers to a deleted row is deleted too and comes back, so that no cascade finds a row.
  */
-const SENT = `pg_temp.${OWN_PREFIX}sent`
-const WORK = `pg_temp.${OWN_PREFIX}work`
+interface Scratch {
+  sent: string
+  work: string
+}
+
 /** The `depth` of a row that is updated. A new row has none, and a deleted one has the number of references that led to it. */
 const IN_PLACE = -1
 
-const TEMPORARY_TABLES = [
-  `create temp table ${SENT} (relation int, net int, key text[] collate "C", image text[] collate "C") on commit drop`,
-  `create temp table ${WORK} (relation int, part oid, tid tid, depth int, image text[] collate "C") on commit drop`,
-  `create index on ${WORK} (tid)`,
-]
-
-type Target = CarriedTable & WriteRules
+type Target = CarriedTable & WriteRules & Scratch
 
 interface Counts {
   relation: number
@@ -55,28 +52,41 @@ export class ChangeWriter {
 
   private constructor(
     private readonly targets: readonly Target[],
+    private readonly scratch: Scratch,
     /** The tables in the order in which they are written, for the sake of checks that read other tables. */
     private readonly waves: readonly TablePair[][],
   ) {}
 
   static async open(session: AdminSession, tables: readonly CarriedTable[]): Promise<ChangeWriter> {
     const rules = await readWriteRules(session, tables)
-    const targets = rules.flatMap((each, index) => (tables[index] ? { ...tables[index], ...each } : []))
+    // Without the right to temporary tables they lie beside the ledger, whose lock a round has, and are never committed.
+    const temporary = await session.query(`select where has_database_privilege(current_database(), 'temp')`)
+    const prefix = `${temporary.length > 0 ? 'pg_temp' : quoteName(ledgerSchemaOf(session.record))}.${OWN_PREFIX}`
+    const scratch = { sent: `${prefix}sent`, work: `${prefix}work` }
+    const targets = rules.flatMap((each, index) => (tables[index] ? { ...tables[index], ...each, ...scratch } : []))
     const waves = await inWaves(
       session,
       tables.map(({ pair }) => pair),
     )
-    return new ChangeWriter(targets, waves)
+    return new ChangeWriter(targets, scratch, waves)
   }
 
   /** Starts a round, and gives the function that ends it. Starting may wait for locks, so it comes before any pause. */
   async prepare(session: AdminSession): Promise<() => Promise<void>> {
-    await session.run([...TEMPORARY_TABLES, 'set constraints all immediate'])
-    return loosen(session, this.targets)
+    const { sent, work } = this.scratch
+    const create = `create ${sent.startsWith('pg_temp.') ? 'temp' : 'unlogged'} table`
+    await session.run([
+      `${create} ${sent} (relation int, net int, key text[] collate "C", image text[] collate "C")`,
+      `${create} ${work} (relation int, part oid, tid tid, depth int, image text[] collate "C")`,
+      `create index on ${work} (tid)`,
+      'set constraints all immediate',
+    ])
+    const restore = await loosen(session, this.targets)
+    return () => restore().then(() => session.run([`drop table ${sent}, ${work}`]))
   }
 
   receive(session: AdminSession, bytes: AsyncIterable<Buffer>): Promise<void> {
-    return session.copyIn(`copy ${SENT} from stdin`, bytes)
+    return session.copyIn(`copy ${this.scratch.sent} from stdin`, bytes)
   }
 
   /** Writes what was received, and gives by how many rows the tenant has grown. */
@@ -90,7 +100,10 @@ export class ChangeWriter {
       )
     }
     const written = sent.filter(({ isExpected }) => !isExpected)
-    await session.run([...whole.filter(({ isExpected }) => !isExpected).map(withdrawRows), 'savepoint round'])
+    await session.run([
+      ...written.filter(({ index }) => whole.some((table) => table.index === index)).map(withdrawRows),
+      'savepoint round',
+    ])
     for (;;) {
       try {
         await session.run(written.map((table) => (table.to.key.length > 0 ? this.#byKey(table) : byImage(table))))
@@ -115,12 +128,12 @@ export class ChangeWriter {
   }
 
   #byKey(table: Target): string {
-    const { index, to, columns } = table
+    const { index, to, columns, sent, work } = table
     const fixedIn = (row: string) => this.#fixedOf(table).map((name) => `${row}.image[${columns.indexOf(name) + 1}]`)
-    return `insert into ${WORK}
+    return `insert into ${work}
       select ${index}, here.tableoid, here.ctid, case when here.ctid is null then null
         when s.image is not null and array[${fixedIn('s')}] = array[${fixedIn('here')}] then ${IN_PLACE} else 0 end, s.image
-      from (select * from ${SENT} where relation = ${index} offset 0) as s left join lateral (
+      from (select * from ${sent} where relation = ${index} offset 0) as s left join lateral (
         select r.tableoid, r.ctid, ${imageOf(to, 'r', columns)} as image from ${to.rows} as r
         where ${hasKey(to, 'r', valuesIn(to, 's.key', keyNames(to)), 's.key')} offset 0) as here on true
       where here.image is distinct from s.image`
@@ -132,7 +145,7 @@ export class ChangeWriter {
       const counts = await session.select<Counts>(`
         select relation, count(*) filter (where depth = ${IN_PLACE}) as updates, count(*) filter (where depth >= 0) as deletes,
           count(image) filter (where depth is distinct from ${IN_PLACE}) as inserts, count(*) filter (where depth = ${depth}) as newest
-        from ${WORK} group by 1`)
+        from ${this.scratch.work} group by 1`)
       const parents = counts.flatMap(({ relation, newest }) => (newest > 0 && this.targets[relation]) || [])
       const statements = parents.flatMap((parent) =>
         parent.references.flatMap(({ child: oid, columns }) => {
@@ -183,8 +196,8 @@ export class ChangeWriter {
 /** Refuses the rows that a load would: those that a shared table lacks, or that would become another tenant's. */
 async function checkReceived(session: AdminSession, tables: readonly Target[]): Promise<void> {
   const { tenantColumn, tenantValue } = session.record
-  for (const { index, from, to, columns, isExpected } of tables) {
-    const images = `select image from ${SENT} where relation = ${index} and net > 0 and image is not null`
+  for (const { index, from, to, columns, isExpected, sent } of tables) {
+    const images = `select image from ${sent} where relation = ${index} and net > 0 and image is not null`
     if (isExpected) {
       const lacking = `${images} except select ${imageOf(to, 'r', columns)} from ${to.table.source} as r limit 1`
       if ((await session.query(lacking)).length === 0) continue
@@ -203,19 +216,19 @@ async function checkReceived(session: AdminSession, tables: readonly Target[]): 
 }
 
 /** For a table that was sent whole: each row here counts as deleted, unless it was sent. */
-function withdrawRows({ index, to, columns }: CarriedTable): string {
+function withdrawRows({ index, to, columns, sent }: Target): string {
   if (to.key.length === 0)
-    return `insert into ${SENT} select ${index}, -1, null, ${imageOf(to, 'r', columns)} from ${to.rows} as r`
-  return `insert into ${SENT} (relation, key) select ${index}, ${imageOf(to, 'r', keyNames(to))} from ${to.rows} as r
-    except select relation, key from ${SENT} where relation = ${index}`
+    return `insert into ${sent} select ${index}, -1, null, ${imageOf(to, 'r', columns)} from ${to.rows} as r`
+  return `insert into ${sent} (relation, key) select ${index}, ${imageOf(to, 'r', keyNames(to))} from ${to.rows} as r
+    except select relation, key from ${sent} where relation = ${index}`
 }
 
 /** With no key, a row is found by a scan. One that is missing gets no `tid`, and so fails the count of deleted rows. */
-function byImage({ index, to, columns }: CarriedTable): string {
+function byImage({ index, to, columns, sent, work }: Target): string {
   // The planner knows nothing of a temporary table, and would scan once for each of its rows.
   return `set local enable_nestloop = off;
-    with ${OWN_PREFIX}net as (select image, sum(net) as net from ${SENT} where relation = ${index} group by 1)
-    insert into ${WORK}
+    with ${OWN_PREFIX}net as (select image, sum(net) as net from ${sent} where relation = ${index} group by 1)
+    insert into ${work}
     select ${index}, here.tableoid, here.ctid, case when net < 0 then 0 end, case when net > 0 then s.image end
     from (select *, generate_series(1, abs(net)) as nth from ${OWN_PREFIX}net) as s left join (
       select *, row_number() over (partition by image) as nth
@@ -232,21 +245,22 @@ function referringRows(parent: Target, child: Target, columns: Target['reference
   const refers = columns.map(
     (column) => `p.${quoteName(column.parent)} ${column.equals} r.${quoteName(column.child)} ${column.collate}`,
   )
+  const { work } = parent
   const found = `${OWN_PREFIX}found`
   // OFFSET keeps each of these a look-up for each row.
   return `with ${found} as (
-      select distinct on (r.tableoid, r.ctid) r.* from ${WORK} as w,
+      select distinct on (r.tableoid, r.ctid) r.* from ${work} as w,
       lateral (select * from ${parent.to.rows} as p where ${isRow('w', 'p')} offset 0) as p,
       lateral (select r.tableoid, r.ctid, ${imageOf(child.to, 'r', child.columns)} as image from ${child.to.rows} as r
         where ${refers.join(' and ')} offset 0) as r
       where w.relation = ${parent.index} and w.depth = ${depth}
     ), ${OWN_PREFIX}turned as (
-      update ${WORK} as w set depth = ${depth + 1} where w.ctid = any(array(
+      update ${work} as w set depth = ${depth + 1} where w.ctid = any(array(
         select known.ctid from ${found} as r,
-        lateral (select k.ctid from ${WORK} as k where ${isRow('k', 'r')} and k.depth = ${IN_PLACE} offset 0) as known))
+        lateral (select k.ctid from ${work} as k where ${isRow('k', 'r')} and k.depth = ${IN_PLACE} offset 0) as known))
     )
-    insert into ${WORK} select ${child.index}, r.tableoid, r.ctid, ${depth + 1}, r.image from ${found} as r
-    where not exists (select from ${WORK} as w where ${isRow('w', 'r')} offset 0)`
+    insert into ${work} select ${child.index}, r.tableoid, r.ctid, ${depth + 1}, r.image from ${found} as r
+    where not exists (select from ${work} as w where ${isRow('w', 'r')} offset 0)`
 }
 
 /** Parts of a WITH, and a condition that shows them to have done what was meant. */
@@ -258,28 +272,28 @@ interface Write {
 
 function deletion(table: Target, { deletes }: Counts): Write {
   const name = `${OWN_PREFIX}deleted_${table.index}`
-  const statement = `${name} as (delete from ${table.to.table.source} as r using ${WORK} as w
+  const statement = `${name} as (delete from ${table.to.table.source} as r using ${table.work} as w
     where w.relation = ${table.index} and w.depth >= 0 and ${isRow('w', 'r')} returning 1)`
   return { table, statements: [statement], isRight: `(select count(*) from ${name}) = ${deletes}` }
 }
 
 /** What is stored must hash to what the old place sent. */
 function updateAndInsert(table: Target, { updates }: Counts, fixed: readonly string[]): Write {
-  const { index, to, columns } = table
+  const { index, to, columns, work } = table
   const [updated, inserted] = [`${OWN_PREFIX}updated_${index}`, `${OWN_PREFIX}inserted_${index}`]
   const hashOf = (image: string) => `hashtextextended(${image}::text collate "C", 0) as hash`
   const returning = `returning ${hashOf(imageOf(to, 'r', columns))}`
   const values = valuesIn(to, 'w.image', columns)
   const changes = columns.flatMap((name, at) => (fixed.includes(name) ? [] : `${quoteName(name)} = ${values[at]}`))
-  const update = `update ${to.table.source} as r set ${changes.join()} from ${WORK} as w
+  const update = `update ${to.table.source} as r set ${changes.join()} from ${work} as w
     where w.relation = ${index} and w.depth = ${IN_PLACE} and ${isRow('w', 'r')} ${returning}`
   // Counting the updates makes them run first, and free the unique values that they give up.
   const insert = `insert into ${to.table.qualified} as r ${columns.length > 0 ? `(${columns.map(quoteName).join()})` : ''}
-    overriding system value select ${values.join()} from ${WORK} as w
+    overriding system value select ${values.join()} from ${work} as w
     where w.relation = ${index} and w.depth is distinct from ${IN_PLACE} and w.image is not null
       and (select count(*) from ${updated}) >= 0 ${returning}`
   const sumOf = (hashes: string) => `(select array[count(*), sum(hash)] from (${hashes}) as hashes)`
-  const meant = `select ${hashOf('image')} from ${WORK} where relation = ${index} and image is not null`
+  const meant = `select ${hashOf('image')} from ${work} where relation = ${index} and image is not null`
   return {
     table,
     statements: [
