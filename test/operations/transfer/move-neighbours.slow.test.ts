@@ -57,3 +57,12 @@ it('moves into a database in which the role may make no temporary table', async 
   expect(column(await shop.run('acme', 'select total::int from orders'))).toEqual([7, 7])
   expect(await shop.sql('new', `select from pg_class where relname ~ 'tenantry_(sent|work)'`)).toEqual([])
 })
+
+it("does not report success with an enum's old label, after it was renamed during the move", async () => {
+  const shop = await createShop(`create type mood as enum ('sad'); create table moods (mood mood)`)
+  await shop.tenants.create({ id: 'acme', ...shop.place('database', 'old') })
+  await shop.run('acme', `insert into moods values ('sad')`)
+  const onProgress = at('fence', () => shop.sql('old', `alter type mood rename value 'sad' to 'glad'`))
+  await expect(shop.tenants.move('acme', shop.place('database', 'new'), { onProgress })).rejects.toThrow('glad')
+  expect(column(await shop.run('acme', 'table moods'))).toEqual(['glad'])
+})

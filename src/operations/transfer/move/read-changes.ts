@@ -12,7 +12,7 @@ import { isLeased, loggedColumns, triggerPrefix } from './change-log.js'
 export interface SourceState {
   /** As `txid_current_snapshot` writes it. */
   snapshot: string
-  /** The tables' columns and partitions. The copy is only good for the shape that it was made of. */
+  /** The tables' columns, enum labels and partitions. The copy is only good for the shape that it was made of. */
   shape: string
   /** The policies that the rows are read through, the state of our triggers, and which other tables there are. */
   guards: string
@@ -32,7 +32,9 @@ export async function readState(session: AdminSession, move: string, tables: rea
     )
     select txid_current_snapshot()::text as snapshot, ${isLeased(move)} as "isLeased",
       (select md5(array_agg(row(oid, array(
-        select row(attnum, attname, atttypid, atttypmod, attgenerated) from pg_attribute
+        select row(attnum, attname, atttypid, atttypmod, attgenerated, array(
+          select enumlabel from pg_enum where enumtypid in (atttypid, typelem, typbasetype) order by oid))
+        from pg_attribute left join pg_type t on t.oid = atttypid
         where attrelid = part.oid and attnum > 0 order by attnum)) order by oid)::text) from part) as shape,
       md5(concat(
         (select array_agg(row(relrowsecurity, relforcerowsecurity, relowner,
