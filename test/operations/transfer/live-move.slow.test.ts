@@ -17,10 +17,12 @@ it.each((process.env.SEED ?? '1').split(','))(
   (seed) => moveUnderRandomWriters(seed, EVERY_PAIR),
 )
 
-const logged = async (shop) => {
-  const [name] = column(
+const logOf = async (shop) =>
+  column(
     await shop.sql('old', `select oid::regclass from pg_class where relname ~ 'tenantry_log' and relkind = 'r'`),
-  )
+  )[0]
+const logged = async (shop) => {
+  const name = await logOf(shop)
   return name && (await shop.sql('old', `select from ${name}`)).length
 }
 const untilLeaseEnds = (shop) =>
@@ -55,6 +57,8 @@ it('logs nothing more after the mover is killed or falls silent, and the command
   const onProgress = at('hold', async () => {
     await shop.run('acme', ORDER(4))
     const before = await logged(shop)
+    // The tables' owner may be the role that serves the neighbours.
+    expect(await query(shop.url('old'), `set tenantry.tenant_id = 'globex'; table ${await logOf(shop)}`)).toEqual([])
     clearInterval(renewals.mock.results[renewals.mock.calls.findLastIndex(([, ms]) => ms === 500)].value)
     await untilLeaseEnds(shop)
     await shop.run('acme', ORDER(5))
