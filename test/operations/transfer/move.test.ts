@@ -179,7 +179,7 @@ it('lets an old copy serve again when it is adopted', async () => {
   const shop = await createShop()
   await shop.stock('acme', 'schema', 'old')
   await shop.tenants.move('acme', shop.place('row', 'new'))
-  await shop.tenants.remove('acme', { drop: true })
+  await shop.tenants.remove('acme')
   const input = { id: 'acme', ...shop.place('schema', 'old') }
   await expect(shop.tenants.create(input)).rejects.toThrow('already holds')
   await shop.tenants.create(input, { adopt: true })
