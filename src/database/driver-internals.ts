@@ -3,6 +3,7 @@
  *
  * - `sql.options` is the object that the driver itself reads, and reads late. We change `socket`, `ssl` and
  *   `connect_timeout` in it after construction. `statements/` reads its `parsers`, `serializers`, `types` and `transform`.
+ * - The driver defers a write with `options.timers.nextTick`, if there is one. Only speed depends on that.
  * - A batch has `cancel`, which the driver's types leave out.
  * - `drizzle/streams.ts` sets a COPY query's `active`, since the driver otherwise sends no request to cancel it.
  * - A query that has not been sent shows its `text` and `parameters`, and typed parameters share one class.
@@ -11,6 +12,7 @@
  */
 
 import { connect } from 'node:net'
+import { setImmediate } from 'node:timers'
 import postgres, { type Sql } from 'postgres'
 import type { DriverOptions } from './types.js'
 
@@ -32,6 +34,35 @@ export const DRIVER_CHECKS = {
 /** An instance of the driver that turns templates into text and parameters, and can't connect. */
 export function createBuilder(transform?: DriverOptions['transform']): Sql {
   return postgres({ host: 'localhost', user: 'none', infer: false, transform, socket: refuseToConnect })
+}
+
+/**
+ * Call before it connects. All connections then write at the end of the event loop's turn, and not as each request is
+ * read. A write wakes a backend, and one between every two requests costs more than the same writes in a row.
+ */
+export function writeTogether({ options }: Sql): void {
+  const timers: unknown = Reflect.get(options, 'timers')
+  if (typeof timers === 'object' && timers) Object.assign(timers, { nextTick: deferWrite })
+}
+
+/** Taken now, so that an application's fake timers hold back no statement. */
+const atEndOfTurn = setImmediate
+let writes: (() => void)[] = []
+
+function deferWrite(write: () => void): void {
+  if (writes.push(write) === 1) atEndOfTurn(writeAll)
+}
+
+function writeAll(): void {
+  const due = writes
+  writes = []
+  let done = 0
+  try {
+    while (done < due.length) due[done++]?.()
+  } finally {
+    // One socket that throws must not leave the others waiting for good.
+    for (const write of due.slice(done)) deferWrite(write)
+  }
 }
 
 /** The driver would otherwise replace a lost connection, with one that is outside the cap and outside any transaction. */

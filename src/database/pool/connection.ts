@@ -2,7 +2,13 @@ import postgres, { type Sql } from 'postgres'
 import { settlesWithin, within } from '../../async.js'
 import { isBackend } from '../../postgres/select.js'
 import { timings } from '../../timings.js'
-import { forbidReconnecting, isCancellable, keepCancelSocketsOpen, stopConnecting } from '../driver-internals.js'
+import {
+  forbidReconnecting,
+  isCancellable,
+  keepCancelSocketsOpen,
+  stopConnecting,
+  writeTogether,
+} from '../driver-internals.js'
 import type { DriverOptions } from '../types.js'
 
 const CLOSE_TIMEOUT_SECONDS = 2
@@ -72,6 +78,7 @@ export class Connection {
         options.onclose?.(id, error)
       },
     })
+    writeTogether(this.sql)
   }
 
   async open(timeoutMs: number, watchesReadOnly: boolean): Promise<void> {

@@ -2,7 +2,7 @@ import { sql } from 'drizzle-orm'
 import { drizzle } from 'drizzle-orm/postgres-js'
 import { createTenancy } from 'fastify-tenantry'
 import postgres from 'postgres'
-import { expect, it, onTestFinished } from 'vitest'
+import { expect, it, onTestFinished, vi } from 'vitest'
 import { lacksPgBouncer, startPgBouncer } from '../../support/pgbouncer.js'
 import { createDatabase, sharedServer } from '../../support/postgres.js'
 
@@ -52,4 +52,20 @@ it.skipIf(WAYS.length < 2)("sends nothing behind the pool's own question to a po
     }
   }
   await Promise.all([1, 2, 3, 4].map(() => tenancy.run('acme', client)))
+})
+
+it("sends a statement while the application's timers are fake", async () => {
+  const tenancy = createTenancy({
+    config: { tenants: [{ id: 'acme', connectionString: (await createDatabase()).url }] },
+  })
+  onTestFinished(() => tenancy.close())
+  await tenancy.run('acme', async ({ cradle: { db } }) => {
+    await db.execute('select 1')
+    vi.useFakeTimers()
+    try {
+      expect(await db.execute('select 1')).toHaveLength(1)
+    } finally {
+      vi.useRealTimers()
+    }
+  })
 })
