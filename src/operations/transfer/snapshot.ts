@@ -10,7 +10,7 @@ import { checkNoLargeObjects } from './place/large-objects.js'
 import { findMisfits, warnOfStrayReferences } from './place/misfits.js'
 import { readObjects } from './place/objects.js'
 import { readPartitions } from './place/partitions.js'
-import { relationsAt, schemasAt } from './place/relations.js'
+import { populatedViewsAt, schemasAt } from './place/relations.js'
 import { checkAsTenant, expectationOf } from './place/second-count.js'
 import { readSequences } from './place/sequences.js'
 import { columnList, isTenants, type PlaceTable, readPlaceTables, tenantRowsIn } from './place/tables.js'
@@ -173,9 +173,7 @@ async function copyOf(
     enums,
     partitions,
     serverVersion,
-    views: await session.query<PortableName>(`
-      select schema, relname::text as name from (${relationsAt(session.record)}) as c
-      where relkind = 'm' and own and relispopulated order by oid`),
+    views: await session.query<PortableName>(populatedViewsAt(session.record)),
     sharedTables: [...unread, ...(await filledExtensionTables(session))],
     read: (table) => session.copyOut(`copy (select ${columnList(table)} from ${rowsOf(table)}) to stdout`),
     digest: (table) => digestOf(session, rowsOf(table), { ...table, tenantColumn }),

@@ -66,3 +66,14 @@ it("does not report success with an enum's old label, after it was renamed durin
   await expect(shop.tenants.move('acme', shop.place('database', 'new'), { onProgress })).rejects.toThrow('glad')
   expect(column(await shop.run('acme', 'table moods'))).toEqual(['glad'])
 })
+
+it('computes a materialized view that was first filled during the move', async () => {
+  const shop = await createShop(
+    `create table moods (n int); create materialized view total as select sum(n)::int from moods with no data`,
+  )
+  await shop.tenants.create({ id: 'acme', ...shop.place('database', 'old') })
+  await shop.run('acme', 'insert into moods values (1), (2)')
+  const onProgress = at('fence', () => shop.sql('old', 'refresh materialized view total'))
+  await shop.tenants.move('acme', shop.place('database', 'new'), { onProgress })
+  expect(column(await shop.sql('new', 'table total'))).toEqual([3])
+})

@@ -22,15 +22,8 @@ export async function clearRows(session: AdminSession, tables: readonly PlaceTab
   await session.run(keyless.map(({ name }) => `alter table ${name} replica identity full`))
 
   const deletes = filled.map((table, index) => `d${index} as (delete from ${tenantRowsIn(session, table)} returning 1)`)
-  const before = await changeCounts(session)
-  const [server] = await session.select<{ isCounted: boolean }>(
-    `select current_setting('track_counts')::boolean as "isCounted"`,
-  )
-  if (!server?.isCounted && filled.some(({ holding }) => holding === 'rows')) {
-    throw new ProvisioningFailed(
-      "The server has track_counts off, so nothing would show that other tenants' rows are spared. Turn track_counts on.",
-    )
-  }
+  const isShared = filled.some(({ holding }) => holding === 'rows')
+  const before = await (isShared ? countsToSpareOthers(session) : changeCounts(session))
   const counts = await session.query<{ oid: string; count: string }>(
     `with ${deletes.join()} ${filled.map(({ oid }, index) => `select '${oid}' as oid, count(*)::text as count from d${index}`).join(' union all ')}`,
   )
@@ -53,7 +46,18 @@ export async function checkOthersSpared(
   }
 }
 
-export async function changeCounts(session: AdminSession) {
+/** What `checkOthersSpared` compares with, for a change to tables that tenants share. */
+export async function countsToSpareOthers(session: AdminSession) {
+  const [server] = await session.select<{ isCounted: boolean }>(
+    `select current_setting('track_counts')::boolean as "isCounted"`,
+  )
+  if (server?.isCounted) return changeCounts(session)
+  throw new ProvisioningFailed(
+    "The server has track_counts off, so nothing would show that other tenants' rows are spared. Turn track_counts on.",
+  )
+}
+
+async function changeCounts(session: AdminSession) {
   const rows = await session.select<{ oid: string; name: string; count: number }>(`
     select root::oid::text as oid, root::text as name, sum(n_tup_del + n_tup_upd) as count
     from pg_stat_xact_user_tables, coalesce(pg_partition_root(relid), relid::regclass) as root

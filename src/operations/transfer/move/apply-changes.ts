@@ -3,7 +3,7 @@ import { ProvisioningFailed, quote } from '../../../errors.js'
 import type { AdminSession } from '../../../postgres/admin-session.js'
 import { ledgerSchemaOf, OWN_PREFIX } from '../../../postgres/markers.js'
 import { quoteName, quoteText } from '../../../sql/quoting.js'
-import { changeCounts, checkOthersSpared } from '../load/clear.js'
+import { checkOthersSpared, countsToSpareOthers } from '../load/clear.js'
 import { collision } from '../load/collisions.js'
 import { inWaves } from '../load/load-copy.js'
 import type { TablePair } from '../load/match-tables.js'
@@ -173,7 +173,8 @@ export class ChangeWriter {
       if (count.updates + count.inserts > 0) writes.push(updateAndInsert(table, count, this.#fixedOf(table)))
     }
     // Neighbours may refer by now to the rows of a shared table that the load filled.
-    const before = deletes.some(({ table }) => table.to.table.holding === 'shared') && (await changeCounts(session))
+    const before =
+      deletes.some(({ table }) => table.to.table.holding === 'shared') && (await countsToSpareOthers(session))
     const inOrder = this.waves.map((wave) => writes.filter(({ table }) => wave.includes(table.pair)))
     for (const parts of [deletes, ...inOrder].filter(({ length }) => length > 0)) {
       const checks = parts.map(({ table, isRight }) => `select ${table.index} as index where (${isRight}) is not true`)

@@ -16,7 +16,7 @@ import { checkNoLargeObjects } from '../place/large-objects.js'
 import { readSequences } from '../place/sequences.js'
 import { isTenants, type PlaceTable, tenantRowsIn } from '../place/tables.js'
 import type { TakeLiveSnapshot } from '../snapshot.js'
-import { type Digest, type PortableName, showName } from '../tenant-copy.js'
+import { type Digest, showName } from '../tenant-copy.js'
 import type { Transfer } from '../transfer.js'
 import { ChangeWriter, Diverged } from './apply-changes.js'
 import { type CarriedTable, readCarriedTables } from './carried-tables.js'
@@ -59,7 +59,6 @@ interface Copy {
   /** The oids of the tables that a snapshot reads. */
   listing: string
   migrations: number
-  views: PortableName[]
   sequences: SequenceFollower
   writer: ChangeWriter
   /** The new place equals the old one as this snapshot saw it. */
@@ -132,7 +131,7 @@ export class LiveCopy {
 
   /** Brings the materialized views up to the rows, which takes too long for a pause. */
   async refreshViews(): Promise<void> {
-    const views = this.#copy?.views ?? []
+    const views = this.#copy?.state.views ?? []
     if (!this.#hasStaleViews || views.length === 0) return
     await this.transfer.sessions.open({ record: this.plan.to }, (session) =>
       session.briefly(() => refreshViews(this.transfer, session, views)),
@@ -180,7 +179,7 @@ export class LiveCopy {
       const filled = new Map<CarriedTable, Digest>()
       for (const table of tables.filter(({ to, isExpected }) => to.table.holding === 'shared' && !isExpected))
         filled.set(table, await digestAt(source.session, table, 'from'))
-      return { state, filled, guards: state.guards, views: copy.views, migrations: copy.migrations.length }
+      return { state, filled, guards: state.guards, migrations: copy.migrations.length }
     })
     const writer = await this.transfer.sessions.open(
       { record: this.plan.to, signal: this.transfer.signal },
@@ -242,10 +241,10 @@ export class LiveCopy {
       // A table that was dropped or renamed can't be locked.
       throw hasCode(error, '42P01') ? new Outdated('shape') : error
     })
+    this.#hasStaleViews ||= changes > 0 || state.views.length !== copy.state.views.length
     Object.assign(copy, { state, filled, isProved: true, doubted: new Set() })
     copy.sequences.note(raised)
     this.rows += growth
-    this.#hasStaleViews ||= changes > 0
     return { ms, changes }
   }
 

@@ -4,7 +4,8 @@ import { markName, OWN_PREFIX } from '../../../postgres/markers.js'
 import { oidArray } from '../../../postgres/predicates.js'
 import { quoteName } from '../../../sql/quoting.js'
 import { logAt } from '../fence/fence.js'
-import { relationsAt } from '../place/relations.js'
+import { populatedViewsAt, relationsAt } from '../place/relations.js'
+import type { PortableName } from '../tenant-copy.js'
 import { type CarriedTable, hasKey, imageOf, keyNames, valuesIn } from './carried-tables.js'
 import { isLeased, loggedColumns, triggerPrefix } from './change-log.js'
 
@@ -18,6 +19,8 @@ export interface SourceState {
   guards: string
   /** For each table, its files and its log's triggers, which TRUNCATE and DISABLE TRIGGER change. Null if it is not logged. */
   files: (string | null)[]
+  /** The materialized views that hold rows. */
+  views: PortableName[]
 }
 
 /** The transaction must have locked the tables before it took its snapshot. */
@@ -50,7 +53,8 @@ export async function readState(session: AdminSession, move: string, tables: rea
           select count(*), string_agg(t.xmin::text, '.' order by t.oid) as versions
           from pg_trigger t where tgrelid = part.oid and ${ofLog} and tgenabled = 'A') as triggers
         group by position order by position
-      ) as files`)
+      ) as files,
+      array(select to_json(v) from (${populatedViewsAt(session.record)}) as v) as views`)
   if (state?.isLeased) return state
   throw new ProvisioningFailed(
     'The move lost its connection to the old place, or was silent for too long, so its log of changes has a gap. Try again.',

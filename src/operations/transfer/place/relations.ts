@@ -52,3 +52,7 @@ export function relationsAt(record: TenantRecord, kinds = ['r', 'p', 'm', 'S']):
     select c.*, ${schema} as schema, ${own} as own, ${QUALIFIED} as qualified from ${RELATIONS}
     where c.relkind in (${kinds.map(quoteText).join()}) and ${isAtPlace(record)} and not ${isOfExtension('pg_class', 'c.oid')}`
 }
+
+/** A query for the `schema` and `name` of the tenant's own materialized views that hold rows. */
+export const populatedViewsAt = (record: TenantRecord) =>
+  `select schema, relname::text as name from (${relationsAt(record, ['m'])}) as c where own and relispopulated order by oid`
