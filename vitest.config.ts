@@ -47,7 +47,8 @@ export function tier(isChosen: (path: string) => boolean) {
   return defineConfig({
     test: {
       globalSetup: 'test/support/global-setup.ts',
-      maxWorkers: 2,
+      // Tests spend a third of their time waiting for timers and servers, so three workers fill two cores.
+      maxWorkers: 3,
       projects: [project('shared', false), project('isolated', true)],
     },
   })

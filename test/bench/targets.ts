@@ -10,10 +10,13 @@ const atLeast = (what, value, least) => line(what, value, value >= least, `at le
 /** The project's own targets, for whoever runs the benchmark. They are printed, and never written to the docs. */
 export function verdicts({ speed, import: ways = [], signup = [], growth, memory, transfer, ...parts }) {
   const lines = []
-  for (const { label, target, leastThroughput, results } of speed) {
+  for (const { label, target, leastThroughput, rival, results } of speed) {
     const { ratio, throughputRatio } = results.find(({ ours }) => ours) ?? {}
     if (ratio && target) lines.push(atMost(`${label}, CPU`, ratio.median, target))
     if (ratio && leastThroughput) lines.push(atLeast(`${label}, throughput`, throughputRatio.median, leastThroughput))
+    const other = results.find(({ name }) => name === rival)
+    if (ratio && other?.ratio)
+      lines.push(atMost(`${label}, CPU against ${other.label}`, ratio.median / other.ratio.median, 1))
   }
   for (const { way, ratio } of ways) lines.push(atMost(`Loading with ${way}, times Fastify's CPU`, ratio.median, 1))
   for (const { isolation, create, clone } of signup) {
