@@ -4,6 +4,7 @@ import { get } from 'node:http'
 import { Readable } from 'node:stream'
 import Fastify from 'fastify'
 import tenantry from 'fastify-tenantry'
+import { peakBytes } from './peak-memory.js'
 
 const [connectionString, way, rows] = process.argv.slice(2)
 const query = `select n, repeat(md5(n::text), 6) as text from (select generate_series(1, ${Number(rows)}) as n) numbers`
@@ -28,4 +29,4 @@ for await (const chunk of response) {
   for (let at = chunk.indexOf(10); at >= 0; at = chunk.indexOf(10, at + 1)) lines++
 }
 await app.close()
-console.log(JSON.stringify({ lines, peakBytes: process.resourceUsage().maxRSS * 1024 }))
+console.log(JSON.stringify({ lines, peakBytes: peakBytes() }))

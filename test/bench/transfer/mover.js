@@ -1,5 +1,6 @@
 // One move in a process of its own, so that the process's peak memory is that move's.
 import { createTenancy } from 'fastify-tenantry'
+import { peakBytes } from '../peak-memory.js'
 
 process.on('message', async ({ details: { config, id, place, burst } }) => {
   const tenancy = createTenancy({ config })
@@ -11,7 +12,6 @@ process.on('message', async ({ details: { config, id, place, burst } }) => {
   }
   const { heldMs, warnings } = await tenancy.tenants.move(id, place, { onProgress })
   await tenancy.close()
-  const peakBytes = process.resourceUsage().maxRSS * 1024
-  process.send({ answer: { heldMs, warnings, copyMs: began.hold - began.copy, peakBytes } })
+  process.send({ answer: { heldMs, warnings, copyMs: began.hold - began.copy, peakBytes: peakBytes() } })
 })
 process.on('disconnect', () => process.exit())
