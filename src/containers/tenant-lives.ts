@@ -27,9 +27,9 @@ export class TenantLives {
   }
 
   /** A record that comes during a hold is the same customer's, whatever its place. */
-  changed(record: TenantRecord, isHeld: boolean): void {
+  changed(record: TenantRecord, hasHold: boolean): void {
     const known = this.#lives.get(record.id)
-    if (known) (isHeld ? known : this.of(record)).record = record
+    if (known) (hasHold ? known : this.of(record)).record = record
   }
 
   end(id: string): void {

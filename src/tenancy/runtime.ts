@@ -206,7 +206,7 @@ export class Runtime {
   }
 
   #changed(id: string, record: TenantRecord | undefined): void {
-    if (record) this.opened?.cache.lives.changed(record, this.opened.directory.moves.isHeld(id))
+    if (record) this.opened?.cache.lives.changed(record, this.opened.directory.moves.hasHold(id))
     if (record) this.opened?.cache.evict(id, 'changed')
     else void this.context.detached(() => this.admission.remove(id, this.drainTimeoutMs))
   }

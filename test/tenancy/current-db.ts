@@ -451,7 +451,7 @@ export function describeCurrentDbInMoves() {
       const prepared = await tenancy.run('acme', () => tenancy.db.select().from(notes).prepare('before_the_move'))
       const move = await moving.moveUpTo('switch')
       const written = later(() => add(tenancy.db, 'held'))
-      await until(() => tenancy.stats().inFlight === 1)
+      await until(() => expect(tenancy.stats().inFlight).toBe(1))
       await Promise.all([move.finish(), written])
       await later(() => add(tenancy.db, 'later'))
       expect([await moving.stored('first'), await moving.stored('second')]).toEqual([['a'], ['a', 'held', 'later']])
