@@ -100,6 +100,8 @@ export const breakages = {
     caughtBy: 'stale',
     during: 'moves',
     shownBy: 'a process that stalls',
+    // A process that wakes may hear of the switch before it reads, so one move need not show it.
+    moves: 12,
     file: 'moves/fence.ts',
     edits: [["reading: checkWith('false')", "reading: 'select'"]],
   },

@@ -17,7 +17,7 @@ const PROCESSES = 2
 const LINGER_MS = 3000
 
 /** Moves tenants between isolations while several processes serve them from a catalog. No request may fail. */
-export async function soakMoves({ moves, clients, seed, breakage, onlyHardships }) {
+export async function soakMoves({ moves, clients, seed, breakage, onlyHardships, stopAt }) {
   const { findings, report, expectNone, closeAndCollect } = createFindings()
   const progress = { sent: 0, outcomes: {}, moves: {}, heldMs: [] }
   const server = await startServer({ flags: ['-c', 'scram_iterations=1', '-c', 'log_min_messages=fatal'] })
@@ -36,8 +36,9 @@ export async function soakMoves({ moves, clients, seed, breakage, onlyHardships 
 
     let isDone = false
     const load = Promise.all(Array.from({ length: clients }, (_, index) => traffic.client(index, () => isDone)))
-    await runMoves({ moves, seed, deployment, traffic, children, ports, progress, onlyHardships }).catch((error) =>
-      report('crash', error.stack),
+    const isCaught = () => stopAt in findings
+    await runMoves({ moves, seed, deployment, traffic, children, ports, progress, onlyHardships, isCaught }).catch(
+      (error) => report('crash', error.stack),
     )
     isDone = true
     await load
@@ -61,7 +62,7 @@ export async function soakMoves({ moves, clients, seed, breakage, onlyHardships 
 }
 
 /** Each move meets one hardship, which begins just before the cut-over. */
-async function runMoves({ moves, seed, deployment, traffic, children, ports, progress, onlyHardships }) {
+async function runMoves({ moves, seed, deployment, traffic, children, ports, progress, onlyHardships, isCaught }) {
   const random = seededRandom(seed, 'moves')
   const hardships = Object.entries({
     'a write open at the fence': (tenant) => traffic.write({ tenant, path: '/write-and-linger', pause: LINGER_MS }),
@@ -81,7 +82,7 @@ async function runMoves({ moves, seed, deployment, traffic, children, ports, pro
     undone: () => {},
   }).filter(([name]) => !onlyHardships?.length || onlyHardships.includes(name))
 
-  for (let number = 0; number < moves; number++) {
+  for (let number = 0; number < moves && !isCaught(); number++) {
     const [name, hardship] = hardships[number % hardships.length]
     const id = random.pick(MOVERS)
     const undo = new AbortController()
